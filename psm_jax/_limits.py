@@ -1,0 +1,19 @@
+"""Sizes beyond which a call is refused before anything large is allocated."""
+
+MAX_ENTRIES = 2**30  # in one input array
+MAX_VARIABLES = 2**25  # coefficients plus constraints of one problem
+MAX_NONZEROS = 2**14  # active coefficients; the tableau holds their square
+MAX_PIVOTS = 2**26  # recorded pivots, over all columns for CLIME
+MAX_COVARIANCE = 2**14  # columns for CLIME
+MAX_TABLEAU = 2**27  # entries in the matrix of a general LP
+
+
+def refuse_above(size: int, limit: int, what: str, advice: str) -> None:
+    if size > limit:
+        raise ValueError(f"Too large: {size:,} {what} exceed the limit of {limit:,}. {advice}")
+
+
+def refuse_tableau(rows: int, columns: int, advice: str) -> None:
+    refuse_above(
+        rows * columns, MAX_TABLEAU, f"entries in a dense {rows} × {columns} tableau", advice
+    )

@@ -1,0 +1,1 @@
+"""One short file a model: its operator, its costs and its start."""

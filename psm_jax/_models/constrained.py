@@ -1,0 +1,54 @@
+"""The family min Σ wⱼ|θⱼ| subject to ‖Mθ - b‖∞ ≤ λ, where only the primal moves."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._simplex.costs import Costs, Floors, Positions, Problem
+from .._simplex.numerics import largest
+from .._simplex.operators import Gram, Operator, Vector
+from .._simplex.scaling import Scales, Units, column_scales, power_of_two, reciprocals
+
+
+def constrained(
+    operator: Operator,
+    scales: Scales,
+    weights: Vector | None,
+    live_rows: Bool[Array, " rows"] | None = None,
+) -> tuple[Problem, Units, Positions]:
+    """From an `operator` whose rows and columns have been multiplied by `scales`.
+
+    θ = 0 is optimal for large λ, so the start has no active column and no tight row.
+    """
+    row_scale, column_scale = scales
+    target = operator.target()
+    size = power_of_two(largest(target))
+    lam = power_of_two(largest(target / row_scale))
+    operator = operator.with_target_over(size)
+
+    slopes = column_scale if weights is None else weights * column_scale
+    price = power_of_two(largest(slopes))
+    slopes, widths = slopes / price, row_scale * (lam / size)
+    room = 0 if live_rows is None else jnp.where(live_rows, 0, jnp.inf).astype(widths.dtype)
+    columns = Costs.of(is_box=False, base=(0, -slopes, slopes))
+    rows = Costs.of(is_box=True, base=(0, -room, room), rate=(0, -widths, widths))
+
+    noise = jnp.linalg.norm(operator.response) if isinstance(operator, Gram) else 0
+    least_slope = jnp.min(jnp.where(slopes > 0, slopes, 1))
+    floors = Floors(jnp.maximum(jnp.ones_like(size), noise), least_slope, least_slope / 100)
+    problem = Problem(
+        operator, columns + rows, jax.lax.stop_gradient(floors), primal_moves=True, dual_moves=False
+    )
+    units = Units(column_scale * size, -row_scale * price, lam, size * price)
+    return problem, units, jnp.zeros(sum(operator.shape), jnp.int8)
+
+
+def normalised_gram(
+    design: Float[Array, "n d"], response: Float[Array, " n"], offset: Float[Array, " d"]
+) -> tuple[Gram, Scales]:
+    """XᵀX, with columns of X of about unit length. A scale is not finite if its column is not."""
+    frozen = jax.lax.stop_gradient(design)
+    peak = column_scales(frozen)  # or the squares could overflow
+    scale = reciprocals(jnp.sqrt(jnp.sum((frozen * peak[None, :]) ** 2, axis=0)) / peak)
+    gram = Gram(design.T * scale[:, None], response, offset * scale)
+    return gram.formed_if_tall(), (scale, scale)

@@ -1,0 +1,1 @@
+"""Reading a recorded path: values, certificates, saving."""

@@ -1,0 +1,1 @@
+"""The parametric simplex engine. It knows nothing of statistics."""

@@ -1,0 +1,117 @@
+"""How a batch of problems is laid out: in turn on a CPU, in step on an accelerator."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Bool, PyTree
+
+Result = TypeVar("Result")
+SCHEDULES = ("auto", "in_turn", "in_step")
+
+
+def schedule() -> str:
+    name = os.environ.get("PSM_JAX_SCHEDULE", "auto")
+    if name not in SCHEDULES:
+        raise ValueError(f"PSM_JAX_SCHEDULE must be one of {SCHEDULES}, not {name!r}.")
+    return name
+
+
+def by_schedule(name: str, in_turn: Callable[[], Result], in_step: Callable[[], Result]) -> Result:
+    """Leave "auto" to the platform that the program is compiled for."""
+    if name == "auto":
+        return jax.lax.platform_dependent(cpu=in_turn, default=in_step)
+    return in_turn() if name == "in_turn" else in_step()
+
+
+@custom_vmap
+def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """One answer for the whole batch, which spares a loop the select over its carry."""
+    return flag
+
+
+@any_lane.def_vmap
+def _any_lane_rule(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_lane(jnp.any(flags)), False
+
+
+def scheduled(function: Callable[..., Result], name: str) -> Callable[..., Result]:
+    """`function`, such that `vmap` follows the named schedule. It has no derivative."""
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: PyTree, *args: PyTree) -> tuple[Result, PyTree]:
+        leaves, tree = jax.tree.flatten(args)
+        mapped = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
+
+        def lane(run: Callable[..., Result], own: dict[int, Array]) -> Result:
+            return run(*tree.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+        result = by_schedule(
+            name,
+            in_turn=lambda: jax.lax.map(functools.partial(lane, wrapped), mapped),
+            in_step=lambda: jax.vmap(functools.partial(lane, function))(mapped),
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+def group_size(lanes: int, bytes_each: int, budget: int = 2**28) -> int:
+    """How many lanes to run at once: groups of equal size within the budget."""
+    groups = -(-lanes // max(1, budget // max(1, bytes_each)))
+    return -(-lanes // max(1, groups))
+
+
+def _padded(lanes: PyTree, multiple: int) -> PyTree:
+    def pad(leaf: Array) -> Array:
+        extra = -len(leaf) % multiple
+        return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], extra, axis=0)]) if extra else leaf
+
+    return jax.tree.map(pad, lanes)
+
+
+def _count(lanes: PyTree) -> int:
+    return len(jax.tree.leaves(lanes)[0])
+
+
+def map_in_groups(function: Callable[[Any], Result], lanes: PyTree, size: int) -> Result:
+    """`vmap`, `size` lanes at a time. The last group is padded so that all share one body."""
+    count = _count(lanes)
+    if size <= 1:
+        return jax.lax.map(function, lanes)
+    if size >= count:
+        return jax.vmap(function)(lanes)
+    groups = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), _padded(lanes, size))
+    results = jax.lax.map(jax.vmap(function), groups)
+    return jax.tree.map(lambda a: a.reshape(len(a) * size, *a.shape[2:])[:count], results)
+
+
+def map_over_devices(
+    function: Callable[[Any, Any], Result],
+    shared: PyTree,
+    lanes: PyTree,
+    size: int,
+    mesh: Mesh | None,
+) -> Result:
+    """`function(shared, lane)` for each lane, in groups of `size` on each device of `mesh`."""
+
+    def local(shared: PyTree, lanes: PyTree) -> Result:
+        return map_in_groups(functools.partial(function, shared), lanes, size)
+
+    if mesh is None:
+        return local(shared, lanes)
+    line, split = Mesh(mesh.devices.ravel(), ("lanes",)), PartitionSpec("lanes")
+    # A loop carry that starts from constants fails the check of varying axes.
+    sharded = jax.shard_map(
+        local, mesh=line, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )
+    results = sharded(shared, _padded(lanes, line.size))
+    # Every process gets every result.
+    results = jax.lax.with_sharding_constraint(results, NamedSharding(line, PartitionSpec()))
+    return jax.tree.map(lambda a: a[: _count(lanes)], results)

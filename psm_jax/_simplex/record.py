@@ -1,0 +1,79 @@
+"""What a run leaves behind: bases, not values."""
+
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from .costs import Positions
+from .numerics import Scalar
+from .status import RUNNING, Status
+
+
+class Cursor(eqx.Module):
+    """Where a run stands. It is all that is needed to resume or to go back."""
+
+    positions: Positions
+    lam: Scalar
+    count: Int[Array, ""]  # pivots so far
+    status: Int[Array, ""]
+    knot: Scalar  # the λ of the last pivot
+    ties: Int[Array, ""]  # pivots in a row at that λ
+    onset: Scalar  # the λ of the first pivot that was not degenerate, or -1
+    trigger: Int[Array, ""]  # the variable that ends the current segment
+
+    def with_status(self, status: ArrayLike) -> Self:
+        return dataclasses.replace(self, status=jnp.asarray(status, jnp.int32))
+
+
+class Record(eqx.Module):
+    """A starting basis and, for each pivot, its λ and its two moves.
+
+    A move ±(variable + 1) takes that variable one segment up or down its staircase.
+    Entries from `cursor.count` on are scratch.
+    """
+
+    start: Positions
+    lambdas: Float[Array, " pivots+1"]
+    moves: Int[Array, "pivots+1 2"]
+    cursor: Cursor
+
+    @classmethod
+    def begin(cls, positions: Positions, lam: Scalar, size: int, valid: ArrayLike) -> Self:
+        """A basis that is optimal at `lam`, or for all large λ if that is infinite."""
+        zero, infinity = jnp.zeros((), jnp.int32), jnp.full_like(lam, jnp.inf)
+        cursor = Cursor(
+            positions=positions,
+            lam=jnp.where(valid, lam, infinity),
+            count=zero,
+            status=jnp.where(valid, RUNNING, Status.INVALID_INPUT.value).astype(jnp.int32),
+            knot=infinity,
+            ties=zero,
+            onset=-jnp.ones_like(lam),
+            trigger=zero,
+        )
+        moves = jnp.zeros((size + 1, 2), jnp.int32)
+        return cls(positions, jnp.zeros(size + 1, lam.dtype), moves, cursor)
+
+    @property
+    def size(self) -> int:
+        return self.lambdas.shape[-1] - 1
+
+    def knots(self) -> Float[Array, " pivots+1"]:
+        """The λ of each pivot, padded with the end of the path."""
+        made = jnp.arange(self.size + 1, dtype=jnp.int32) < self.cursor.count
+        return jnp.where(made, self.lambdas, self.cursor.lam)
+
+    def positions_above(self, lam: Scalar) -> Positions:
+        """The basis after every pivot made above `lam`."""
+        made = jnp.arange(self.size + 1, dtype=jnp.int32) < self.cursor.count
+        moves = jnp.where((made & (self.lambdas > lam))[:, None], self.moves, 0)
+        return apply_moves(self.start, moves.ravel())
+
+
+def apply_moves(positions: Positions, moves: Int[Array, " moves"]) -> Positions:
+    variables = jnp.maximum(jnp.abs(moves) - 1, 0)
+    return positions.at[variables].add(jnp.sign(moves).astype(positions.dtype))

@@ -1,0 +1,199 @@
+"""Find a starting basis for a general problem, with the same loop on changed costs."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .basis import Basis
+from .costs import Costs, Positions, Problem, pinned, slacks
+from .driver import Buffers, follow
+from .numerics import Scalar, Tree, finite, is_traced, largest, tolerances
+from .record import Cursor, Record
+from .refresh import Refresh, refresh
+from .status import RUNNING, Status
+from .tableaux import Flag, Index
+
+MAX_ATTEMPTS = 100
+
+
+class Search(NamedTuple):
+    """A basis and a λ. The status is COMPLETE once the one is optimal at the other."""
+
+    positions: Positions
+    lam: Scalar
+    low: Scalar  # no λ outside [low, high] has an optimum
+    high: Scalar
+    priced: Flag  # if not, the costs are off and only feasibility is asked
+    status: Index
+    pivots: Index
+    attempts: Index
+
+
+def slack_basis(problem: Problem) -> Positions:
+    """Every row basic, and every column on a bound, or at zero if it has none."""
+    costs, d = problem.costs, problem.operator.shape[1]
+    on_bound = costs.is_box & (jnp.arange(len(costs.is_box), dtype=jnp.int32) < d)
+    return jnp.where(on_bound, jnp.where(jnp.isinf(costs.base[1]), 1, -1), 0).astype(jnp.int8)
+
+
+def begin_search(
+    positions: Positions, lam: Scalar, low: Scalar, high: Scalar, status: Index
+) -> Search:
+    zero = jnp.int32(0)
+    return Search(positions, lam, low, high, jnp.array(True), status.astype(jnp.int32), zero, zero)
+
+
+def find_optimum(problem: Problem, search: Search, buffers: Buffers) -> Search:
+    """Solve at `search.lam` by the self-dual method, moving λ where a ray rules it out."""
+
+    def attempt(search: Search) -> Search:
+        perturbed, record, zero = _self_dual(problem, search, buffers.pivots)
+        record, _ = follow(perturbed, record, zero, buffers, keep=False)
+        return _after_attempt(problem, search, record.cursor)
+
+    return _while(lambda search: search.status == RUNNING, attempt, search, problem)
+
+
+def climb(problem: Problem, search: Search, buffers: Buffers) -> Search:
+    """From an optimum, raise λ until the basis stops changing or the optimum ceases to exist."""
+    mirrored, record, end = _mirrored(problem, search, buffers.pivots)
+    record, _ = follow(mirrored, record, end, buffers, keep=False)
+    return _after_climb(search, record.cursor)
+
+
+def _while(
+    condition: Callable[[Tree], Flag], body: Callable[[Tree], Tree], state: Tree, *closed: object
+) -> Tree:
+    """In Python where possible, so that a plain call stays interruptible."""
+    if is_traced(state, closed):
+        return jax.lax.while_loop(condition, body, state)
+    while condition(jax.device_get(state)):
+        state = body(state)
+    return state
+
+
+def factored(problem: Problem, positions: Positions) -> Basis:
+    return Basis.unfactored(problem, positions, problem.operator.rank_bound).factored(
+        problem.operator
+    )
+
+
+def dictionary_at(
+    problem: Problem, positions: Positions, lam: Scalar, lambda_min: Scalar
+) -> Refresh:
+    basis = factored(problem, positions)
+    return refresh(problem, positions, basis, lam, lambda_min, jnp.ones_like(lam))
+
+
+def highest_optimal(problem: Problem, positions: Positions, lam: Scalar) -> Scalar:
+    """(3.11): how far above `lam` a basis stays optimal."""
+    headroom = jnp.full_like(lam, jnp.inf)
+    for side in dictionary_at(problem, positions, lam, lam).sides:
+        assert side.rate is not None
+        rate = jnp.where(jnp.isinf(side.slack), 0, side.rate)
+        closing = rate < -tolerances(lam.dtype).violation * largest(rate)
+        distances = jnp.where(closing, jnp.maximum(side.slack, 0) / -rate, jnp.inf)
+        headroom = jnp.minimum(headroom, jnp.min(distances))
+    return lam + headroom
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _self_dual(problem: Problem, search: Search, size: int) -> tuple[Problem, Record, Scalar]:
+    """Relax every slack of the basis in proportion to a new parameter, which then goes to zero."""
+    costs, positions = problem.costs, search.positions
+    table = costs.at(search.lam)
+    is_cost = jnp.stack([costs.is_box, ~costs.is_box, ~costs.is_box])
+    table = jnp.where(is_cost & ~search.priced, 0, table)
+    # Unrelated amounts leave no ties on the way.
+    amount = jnp.asarray(np.random.default_rng(0).uniform(1, 2, len(positions)), table.dtype)
+    spread = jnp.where(positions == 0, amount, 0)
+    shift = jnp.where(table[1] == table[2], 0, -positions.astype(table.dtype) * amount)
+    costs = Costs(costs.is_box, table, jnp.stack([shift, -spread, spread]))
+    record = Record.begin(positions, jnp.full_like(search.lam, jnp.inf), size, valid=True)
+    return dataclasses.replace(problem, costs=costs), record, jnp.zeros_like(search.lam)
+
+
+@jax.jit
+def _after_attempt(problem: Problem, search: Search, cursor: Cursor) -> Search:
+    """A ray proves that one slack must be open, and that slack is affine in λ."""
+    costs, positions, tol = problem.costs, cursor.positions, tolerances(search.lam.dtype)
+    basis, is_basic = factored(problem, positions), costs.is_basic(positions)
+    point, pin_rates = basis.point(problem, positions, search.lam), pinned(costs.rate, positions)
+    rates = jnp.where(
+        is_basic,
+        basis.values(problem, positions, pin_rates, rates=True),
+        basis.duals(problem, positions, pin_rates),
+    )
+    slack = slacks(costs.at(search.lam), positions, jnp.where(is_basic, *point))[:, cursor.trigger]
+    position = positions[cursor.trigger]
+    end = jnp.where(position == 0, slack[1] < slack[0], position < 0).astype(jnp.int32)
+    rate = slacks(costs.rate, positions, rates)[end, cursor.trigger]
+    root = search.lam - slack[end] / rate
+    low = jnp.where(rate > 0, root, search.low)
+    high = jnp.where(rate < 0, root, search.high)
+
+    unbounded = cursor.status == Status.UNBOUNDED.value
+    is_ray = search.priced & (unbounded | (cursor.status == Status.INFEASIBLE.value))
+    sloped = jnp.abs(rate) > tol.violation * jnp.maximum(largest(rates), 1)
+    moves = is_ray & sloped & (slack[end] < 0) & (low <= high * (1 + tol.violation))
+    # A primal ray means unbounded only if some point is feasible, which takes one more solve.
+    asks_feasibility = is_ray & unbounded & ~moves
+    feasible = ~search.priced & (cursor.status == Status.COMPLETE.value)
+    status = jnp.where(feasible, Status.UNBOUNDED.value, cursor.status)
+    going_on = jnp.where(search.attempts < MAX_ATTEMPTS, RUNNING, Status.PRECISION_LIMIT.value)
+    return Search(
+        positions,
+        jnp.where(moves, jnp.clip(root, search.low, search.high), search.lam),
+        jnp.where(moves, jnp.minimum(low, search.high), search.low),
+        jnp.where(moves, jnp.maximum(high, search.low), search.high),
+        search.priced & ~asks_feasibility,
+        jnp.where(moves | asks_feasibility, going_on, status).astype(jnp.int32),
+        search.pivots + cursor.count,
+        search.attempts + 1,
+    )
+
+
+def _reach(search: Search) -> Scalar:
+    return jnp.maximum(search.lam, 1)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _mirrored(problem: Problem, search: Search, size: int) -> tuple[Problem, Record, Scalar]:
+    """The problem at λ₀ + s(1 - μ)/μ, times μ. It is affine in μ, and μ = 0 is λ = ∞."""
+    costs, one = problem.costs, jnp.ones_like(search.lam)
+    limit = _reach(search) * costs.rate
+    base = jnp.where(jnp.isinf(costs.base), costs.base, limit)
+    costs = Costs(costs.is_box, base, finite(costs.at(search.lam)) - limit)
+    record = Record.begin(search.positions, one, size, search.status == Status.COMPLETE.value)
+    # At μ = 0 itself, whatever does not grow with λ would be lost in rounding.
+    return (
+        dataclasses.replace(problem, costs=costs),
+        record,
+        one * tolerances(one.dtype).eps ** 0.45,
+    )
+
+
+@jax.jit
+def _after_climb(search: Search, cursor: Cursor) -> Search:
+    climbed = (search.status == Status.COMPLETE.value) & (cursor.count > 0)
+    inside = (cursor.knot + cursor.lam) / 2  # of the last segment
+    lam = search.lam + _reach(search) * (1 - inside) / inside
+    return search._replace(
+        positions=jnp.where(climbed, cursor.positions, search.positions),
+        lam=jnp.where(climbed, lam, search.lam),
+    )
+
+
+def is_invertible(problem: Problem, positions: Positions) -> Flag:
+    inverse = factored(problem, positions).inverse
+    is_pinned = jnp.isfinite(pinned(problem.costs.base, positions))
+    return (
+        (largest(inverse) * tolerances(inverse.dtype).pivot < 1)
+        & jnp.all(is_pinned)
+        & ~jnp.any(jnp.isnan(inverse))
+    )

@@ -1,0 +1,183 @@
+"""The tableau A_B⁻¹A_N, held in full or as the inverse of its small core.
+
+Basic variables live in the tableau's primal cells and non-basic ones in its dual cells.
+"""
+
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .basis import EMPTY, Basis, first_indices
+from .costs import Positions, Problem
+from .numerics import Scalar, dot, largest, select
+from .operators import Indices, Operator, Vector
+
+Index = Int[Array, ""]
+Flag = Bool[Array, ""]
+
+
+class Direction(NamedTuple):
+    """How one side's cells change when a variable of the other side moves by one."""
+
+    change: Float[Array, " cells"]
+    size: Scalar  # the size of the numbers that were summed
+    noise: Scalar  # the error seen in entries whose true value is known
+
+
+class Exchange(NamedTuple):
+    """A pivot: the primal cell that leaves, the dual cell that enters, and their directions."""
+
+    leaving: Index
+    entering: Index
+    row: Direction
+    column: Direction
+
+
+class Reduced(eqx.Module):
+    """Theorem 3.5 put to work: only W is kept, and products with M give the rest.
+
+    The primal cells are the m rows, then the column slots. The dual cells are the d columns,
+    then the row slots. Cells of tight rows, active columns and free slots are vacant.
+    """
+
+    basis: Basis
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, problem: Problem, positions: Positions, basis: Basis) -> Self:
+        return cls(basis, problem.operator.shape)
+
+    def basic(self) -> Int[Array, " cells"]:
+        m, d = self.shape
+        return jnp.concatenate([d + jnp.arange(m, dtype=jnp.int32), self.basis.columns])
+
+    def nonbasic(self) -> Int[Array, " cells"]:
+        d = self.shape[1]
+        return jnp.concatenate([jnp.arange(d, dtype=jnp.int32), d + self.basis.rows])
+
+    def row(self, operator: Operator, leaving: Index) -> Direction:
+        """Δz_N."""
+        rows, columns = self.basis.rows, self.basis.columns
+        is_row, unit = self._decode(leaving, self.shape[0])
+        entries = jnp.where(is_row, operator.block(leaving[None], columns)[0], unit)
+        tight = -dot(entries, self.basis.inverse)
+        own = (leaving[None], is_row[None].astype(unit.dtype))
+        change = -operator.transposed_times((rows, tight), own)
+        return _direction(change, tight, known_at=columns, known=unit)
+
+    def column(self, operator: Operator, entering: Index) -> Direction:
+        """Δx_B."""
+        rows, columns = self.basis.rows, self.basis.columns
+        is_column, unit = self._decode(entering, self.shape[1])
+        entries = jnp.where(is_column, -operator.block(rows, entering[None])[:, 0], unit)
+        active = dot(self.basis.inverse, entries)
+        own = (entering[None], is_column[None].astype(unit.dtype))
+        change = operator.times((columns, active), own)
+        return _direction(change, active, known_at=rows, known=unit)
+
+    def _decode(self, cell: Index, natural: int) -> tuple[Flag, Vector]:
+        """Whether a cell comes before the slots; if not, the unit vector of its slot."""
+        slots = jnp.arange(self.basis.slots.shape[1], dtype=jnp.int32)
+        return cell < natural, (slots == cell - natural).astype(self.basis.inverse.dtype)
+
+    def places(self, leaving: Index, entering: Index) -> tuple[Index, Index, Flag]:
+        """The new cells of the entering and the leaving variable, and whether there is room."""
+        m, d = self.shape
+        free_column, free_row = jnp.argmax(self.basis.slots, axis=1).astype(jnp.int32)
+        is_row, is_column = leaving < m, entering < d
+        primal = jnp.where(is_row, m + free_column, leaving)
+        dual = jnp.where(is_column, d + free_row, entering)
+        primal = jnp.where(is_column, primal, self.nonbasic()[entering] - d)
+        dual = jnp.where(is_row, dual, self.basic()[leaving])
+        return primal, dual, ~(is_row & is_column) | (self.basis.columns[free_column] == EMPTY)
+
+    def exchange(self, pivot: Exchange, happens: Flag) -> "Reduced":
+        """Grow, shrink, swap a row or swap a column: all are one masked rank-one update."""
+        m, d = self.shape
+        primal, dual, _ = self.places(pivot.leaving, pivot.entering)
+        slots = jnp.arange(self.basis.slots.shape[1], dtype=jnp.int32)
+        freed = happens & (slots == jnp.stack([pivot.leaving - m, pivot.entering - d])[:, None])
+        taken = happens & (slots == jnp.stack([primal - m, dual - d])[:, None])
+        factors = jnp.stack([pivot.column.change[m:], pivot.row.change[d:]])
+        u, rho = jnp.where(taken, 1, jnp.where(freed | ~happens, 0, factors))
+        element = jnp.where(happens, pivot.column.change[pivot.leaving], 1)
+        kept = jnp.where(freed[0][:, None] | freed[1][None, :], 0, self.basis.inverse)
+        arriving = jnp.stack([pivot.entering, pivot.leaving])[:, None]
+        indices = jnp.where(taken, arriving, jnp.where(freed, EMPTY, self.basis.slots))
+        return Reduced(Basis(indices, kept + jnp.outer(u / element, rho)), self.shape)
+
+
+def _direction(change: Vector, slots: Vector, known_at: Indices, known: Vector) -> Direction:
+    error = jnp.where(known_at == EMPTY, 0, change.at[known_at].get(mode="clip") - known)
+    size, noise = largest(jnp.stack([slots, error]), axis=1)
+    return Direction(jnp.concatenate([change, slots]), jnp.maximum(size, 1), noise)
+
+
+class Full(eqx.Module):
+    """The paper's dictionary: the derivative of each basic value in each non-basic one."""
+
+    entries: Float[Array, "m d"]
+    basic_variables: Int[Array, " m"]
+    nonbasic_variables: Int[Array, " d"]
+
+    @classmethod
+    def of(cls, problem: Problem, positions: Positions, basis: Basis) -> Self:
+        """The Schur complement of M[E, A] in M, bordered by W."""
+        operator, (m, d) = problem.operator, problem.operator.shape
+        is_basic = problem.costs.is_basic(positions)
+        basic, nonbasic = first_indices(is_basic, m), first_indices(~is_basic, d)
+        is_row, is_column = (basic >= d)[:, None], (nonbasic < d)[None, :]
+        rows, dtype = jnp.maximum(basic - d, 0), basis.inverse.dtype
+        in_slot = (basic[:, None] == basis.columns[None, :]).astype(dtype)
+        left = jnp.where(is_row, operator.block(rows, basis.columns), in_slot)
+        in_slot = (basis.rows[:, None] == nonbasic[None, :] - d).astype(dtype)
+        right = jnp.where(is_column, -operator.block(basis.rows, nonbasic), in_slot)
+        direct = jnp.where(is_row & is_column, operator.block(rows, nonbasic), 0)
+        return cls(direct + dot(left, dot(basis.inverse, right)), basic, nonbasic)
+
+    def basic(self) -> Int[Array, " m"]:
+        return self.basic_variables
+
+    def nonbasic(self) -> Int[Array, " d"]:
+        return self.nonbasic_variables
+
+    # Products, not slices: XLA copies a carried matrix that is both sliced and updated.
+    def row(self, operator: Operator, leaving: Index) -> Direction:
+        """Δz_N."""
+        return self._direction(-dot(self._unit(leaving, 0), self.entries))
+
+    def column(self, operator: Operator, entering: Index) -> Direction:
+        """Δx_B."""
+        return self._direction(dot(self.entries, self._unit(entering, 1)))
+
+    def _unit(self, cell: Index, axis: int) -> Vector:
+        cells = jnp.arange(self.entries.shape[axis], dtype=jnp.int32)
+        return (cells == cell).astype(self.entries.dtype)
+
+    @staticmethod
+    def _direction(change: Vector) -> Direction:
+        size = jnp.maximum(largest(change), 1)
+        # No entry is known here, so assume the error of a moderately conditioned basis.
+        return Direction(change, size, size * float(jnp.finfo(change.dtype).eps) ** 0.85)
+
+    def places(self, leaving: Index, entering: Index) -> tuple[Index, Index, Flag]:
+        """The two variables trade cells."""
+        return leaving, entering, jnp.array(True)
+
+    def exchange(self, pivot: Exchange, happens: Flag) -> "Full":
+        in_row = happens & (self._unit(pivot.leaving, 0) > 0)
+        in_column = happens & (self._unit(pivot.entering, 1) > 0)
+        u = jnp.where(in_row, 1, pivot.column.change) / pivot.column.change[pivot.leaving]
+        rho = jnp.where(in_column, 1, pivot.row.change)
+        u, rho = select(happens, (u, rho), (jnp.zeros_like(u), jnp.zeros_like(rho)))
+        kept = jnp.where(in_row[:, None] | in_column[None, :], 0, self.entries)
+        return Full(
+            kept + jnp.outer(u, rho),
+            jnp.where(in_row, self.nonbasic_variables[pivot.entering], self.basic_variables),
+            jnp.where(in_column, self.basic_variables[pivot.leaving], self.nonbasic_variables),
+        )
+
+
+Tableau = Reduced | Full

@@ -1,0 +1,145 @@
+"""The paper's simulation designs. Each takes a JAX key and can be mapped over keys."""
+
+import functools
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from . import _inputs
+from ._simplex.numerics import dot
+
+__all__ = ["differential_network", "figure1", "precision_graph", "table2"]
+
+
+class Regression(NamedTuple):
+    """y = X theta + noise."""
+
+    X: Float[Array, "n d"]
+    y: Float[Array, " n"]
+    theta: Float[Array, " d"]
+
+
+class Graph(NamedTuple):
+    """Gaussian rows and their precision matrix."""
+
+    X: Float[Array, "n d"]
+    precision: Float[Array, "d d"]
+
+
+class TwoGraphs(NamedTuple):
+    """Two Gaussian samples and the difference of their precision matrices, Ω_Y - Ω_X."""
+
+    X: Float[Array, "n d"]
+    Y: Float[Array, "n d"]
+    difference: Float[Array, "d d"]
+
+
+def figure1(
+    key: PRNGKeyArray, n: int = 100, d: int = 250, nonzeros: int = 8, sigma: float = 1.0
+) -> Regression:
+    """The design of Figure 1: Gaussian columns of length √n, and nonzeros ±(1 + a), a ~ N(0, 1)."""
+    return _regression(key, *_sizes(n, d, nonzeros), 1.0, sigma)
+
+
+def table2(
+    key: PRNGKeyArray, n: int = 200, d: int = 1000, nonzeros: int | None = None, sigma: float = 1.0
+) -> Regression:
+    """The design of Table 2: Gaussian columns of length √n, and N(0, 1) nonzeros, by default 2%."""
+    return _regression(
+        key, *_sizes(n, d, max(1, round(d / 50)) if nonzeros is None else nonzeros), 0.0, sigma
+    )
+
+
+def _sizes(n: int, d: int, nonzeros: int = 0) -> tuple[int, int, int]:
+    n, d, nonzeros = (
+        _inputs.count("n", n),
+        _inputs.count("d", d),
+        _inputs.count("nonzeros", nonzeros, 0),
+    )
+    if nonzeros > d:
+        raise ValueError(f"nonzeros = {nonzeros} exceeds d = {d}.")
+    return n, d, nonzeros
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _regression(
+    key: PRNGKeyArray, n: int, d: int, nonzeros: int, mean: float, sigma: float
+) -> Regression:
+    design_key, support_key, size_key, noise_key = jax.random.split(key, 4)
+    X = jax.random.normal(design_key, (n, d))
+    X /= jnp.sqrt(jnp.mean(X**2, axis=0, keepdims=True))
+    support = jax.random.permutation(support_key, d)[:nonzeros]
+    signs, sizes = jax.random.normal(size_key, (2, nonzeros))
+    theta = jnp.zeros(d).at[support].set(jnp.sign(signs) * (mean + sizes))
+    return Regression(X, dot(X, theta) + sigma * jax.random.normal(noise_key, (n,)), theta)
+
+
+def precision_graph(
+    key: PRNGKeyArray, n: int = 400, d: int = 200, graph: Literal["band", "hub", "random"] = "band"
+) -> Graph:
+    """Gaussian rows of unit variance whose precision matrix has the given graph.
+
+    "band" joins neighbours, "hub" joins the first of every 20 variables to the other 19, and
+    "random" joins each pair with probability 3/d. Before the variances are set to one, edges
+    weigh 0.3 and the diagonal makes the smallest eigenvalue 0.2.
+    """
+    if graph not in ("band", "hub", "random"):
+        raise ValueError(f'graph must be "band", "hub" or "random", not {graph!r}.')
+    return _precision_graph(key, *_sizes(n, d)[:2], graph)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _precision_graph(key: PRNGKeyArray, n: int, d: int, graph: str) -> Graph:
+    graph_key, sample_key = jax.random.split(key)
+    i, j = jnp.indices((d, d))
+    if graph == "random":
+        joined = jax.random.uniform(graph_key, (d, d)) < 3 / d
+    else:
+        joined = j == i + 1 if graph == "band" else i == j // 20 * 20
+    edges = jnp.where(joined & (i < j), 0.3, 0.0)
+    edges += edges.T
+    precision = edges + (0.2 - jnp.linalg.eigvalsh(edges)[0]) * jnp.eye(d)
+    deviations = jnp.sqrt(jnp.diagonal(jnp.linalg.inv(precision)))
+    precision *= jnp.outer(deviations, deviations)
+    root = jnp.linalg.cholesky(precision)
+    noise = jax.random.normal(sample_key, (d, n))
+    return Graph(
+        jax.lax.linalg.triangular_solve(
+            root, noise, left_side=True, lower=True, transpose_a=True
+        ).T,
+        precision,
+    )
+
+
+def differential_network(
+    key: PRNGKeyArray, n: int = 100, d: int = 50, sparsity: float = 0.02
+) -> TwoGraphs:
+    """The design of Table 3.
+
+    Σ_X = UᵀΛU, with U standard normal and Λ diagonal and uniform on [1, 2]. D₁ is symmetric, with
+    N(0, 1) entries at a share `sparsity` of the places off its diagonal. The difference is
+    Ω_Y - Ω_X = D₁ + 2|λ_min(D₁)|I.
+    """
+    n, d, _ = _sizes(n, d)
+    if not 0 <= sparsity <= 1:
+        raise ValueError(f"sparsity must lie between 0 and 1, not {sparsity}.")
+    return _differential_network(key, n, d, round(sparsity * d * (d - 1) / 2))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _differential_network(key: PRNGKeyArray, n: int, d: int, edges: int) -> TwoGraphs:
+    keys = jax.random.split(key, 5)
+    spectrum = jax.random.uniform(keys[0], (d, 1), minval=1, maxval=2)
+    root = jnp.sqrt(spectrum) * jax.random.normal(keys[1], (d, d))  # Σ_X = rootᵀ root
+    i, j = jnp.triu_indices(d, 1)
+    chosen = jax.random.permutation(keys[2], len(i))[:edges]
+    sparse = jnp.zeros((d, d)).at[i[chosen], j[chosen]].set(jax.random.normal(keys[3], (edges,)))
+    sparse += sparse.T
+    difference = sparse + 2 * jnp.abs(jnp.linalg.eigvalsh(sparse)[0]) * jnp.eye(d)
+    # Σ_Y = rootᵀ (I + root D rootᵀ)⁻¹ root, which needs no inverse of the ill-conditioned Σ_X.
+    factor = jnp.linalg.cholesky(jnp.eye(d) + dot(root, dot(difference, root.T)))
+    other_root = jax.lax.linalg.triangular_solve(factor, root, left_side=True, lower=True)
+    noise = jax.random.normal(keys[4], (2, n, d))
+    return TwoGraphs(dot(noise[0], root), dot(noise[1], other_root), difference)
