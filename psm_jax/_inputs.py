@@ -7,9 +7,11 @@ test those on the device with `all_finite` and `usable_weights`, and set a statu
 import math
 import numbers
 import operator
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -25,6 +27,12 @@ Names = tuple[str | int, ...] | None
 
 def working_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def x64(enabled: bool) -> AbstractContextManager[Any]:
+    """JAX's switch as a context. It is only safe around code that takes and returns NumPy."""
+    switch = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # type: ignore[attr-defined]
+    return switch(enabled)
 
 
 def column_names(value: Data) -> Names:
@@ -322,8 +330,7 @@ class Table(NamedTuple):
     sample_weight: Float[Array, " n"] | None
 
     def is_usable(self) -> Bool[Array, ""]:
-        """All but X, whose faults show in its scale factors without another pass."""
-        return all_finite(self.y) & usable_weights(self.sample_weight, self.penalty_weights)
+        return all_finite(self.X, self.y) & usable_weights(self.sample_weight, self.penalty_weights)
 
 
 def _table(X: Data, penalty: Data, sample: Data) -> tuple[Any, Any, Any, Names]:

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._simplex.costs import Costs, Floors, Positions, Problem
-from .._simplex.numerics import largest
+from .._simplex.kernels import reduced
 from .._simplex.operators import Gram, Operator, Vector
-from .._simplex.scaling import Scales, Units, column_scales, power_of_two, reciprocals
+from .._simplex.scaling import Scales, Units, power_of_two, reciprocals
 
 
 def constrained(
@@ -22,19 +22,19 @@ def constrained(
     """
     row_scale, column_scale = scales
     target = operator.target()
-    size = power_of_two(largest(target))
-    lam = power_of_two(largest(target / row_scale))
+    size, lam = map(power_of_two, reduced([jnp.abs(target), jnp.abs(target / row_scale)]))
     operator = operator.with_target_over(size)
 
     slopes = column_scale if weights is None else weights * column_scale
-    price = power_of_two(largest(slopes))
+    price, cheapness = reduced([slopes, jnp.where(slopes > 0, 1 / slopes, 0)])
+    price = power_of_two(price)
     slopes, widths = slopes / price, row_scale * (lam / size)
     room = 0 if live_rows is None else jnp.where(live_rows, 0, jnp.inf).astype(widths.dtype)
     columns = Costs.of(is_box=False, base=(0, -slopes, slopes))
     rows = Costs.of(is_box=True, base=(0, -room, room), rate=(0, -widths, widths))
 
     noise = jnp.linalg.norm(operator.response) if isinstance(operator, Gram) else 0
-    least_slope = jnp.min(jnp.where(slopes > 0, slopes, 1))
+    least_slope = 1 / jnp.maximum(cheapness * price, 1)
     floors = Floors(jnp.maximum(jnp.ones_like(size), noise), least_slope, least_slope / 100)
     problem = Problem(
         operator, columns + rows, jax.lax.stop_gradient(floors), primal_moves=True, dual_moves=False
@@ -47,8 +47,6 @@ def normalised_gram(
     design: Float[Array, "n d"], response: Float[Array, " n"], offset: Float[Array, " d"]
 ) -> tuple[Gram, Scales]:
     """XᵀX, with columns of X of about unit length. A scale is not finite if its column is not."""
-    frozen = jax.lax.stop_gradient(design)
-    peak = column_scales(frozen)  # or the squares could overflow
-    scale = reciprocals(jnp.sqrt(jnp.sum((frozen * peak[None, :]) ** 2, axis=0)) / peak)
+    scale = reciprocals(jnp.sqrt(jnp.sum(jax.lax.stop_gradient(design) ** 2, axis=0)))
     gram = Gram(design.T * scale[:, None], response, offset * scale)
     return gram.formed_if_tall(), (scale, scale)

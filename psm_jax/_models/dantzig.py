@@ -73,4 +73,6 @@ def _setup(
         origin = Origin(x_mean, y_mean[0])
     X, y = weighted_rows(X, data.sample_weight), weighted_rows(y, data.sample_weight)[:, 0]
     parts = constrained(*normalised_gram(X, y, zeros), data.penalty_weights)
-    return Setup.begin(*parts, data.is_usable(), lambda_min, pivots), origin
+    # A fault in X or y shows in the units, which saves a pass over X.
+    valid = _inputs.usable_weights(data.sample_weight, data.penalty_weights)
+    return Setup.begin(*parts, valid, lambda_min, pivots), origin

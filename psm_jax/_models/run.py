@@ -103,7 +103,7 @@ class Setup(NamedTuple):
         pivots: int,
     ) -> "Setup":
         """From a basis that is optimal for all large λ."""
-        valid &= _inputs.all_finite(lambda_min, *jax.tree.leaves(units)) & (lambda_min >= 0)
+        valid &= _inputs.all_finite(lambda_min, units.lam, units.objective) & (lambda_min >= 0)
         record = Record.begin(start, jnp.full_like(lambda_min, jnp.inf), pivots, valid)
         return cls(problem, units, record, jax.lax.stop_gradient(lambda_min) / units.lam)
 

@@ -3,17 +3,19 @@
 With E the tight rows and A the active columns, all of a basis follows from W = M[E, A]⁻¹.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .costs import Positions, Problem, pinned
-from .numerics import Scalar, dot, largest, tolerances
+from .kernels import reduced
+from .numerics import Scalar, dot, tolerances
 from .operators import Indices, Operator, Term, Vector
 
 EMPTY = 2**30  # the index held by a free slot
@@ -48,33 +50,28 @@ class Basis(eqx.Module):
         return self.slots[1]
 
     @classmethod
-    def unfactored(cls, problem: Problem, positions: Positions, capacity: int) -> Self:
-        d = problem.operator.shape[1]
+    def empty(cls, capacity: int, dtype: DTypeLike) -> Self:
+        return cls(jnp.full((2, capacity), EMPTY, jnp.int32), jnp.zeros((capacity, capacity), dtype))
+
+    @classmethod
+    def factored(cls, problem: Problem, positions: Positions, capacity: int) -> Self:
+        """Derivatives come from the refinement of each solve, so W carries none."""
+        operator, d = jax.lax.stop_gradient(problem.operator), problem.operator.shape[1]
         basic = problem.costs.is_basic(positions)
-        slots = [first_indices(basic[:d], capacity), first_indices(~basic[d:], capacity)]
-        return cls(jnp.stack(slots), jnp.zeros((capacity, capacity), problem.costs.base.dtype))
-
-    def factored(self, operator: Operator) -> Self:
-        """With W recomputed. Derivatives come from the refinement, so W carries none."""
-        free_columns, free_rows = self.slots == EMPTY
-        used = ~free_rows[:, None] & ~free_columns[None, :]
-        # Ones that pair the free slots make the buffer invertible.
-        column_rank, row_rank = jnp.cumsum(self.slots == EMPTY, axis=1)
-        paired = free_rows[:, None] & free_columns[None, :]
-        paired &= row_rank[:, None] == column_rank[None, :]
-        block = jax.lax.stop_gradient(operator).block(self.rows, self.columns)
+        columns, rows = first_indices(basic[:d], capacity), first_indices(~basic[d:], capacity)
+        used = (rows != EMPTY)[:, None] & (columns != EMPTY)[None, :]
+        block = operator.block(rows, columns)
         with jax.default_matmul_precision("highest"):
-            inverse = jnp.linalg.inv(jnp.where(used, block, paired.astype(block.dtype)))
-        return dataclasses.replace(self, inverse=jnp.where(used.T, inverse, 0))
+            inverse = jnp.linalg.inv(jnp.where(used, block, jnp.eye(capacity, dtype=block.dtype)))
+        return cls(jnp.stack([columns, rows]), jnp.where(used.T, inverse, 0))
 
-    def refreshed(self, operator: Operator) -> Self:
-        """With W recomputed only if a probe shows that it has drifted."""
-        dtype = self.inverse.dtype
-        probe = jnp.cos(jnp.arange(len(self.columns), dtype=dtype))
+    def has_drifted(self, operator: Operator) -> Bool[Array, ""]:
+        """Whether W fails to undo M[E, A] on one probe."""
+        probe = np.cos(np.arange(len(self.columns))).astype(self.inverse.dtype)
         probe = jnp.where(self.columns == EMPTY, 0, probe)
         echo = dot(self.inverse, operator.times((self.columns, probe), at=self.rows))
-        accurate = largest(echo - probe) <= tolerances(dtype).drift
-        return jax.lax.cond(accurate, lambda: self, lambda: self.factored(operator))
+        error, size = reduced([jnp.abs(echo - probe), jnp.abs(probe)])
+        return ~(error <= tolerances(probe.dtype).drift * size)
 
     def values(
         self, problem: Problem, positions: Positions, pins: Vector, *, rates: bool = False

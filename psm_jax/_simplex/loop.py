@@ -9,13 +9,13 @@ import jax.numpy as jnp
 
 from .basis import Basis
 from .costs import Problem
+from .kernels import Packed, pack, settled
 from .lanes import any_lane, by_schedule, scheduled
 from .numerics import MAX_CAUTION, Scalar, select, tolerances
-from .ratio import Corner
 from .record import Cursor, Record
 from .refresh import refresh
 from .status import PAUSED, RUNNING, Status
-from .step import Dictionary, Limits, find_knot, pivot
+from .step import Dictionary, Limits, step
 from .tableaux import Flag, Index, Reduced
 
 PIVOTS_PER_TEST = 8  # an accelerator waits for the host at each test of a loop's condition
@@ -24,6 +24,7 @@ PIVOTS_PER_TEST = 8  # an accelerator waits for the host at each test of a loop'
 class _Round(NamedTuple):
     record: Record
     basis: Basis
+    is_stale: Flag  # if so, `basis` is not the record's
     checked: Cursor  # the last point that passed a check
     any_checked: Flag  # if not, `checked` is only the start
     went_back: Flag
@@ -56,18 +57,24 @@ def _run(
     lambda_min: Scalar,
     max_pivots: Index,
 ) -> Record:
+    cursor, dtype = record.cursor, lambda_min.dtype
+    is_basic = problem.costs.is_basic(cursor.positions)[: problem.operator.shape[1]]
     start = _Round(
         record,
-        Basis.unfactored(problem, record.cursor.positions, capacity),
-        checked=record.cursor,
-        any_checked=record.cursor.count > 0,  # a resumed run was checked when it stopped
+        Basis.empty(capacity, dtype),
+        is_stale=jnp.any(is_basic),
+        checked=cursor,
+        any_checked=cursor.count > 0,  # a resumed run was checked when it stopped
         went_back=jnp.array(True),
-        stride=jnp.int32(tolerances(lambda_min.dtype).stride),
+        stride=jnp.int32(tolerances(dtype).stride),
         caution=jnp.int32(0),
     )
-    body = functools.partial(_round, schedule, problem, lambda_min, max_pivots)
-    end = jax.lax.while_loop(lambda state: state.record.cursor.status < 0, body, start)
-    lam = jnp.where(end.any_checked | (record.cursor.status >= 0), end.record.cursor.lam, jnp.inf)
+    end = jax.lax.while_loop(
+        lambda state: state.unpack().record.cursor.status < 0,
+        lambda state: pack(_round(schedule, problem, lambda_min, max_pivots, state.unpack())),
+        pack(start),
+    ).unpack()
+    lam = jnp.where(end.any_checked | (cursor.status >= 0), end.record.cursor.lam, jnp.inf)
     return dataclasses.replace(end.record, cursor=dataclasses.replace(end.record.cursor, lam=lam))
 
 
@@ -82,9 +89,15 @@ def _round(
     cursor, tol = state.record.cursor, tolerances(lambda_min.dtype)
     capacity, variables = len(state.basis.columns), len(cursor.positions)
 
-    rebuilt = Basis.unfactored(problem, cursor.positions, capacity)
-    basis = rebuilt if problem.is_general else select(state.went_back, rebuilt, state.basis)
-    basis = basis.refreshed(problem.operator)
+    basis = state.basis
+    if problem.is_general:  # the full tableau carries no W
+        basis = Basis.factored(problem, cursor.positions, capacity)
+    else:
+        basis = jax.lax.cond(
+            state.is_stale | basis.has_drifted(problem.operator),
+            lambda: Basis.factored(problem, cursor.positions, capacity),
+            lambda: state.basis,
+        )
     caution = tol.growth ** state.caution.astype(lambda_min.dtype)
     fresh = refresh(problem, cursor.positions, basis, cursor.lam, lambda_min, caution)
 
@@ -110,8 +123,8 @@ def _round(
         patience=jnp.int32(32 + 4 * capacity),
     )
     record = dataclasses.replace(state.record, cursor=checked.with_status(status))
-    zero = jnp.int32(0)
-    dictionary = Dictionary(fresh.tableau, fresh.sides, record, Corner(zero, zero), zero)
+    dictionary = Dictionary(fresh.tableau, fresh.sides, record)
+    dictionary, limits, checked, passed, stride, level = settled((dictionary, limits, checked, passed, stride, level))
     dictionary = _pivot_until_paused(schedule, problem, limits, dictionary)
 
     # Only a dictionary that comes straight from the data may end the path,
@@ -124,7 +137,8 @@ def _round(
     return _Round(
         dataclasses.replace(dictionary.record, cursor=cursor),
         dictionary.tableau.basis if isinstance(dictionary.tableau, Reduced) else basis,
-        checked,
+        is_stale=~passed,
+        checked=checked,
         any_checked=state.any_checked | passed,
         went_back=~passed,
         stride=stride,
@@ -135,12 +149,12 @@ def _round(
 def _pivot_until_paused(
     schedule: str, problem: Problem, limits: Limits, state: Dictionary
 ) -> Dictionary:
-    def step(_: Index, state: Dictionary) -> Dictionary:
-        return find_knot(problem, limits, pivot(problem, limits, state))
+    def turn(_: Index, state: Packed[Dictionary]) -> Packed[Dictionary]:
+        return pack(step(problem, limits, state.unpack()))
 
-    steps = by_schedule(schedule, lambda: jnp.int32(1), lambda: jnp.int32(PIVOTS_PER_TEST))
+    turns = by_schedule(schedule, lambda: jnp.int32(1), lambda: jnp.int32(PIVOTS_PER_TEST))
     return jax.lax.while_loop(
-        lambda state: any_lane(state.record.cursor.status == RUNNING),
-        lambda state: jax.lax.fori_loop(jnp.int32(0), steps, step, state),
-        find_knot(problem, limits, state),
-    )
+        lambda state: any_lane(state.unpack().record.cursor.status == RUNNING),
+        lambda state: jax.lax.fori_loop(jnp.int32(0), turns, turn, state),
+        pack(state),
+    ).unpack()

@@ -39,7 +39,7 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
             noise_margin=64,
             doubt=1024,
             growth=4,
-            drift=4096 * eps,
+            drift=16384 * eps,
             violation=2e-11,
             objective=1e-6,
             drop=1e-5,
@@ -82,3 +82,10 @@ def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
 
 def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def entry(array: Array, *index: ArrayLike) -> Array:
+    """`array[index]` as a slice, which fuses with its consumers where a gather would not."""
+    starts = [jnp.asarray(i, jnp.int32) for i in index]
+    sizes = (1,) * array.ndim
+    return jax.lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).reshape(())

@@ -2,28 +2,30 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .numerics import Scalar, tolerances
+from .numerics import Scalar, entry, tolerances
 from .tableaux import Flag, Index
 
 Pair = Float[Array, "2 cells"]
+Cells = Float[Array, " cells"]
+NO_CELL = -1
 
 
 class Corner(NamedTuple):
     """One end of the segment that a cell's variable is on."""
 
     cell: Index
-    end: Index  # 0 is the lower end, 1 the upper
-
-    @property
-    def sign(self) -> Index:
-        return 2 * self.end - 1
+    is_upper: Flag
 
     def of(self, pair: Pair) -> Scalar:
-        return pair[self.end, self.cell]
+        return entry(pair, self.is_upper.astype(jnp.int32), self.cell)
+
+    def signed(self, value: Array) -> Array:
+        """`value`, in the direction that leads to this corner."""
+        return jnp.where(self.is_upper, value, -value)
 
 
 class Length(NamedTuple):
@@ -33,7 +35,20 @@ class Length(NamedTuple):
     rate: Scalar
 
 
-class Side(eqx.Module):
+class Turn(NamedTuple):
+    """What a pivot does to one side: all cells take a step, one is vacated and one is filled.
+
+    The newcomer has `travelled` from its corner, along a segment of the given `width`.
+    """
+
+    step: Length
+    vacated: Index
+    arrival: Corner
+    travelled: Length
+    width: Length
+
+
+class Side(NamedTuple):
     """The paper's x*_B + λx̄_B, or z*_N + λz̄_N, at the current λ.
 
     Each cell has a slack to both ends of its segment. An end that is absent, and a cell that
@@ -46,67 +61,54 @@ class Side(eqx.Module):
 
     def lowered(self, drop: Scalar) -> "Side":
         """At λ - drop."""
-        if self.rate is None:
-            return self
-        return Side(self.slack - drop * self.rate, self.rate, self.tolerance)
+        return self if self.rate is None else self._replace(slack=self.slack - drop * self.rate)
 
-    def length_to(self, corner: Corner, change: Float[Array, " cells"]) -> Length:
-        """The step along `change` that brings a cell to its corner."""
-        speed = corner.sign.astype(change.dtype) * change[corner.cell]
-        rate = jnp.zeros_like(speed) if self.rate is None else corner.of(self.rate) / speed
-        return Length(corner.of(self.slack) / speed, rate)
+    def to(self, corner: Corner) -> Length:
+        slack = corner.of(self.slack)
+        return Length(slack, jnp.zeros_like(slack) if self.rate is None else corner.of(self.rate))
 
-    def moved(
-        self,
-        change: Float[Array, " cells"],
-        step: Length,
-        vacated: Index,
-        arrival: Corner,
-        travelled: Length,
-        width: Length,
-    ) -> "Side":
-        """After a step along `change` in which one variable goes and one comes.
-
-        The newcomer has `travelled` from its corner, along a segment of the given `width`.
-        """
-        cells = jnp.arange(len(change), dtype=jnp.int32)[None, :]
-        is_near = jnp.arange(2, dtype=jnp.int32)[:, None] == arrival.end
+    def turned(self, turn: Turn, change: Cells) -> "Side":
+        """After a turn in which each cell changes by `change` for each unit of the step."""
+        cells = jax.lax.broadcasted_iota(jnp.int32, self.slack.shape, 1)
+        is_upper = jax.lax.broadcasted_iota(jnp.int32, self.slack.shape, 0) == 1
+        speed = jnp.where(is_upper, change[None, :], -change[None, :])
 
         def update(pair: Pair, step: Scalar, near: Scalar, width: Scalar, gone: float) -> Pair:
-            pair = jnp.where(cells == vacated, gone, pair - step * closing_speeds(change))
-            return jnp.where(cells == arrival.cell, jnp.where(is_near, near, width - near), pair)
+            pair = jnp.where(cells == turn.vacated, gone, pair - step * speed)
+            fresh = jnp.where(is_upper == turn.arrival.is_upper, near, width - near)
+            return jnp.where(cells == turn.arrival.cell, fresh, pair)
 
-        slack = update(self.slack, step.value, travelled.value, width.value, jnp.inf)
+        values, rates = zip(turn.step, turn.travelled, turn.width, strict=True)
+        slack = update(self.slack, *values, jnp.inf)
+        rate = None if self.rate is None else update(self.rate, *rates, 0)
         # Between refreshes, the steps are the only sign of how large this side has grown.
-        grown = jnp.maximum(self.tolerance, tolerances(slack.dtype).slack * step.value)
-        if self.rate is None:
-            return Side(slack, None, grown)
-        return Side(slack, update(self.rate, step.rate, travelled.rate, width.rate, 0), grown)
-
-
-def closing_speeds(change: Float[Array, " cells"]) -> Pair:
-    return jnp.array([[-1], [1]], change.dtype) * change[None, :]
+        grown = tolerances(slack.dtype).slack * jnp.abs(turn.step.value)
+        return Side(slack, rate, jnp.maximum(self.tolerance, grown))
 
 
 def first_to_close(
-    slack: Pair,
-    speed: Pair,
-    eligible: Bool[Array, "2 cells"],
-    tolerance: Float[Array, " #cells"],
+    slack: Cells,
+    speed: Cells,
+    eligible: Bool[Array, " cells"],
+    tolerance: Float[Array, "#cells"],
     variables: Int[Array, " cells"],
     least_index: Flag,
-) -> tuple[Corner, Scalar]:
+) -> tuple[Index, Scalar, Flag]:
     """Harris's two passes: the longest step within tolerance, then the fastest slack it closes.
 
     With `least_index` ties go to the lowest variable instead. That is Bland's rule, or the
     criss-cross rule when both sides are tied, and neither can cycle.
-    The step that is returned is infinite if nothing closes.
+
+    Returns the cell, that longest step, and whether any slack closes at all.
     """
-    reach = jnp.min(
-        jnp.where(eligible, jnp.maximum(slack + tolerance[None, :], 0) / speed, jnp.inf)
+    eligible &= slack < jnp.inf
+    ratios = jnp.where(eligible, jnp.maximum(slack + tolerance, 0) / speed, jnp.inf)
+    reach, found = jax.lax.reduce(
+        (ratios, eligible),
+        (jnp.array(jnp.inf, slack.dtype), jnp.array(False)),
+        lambda a, b: (jnp.where(a[0] < b[0], a[0], b[0]), a[1] | b[1]),
+        (0,),
     )
     closes = eligible & (slack <= (1 + tolerances(slack.dtype).slack) * reach * speed)
-    priority = jnp.where(least_index, -variables.astype(speed.dtype)[None, :], speed)
-    best = jnp.argmax(jnp.where(closes, priority, -jnp.inf)).astype(jnp.int32)
-    end = (best >= slack.shape[1]).astype(jnp.int32)
-    return Corner(best - end * slack.shape[1], end), reach
+    priority = jnp.where(least_index, -variables.astype(speed.dtype), speed)
+    return jax.lax.argmax(jnp.where(closes, priority, -jnp.inf), 0, jnp.int32), reach, found

@@ -4,12 +4,13 @@ import dataclasses
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .costs import Positions
-from .numerics import Scalar
+from .numerics import Scalar, entry, tolerances
 from .status import RUNNING, Status
 
 
@@ -62,18 +63,45 @@ class Record(eqx.Module):
     def size(self) -> int:
         return self.lambdas.shape[-1] - 1
 
+    def extended(self, moves: tuple[Int[Array, ""], Int[Array, ""]], degenerate: Bool[Array, ""]) -> "Record":
+        """With one more pivot, at the cursor's λ, if the cursor is still running."""
+        cursor = self.cursor
+        made = cursor.status == RUNNING
+        # Knots that differ only by rounding are recorded as one.
+        tied = cursor.lam >= (1 - 4 * tolerances(cursor.lam.dtype).slack) * cursor.knot
+        knot = jnp.where(made & ~tied, cursor.lam, cursor.knot)
+        positions = cursor.positions
+        for move in moves:
+            variable = jnp.abs(move) - 1
+            moved = entry(positions, variable) + jnp.where(made, jnp.sign(move), 0).astype(jnp.int8)
+            positions = _write(positions, moved, variable)
+        return Record(
+            self.start,
+            _write(self.lambdas, knot, cursor.count),
+            _write(self.moves, jnp.stack(moves), cursor.count),
+            dataclasses.replace(
+                cursor,
+                positions=positions,
+                count=jnp.where(made, cursor.count + 1, cursor.count),
+                knot=knot,
+                ties=jnp.where(made, jnp.where(tied, cursor.ties + 1, 0), cursor.ties),
+                onset=jnp.where(made & ~degenerate & (cursor.onset < 0), knot, cursor.onset),
+            ),
+        )
+
+    def _made(self) -> Bool[Array, " pivots+1"]:
+        return jnp.arange(self.size + 1, dtype=jnp.int32) < self.cursor.count
+
     def knots(self) -> Float[Array, " pivots+1"]:
         """The λ of each pivot, padded with the end of the path."""
-        made = jnp.arange(self.size + 1, dtype=jnp.int32) < self.cursor.count
-        return jnp.where(made, self.lambdas, self.cursor.lam)
+        return jnp.where(self._made(), self.lambdas, self.cursor.lam)
 
     def positions_above(self, lam: Scalar) -> Positions:
         """The basis after every pivot made above `lam`."""
-        made = jnp.arange(self.size + 1, dtype=jnp.int32) < self.cursor.count
-        moves = jnp.where((made & (self.lambdas > lam))[:, None], self.moves, 0)
-        return apply_moves(self.start, moves.ravel())
+        moves = jnp.where((self._made() & (self.lambdas > lam))[:, None], self.moves, 0).ravel()
+        variables = jnp.maximum(jnp.abs(moves) - 1, 0)
+        return self.start.at[variables].add(jnp.sign(moves).astype(self.start.dtype))
 
 
-def apply_moves(positions: Positions, moves: Int[Array, " moves"]) -> Positions:
-    variables = jnp.maximum(jnp.abs(moves) - 1, 0)
-    return positions.at[variables].add(jnp.sign(moves).astype(positions.dtype))
+def _write(buffer: Array, value: Array, index: Int[Array, ""]) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(buffer, value, index, 0, allow_negative_indices=False)

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Float, Int
 
 from .basis import Basis
 from .costs import Positions, Problem, pinned, slacks
-from .numerics import Scalar, largest, tolerances
-from .operators import Vector
-from .ratio import Side
+from .kernels import reduced
+from .numerics import Scalar, tolerances
+from .ratio import Pair, Side
 from .tableaux import Flag, Full, Reduced, Tableau
 
 
@@ -37,64 +37,62 @@ def refresh(
     table, is_basic = costs.at(lam), costs.is_basic(positions)
     pins, pin_rates = pinned(table, positions), pinned(costs.rate, positions)
     values, duals = basis.point(problem, positions, lam)
-    value_rates = dual_rates = None
+    value_rates = dual_rates = jnp.zeros_like(values)
     if problem.primal_moves:
         value_rates = basis.values(problem, positions, pin_rates, rates=True)
     if problem.dual_moves:
         dual_rates = basis.duals(problem, positions, pin_rates)
 
+    has_corners = ~(costs.is_straight & (positions != 0))
+    ends = jnp.stack([has_corners & (positions >= 0), has_corners & (positions <= 0)])
+    slack = jnp.where(ends, slacks(table, positions, jnp.where(is_basic, values, duals)), jnp.inf)
+    rate = slacks(costs.rate, positions, jnp.where(is_basic, value_rates, dual_rates))
+
+    # A slack below zero is a violation, unless a rise in λ, or its mere rounding, explains it.
+    opens = from_above & (rate > 0)
+    shortfall = jnp.where(opens, -slack / rate, 0)
+    violation = jnp.where(opens, 0, -slack - 4 * tol.slack * lam * jnp.abs(rate))
+    violation = jnp.maximum(violation[0], violation[1])
+    residual = jnp.abs(jnp.where(is_basic, duals, values) - pins)
+    is_column = jnp.arange(len(positions), dtype=jnp.int32) < d
+    offsets = jnp.pad(jnp.abs(problem.operator.offset), (d, 0))
+    rise, primal_error, dual_error, tight_offset, x_square, z_square, objective_size = reduced(
+        maxima=[
+            jnp.maximum(shortfall[0], shortfall[1]),
+            jnp.where(is_basic, violation, residual),
+            jnp.where(is_basic, residual, violation),
+            jnp.where(is_basic, 0, offsets),
+        ],
+        sums=[
+            jnp.where(is_column, values**2, 0),
+            jnp.where(is_column, 0, duals**2),
+            jnp.abs(values * duals),
+        ],
+    )
+
     # Rounding error in a row grows with x, and in a column's dual with the duals of the rows.
-    x_norm, z_norm = _norm(values[:d]), _norm(duals[d:])
-    tight_offsets = jnp.where(is_basic[d:], 0, problem.operator.offset)
-    primal_size = jnp.maximum(x_norm + largest(tight_offsets), problem.floors.primal)
+    x_norm, z_norm = jnp.sqrt(x_square), jnp.sqrt(z_square)
+    primal_size = jnp.maximum(x_norm + tight_offset, problem.floors.primal)
     dual_size = jnp.maximum(z_norm, problem.floors.dual)
-
-    def side(
-        variables: Int[Array, " cells"],
-        belongs: Bool[Array, " variables"],
-        free: Vector,
-        rates: Vector | None,
-        size: Scalar,
-    ) -> Side:
-        ends = jnp.stack([positions >= 0, positions <= 0])
-        ends &= (belongs & ~(costs.is_straight & (positions != 0)))[None, :]
-        slack = jnp.where(ends, slacks(table, positions, free), jnp.inf)
-        slack = jnp.take(slack, variables, axis=1, fill_value=jnp.inf)
-        if rates is not None:
-            rates = jnp.take(slacks(costs.rate, positions, rates), variables, axis=1, fill_value=0)
-        return Side(slack, rates, caution * tol.slack * size)
-
-    primal = side(tableau.basic(), is_basic, values, value_rates, primal_size)
-    dual = side(tableau.nonbasic(), ~is_basic, duals, dual_rates, dual_size)
-    rise = jnp.where(from_above, jnp.maximum(_shortfall(primal), _shortfall(dual)), 0)
-    primal, dual, lam = primal.lowered(-rise), dual.lowered(-rise), lam + rise
-
-    primal_error = _violation(primal, lam) + largest(jnp.where(is_basic, 0, values - pins))
-    dual_error = _violation(dual, lam) + largest(jnp.where(is_basic, duals - pins, 0))
     # Small violations are not enough: an ill-conditioned basis magnifies them.
     objective_error = primal_error * z_norm + dual_error * x_norm
-    objective_size = jnp.sum(jnp.abs(values * duals)) + problem.floors.objective
     optimal = (
         (primal_error <= tol.violation * primal_size)
         & (dual_error <= tol.violation * dual_size)
-        & (objective_error <= tol.objective * objective_size)
+        & (objective_error <= tol.objective * (objective_size + problem.floors.objective))
+        & jnp.isfinite(primal_size + dual_size)
     )
-    return Refresh(tableau, (primal, dual), lam, optimal)
+
+    def side(variables: Int[Array, " cells"], basic: bool, moves: bool, size: Scalar) -> Side:
+        own = jnp.where((is_basic == basic)[None, :], slack + rise * rate, jnp.inf)
+        rates = _in_cells(rate, variables, 0) if moves else None
+        return Side(_in_cells(own, variables, jnp.inf), rates, caution * tol.slack * size)
+
+    primal = side(tableau.basic(), True, problem.primal_moves, primal_size)
+    dual = side(tableau.nonbasic(), False, problem.dual_moves, dual_size)
+    return Refresh(tableau, (primal, dual), lam + rise, optimal)
 
 
-def _norm(vector: Vector) -> Scalar:
-    return jnp.sqrt(jnp.sum(vector**2))
-
-
-def _shortfall(side: Side) -> Scalar:
-    """How far λ must rise to open every slack."""
-    if side.rate is None:
-        return jnp.zeros_like(side.tolerance)
-    closed = (side.rate > 0) & (side.slack < -side.tolerance)
-    return largest(jnp.where(closed, side.slack / side.rate, 0))
-
-
-def _violation(side: Side, lam: Scalar) -> Scalar:
-    """The worst slack, excusing what the rounding of λ itself explains."""
-    excuse = 0 if side.rate is None else 4 * tolerances(lam.dtype).slack * lam * jnp.abs(side.rate)
-    return largest(jnp.minimum(side.slack + excuse, 0))
+def _in_cells(pair: Float[Array, "2 variables"], variables: Int[Array, " cells"], vacant: float) -> Pair:
+    places = jnp.stack([variables, variables + pair.shape[1]])  # flat, or XLA transposes twice
+    return jnp.take(pair.ravel(), places, fill_value=vacant)

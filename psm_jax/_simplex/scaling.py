@@ -22,7 +22,7 @@ class Units(eqx.Module):
 
 def power_of_two(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The largest power of two that does not exceed `size`; one in place of zero."""
-    size = jax.lax.stop_gradient(size)
+    size = jnp.abs(jax.lax.stop_gradient(size))
     info = jnp.finfo(size.dtype)
     bits = jax.lax.bitcast_convert_type(size, jnp.dtype(f"int{info.bits}"))
     power = jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)

@@ -78,9 +78,7 @@ def _while(
 
 
 def factored(problem: Problem, positions: Positions) -> Basis:
-    return Basis.unfactored(problem, positions, problem.operator.rank_bound).factored(
-        problem.operator
-    )
+    return Basis.factored(problem, positions, problem.operator.rank_bound)
 
 
 def dictionary_at(

@@ -2,6 +2,9 @@
 
 import enum
 
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
 
 class Status(enum.IntEnum):
     """Why a path ended. Whatever the reason, the part that is returned is optimal."""
@@ -25,3 +28,11 @@ class Status(enum.IntEnum):
 # Only the loop sees these two.
 RUNNING = -1
 PAUSED = -2
+
+
+def first_of(*cases: tuple[Bool[Array, ""], int | Int[Array, ""]], otherwise: int | Int[Array, ""] = RUNNING) -> Int[Array, ""]:
+    """The status of the first case whose condition holds."""
+    result = jnp.asarray(otherwise, jnp.int32)
+    for condition, status in reversed(cases):
+        result = jnp.where(condition, jnp.asarray(status, jnp.int32), result)
+    return result

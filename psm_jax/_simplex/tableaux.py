@@ -6,12 +6,14 @@ Basic variables live in the tableau's primal cells and non-basic ones in its dua
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .basis import EMPTY, Basis, first_indices
 from .costs import Positions, Problem
-from .numerics import Scalar, dot, largest, select
+from .kernels import reduced
+from .numerics import Scalar, dot, entry, largest, select
 from .operators import Indices, Operator, Vector
 
 Index = Int[Array, ""]
@@ -27,12 +29,17 @@ class Direction(NamedTuple):
 
 
 class Exchange(NamedTuple):
-    """A pivot: the primal cell that leaves, the dual cell that enters, and their directions."""
+    """The cells that two variables leave, the cells that they take, and the pivot element."""
 
     leaving: Index
     entering: Index
-    row: Direction
-    column: Direction
+    primal_cell: Index
+    dual_cell: Index
+    reciprocal: Scalar  # of the entry of the tableau
+
+    def only_if(self, condition: Flag) -> "Exchange":
+        """Otherwise an exchange that touches no cell."""
+        return select(condition, self, Exchange(-1, -1, -1, -1, 0))
 
 
 class Reduced(eqx.Module):
@@ -49,6 +56,10 @@ class Reduced(eqx.Module):
     def of(cls, problem: Problem, positions: Positions, basis: Basis) -> Self:
         return cls(basis, problem.operator.shape)
 
+    @property
+    def capacity(self) -> int:
+        return len(self.basis.columns)
+
     def basic(self) -> Int[Array, " cells"]:
         m, d = self.shape
         return jnp.concatenate([d + jnp.arange(m, dtype=jnp.int32), self.basis.columns])
@@ -62,9 +73,8 @@ class Reduced(eqx.Module):
         rows, columns = self.basis.rows, self.basis.columns
         is_row, unit = self._decode(leaving, self.shape[0])
         entries = jnp.where(is_row, operator.block(leaving[None], columns)[0], unit)
-        tight = -dot(entries, self.basis.inverse)
-        own = (leaving[None], is_row[None].astype(unit.dtype))
-        change = -operator.transposed_times((rows, tight), own)
+        tight = dot(-entries, self.basis.inverse)
+        change = -operator.transposed_times((rows, tight), (leaving[None], is_row[None].astype(unit.dtype)))
         return _direction(change, tight, known_at=columns, known=unit)
 
     def column(self, operator: Operator, entering: Index) -> Direction:
@@ -82,36 +92,48 @@ class Reduced(eqx.Module):
         slots = jnp.arange(self.basis.slots.shape[1], dtype=jnp.int32)
         return cell < natural, (slots == cell - natural).astype(self.basis.inverse.dtype)
 
-    def places(self, leaving: Index, entering: Index) -> tuple[Index, Index, Flag]:
-        """The new cells of the entering and the leaving variable, and whether there is room."""
+    def proposal(self, leaving: Index, entering: Index, element: Scalar) -> tuple[Exchange, Flag]:
+        """The exchange of two cells, and whether there is room."""
         m, d = self.shape
-        free_column, free_row = jnp.argmax(self.basis.slots, axis=1).astype(jnp.int32)
+        free = jax.lax.argmax(self.basis.slots, 1, jnp.int32)
         is_row, is_column = leaving < m, entering < d
-        primal = jnp.where(is_row, m + free_column, leaving)
-        dual = jnp.where(is_column, d + free_row, entering)
-        primal = jnp.where(is_column, primal, self.nonbasic()[entering] - d)
-        dual = jnp.where(is_row, dual, self.basic()[leaving])
-        return primal, dual, ~(is_row & is_column) | (self.basis.columns[free_column] == EMPTY)
+        primal = jnp.where(is_row, m + free[0], leaving)
+        dual = jnp.where(is_column, d + free[1], entering)
+        primal = jnp.where(is_column, primal, entry(self.basis.slots, 1, entering - d))
+        dual = jnp.where(is_row, dual, entry(self.basis.slots, 0, leaving - m))
+        has_room = ~(is_row & is_column) | (entry(self.basis.slots, 0, free[0]) == EMPTY)
+        return Exchange(leaving, entering, primal, dual, 1 / element), has_room
 
-    def exchange(self, pivot: Exchange, happens: Flag) -> "Reduced":
+    def exchanged(self, pivot: Exchange, column: Vector, row: Vector) -> "Reduced":
         """Grow, shrink, swap a row or swap a column: all are one masked rank-one update."""
         m, d = self.shape
-        primal, dual, _ = self.places(pivot.leaving, pivot.entering)
-        slots = jnp.arange(self.basis.slots.shape[1], dtype=jnp.int32)
-        freed = happens & (slots == jnp.stack([pivot.leaving - m, pivot.entering - d])[:, None])
-        taken = happens & (slots == jnp.stack([primal - m, dual - d])[:, None])
-        factors = jnp.stack([pivot.column.change[m:], pivot.row.change[d:]])
-        u, rho = jnp.where(taken, 1, jnp.where(freed | ~happens, 0, factors))
-        element = jnp.where(happens, pivot.column.change[pivot.leaving], 1)
-        kept = jnp.where(freed[0][:, None] | freed[1][None, :], 0, self.basis.inverse)
-        arriving = jnp.stack([pivot.entering, pivot.leaving])[:, None]
+        slots = jax.lax.broadcasted_iota(jnp.int32, self.basis.slots.shape, 1)
+        of_columns = jax.lax.broadcasted_iota(jnp.int32, self.basis.slots.shape, 0) == 0
+        freed = slots == jnp.where(of_columns, pivot.leaving - m, pivot.entering - d)
+        taken = slots == jnp.where(of_columns, pivot.primal_cell - m, pivot.dual_cell - d)
+        factors = jnp.where(of_columns, column[None, m:], row[None, d:])
+        factors = jnp.where(taken, 1, jnp.where(freed, 0, factors))
+        inverse = _rank_one(self.basis.inverse, freed[0], freed[1], *factors, pivot.reciprocal)
+        arriving = jnp.where(of_columns, pivot.entering, pivot.leaving)
         indices = jnp.where(taken, arriving, jnp.where(freed, EMPTY, self.basis.slots))
-        return Reduced(Basis(indices, kept + jnp.outer(u / element, rho)), self.shape)
+        return Reduced(Basis(indices, inverse), self.shape)
+
+
+def _rank_one(
+    matrix: Float[Array, "rows columns"],
+    cleared_row: Bool[Array, " rows"],
+    cleared_column: Bool[Array, " columns"],
+    u: Vector,
+    rho: Vector,
+    reciprocal: Scalar,
+) -> Float[Array, "rows columns"]:
+    kept = jnp.where(cleared_row[:, None] | cleared_column[None, :], 0, matrix)
+    return kept + jnp.outer(u * reciprocal, rho)
 
 
 def _direction(change: Vector, slots: Vector, known_at: Indices, known: Vector) -> Direction:
     error = jnp.where(known_at == EMPTY, 0, change.at[known_at].get(mode="clip") - known)
-    size, noise = largest(jnp.stack([slots, error]), axis=1)
+    size, noise = reduced([jnp.abs(slots), jnp.abs(error)])
     return Direction(jnp.concatenate([change, slots]), jnp.maximum(size, 1), noise)
 
 
@@ -162,21 +184,22 @@ class Full(eqx.Module):
         # No entry is known here, so assume the error of a moderately conditioned basis.
         return Direction(change, size, size * float(jnp.finfo(change.dtype).eps) ** 0.85)
 
-    def places(self, leaving: Index, entering: Index) -> tuple[Index, Index, Flag]:
-        """The two variables trade cells."""
-        return leaving, entering, jnp.array(True)
+    @property
+    def capacity(self) -> int:
+        return min(self.entries.shape)
 
-    def exchange(self, pivot: Exchange, happens: Flag) -> "Full":
-        in_row = happens & (self._unit(pivot.leaving, 0) > 0)
-        in_column = happens & (self._unit(pivot.entering, 1) > 0)
-        u = jnp.where(in_row, 1, pivot.column.change) / pivot.column.change[pivot.leaving]
-        rho = jnp.where(in_column, 1, pivot.row.change)
-        u, rho = select(happens, (u, rho), (jnp.zeros_like(u), jnp.zeros_like(rho)))
-        kept = jnp.where(in_row[:, None] | in_column[None, :], 0, self.entries)
+    def proposal(self, leaving: Index, entering: Index, element: Scalar) -> tuple[Exchange, Flag]:
+        """The two variables trade cells, so there is always room."""
+        return Exchange(leaving, entering, leaving, entering, 1 / element), jnp.array(True)
+
+    def exchanged(self, pivot: Exchange, column: Vector, row: Vector) -> "Full":
+        in_row, in_column = self._unit(pivot.leaving, 0) > 0, self._unit(pivot.entering, 1) > 0
+        u, rho = jnp.where(in_row, 1, column), jnp.where(in_column, 1, row)
+        basic, nonbasic = self.basic_variables, self.nonbasic_variables
         return Full(
-            kept + jnp.outer(u, rho),
-            jnp.where(in_row, self.nonbasic_variables[pivot.entering], self.basic_variables),
-            jnp.where(in_column, self.basic_variables[pivot.leaving], self.nonbasic_variables),
+            _rank_one(self.entries, in_row, in_column, u, rho, pivot.reciprocal),
+            jnp.where(in_row, entry(nonbasic, pivot.entering), basic),
+            jnp.where(in_column, entry(basic, pivot.leaving), nonbasic),
         )
 
 

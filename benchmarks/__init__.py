@@ -1,0 +1,1 @@
+"""Benchmarks, and the independent references that they share with the tests."""

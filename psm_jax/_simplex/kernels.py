@@ -1,0 +1,74 @@
+"""Ways to make XLA emit fewer kernels. None changes a result.
+
+Every kernel costs a launch in each pivot and about 10 ms of compile time. Left alone, XLA
+gives each scalar of a loop a kernel of its own, and splits a reduction into three or four.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Generic
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .numerics import Scalar, Tree
+
+
+class Packed(eqx.Module, Generic[Tree]):
+    """A pytree with all its scalars in one vector of raw bits."""
+
+    bits: Int[Array, " scalars"]
+    arrays: list[Array]
+    structure: Any = eqx.field(static=True)
+    dtypes: tuple[Any, ...] = eqx.field(static=True)  # None for a leaf that is not a scalar
+
+    def unpack(self) -> Tree:
+        words, arrays = iter(range(len(self.bits))), iter(self.arrays)
+
+        def leaf(dtype: Any) -> Array:
+            if dtype is None:
+                return next(arrays)
+            word = jax.lax.index_in_dim(self.bits, next(words), keepdims=False)
+            is_float = jnp.issubdtype(dtype, jnp.floating)
+            return jax.lax.bitcast_convert_type(word, dtype) if is_float else word.astype(dtype)
+
+        return self.structure.unflatten([leaf(dtype) for dtype in self.dtypes])
+
+
+def pack(tree: Tree) -> Packed[Tree]:
+    leaves, structure = jax.tree.flatten(tree)
+    scalars = [leaf for leaf in leaves if not leaf.ndim]
+    word = jnp.dtype(f"int{8 * max(4, *(leaf.dtype.itemsize for leaf in scalars))}")
+    places, bits = np.arange(len(scalars)), jnp.zeros(len(scalars), word)
+    for place, leaf in enumerate(scalars):  # selects fuse, and a long concatenation does not
+        is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+        raw = jax.lax.bitcast_convert_type(leaf, word) if is_float else leaf.astype(word)
+        bits = jax.lax.select(places == place, jax.lax.broadcast(raw, bits.shape), bits)
+    dtypes = tuple(None if leaf.ndim else leaf.dtype for leaf in leaves)
+    return Packed(bits, [leaf for leaf in leaves if leaf.ndim], structure, dtypes)
+
+
+def settled(tree: Tree) -> Tree:
+    """`tree`, with its scalars computed once, in one kernel, and not again in each consumer."""
+    packed = pack(tree)
+    # XLA never duplicates a reduction, so one that changes nothing acts as a fence.
+    first = np.broadcast_to([True, False], (len(packed.bits), 2))
+    bits = jnp.sum(jnp.where(first, packed.bits[:, None], 0), axis=1, dtype=packed.bits.dtype)
+    return Packed(bits, packed.arrays, packed.structure, packed.dtypes).unpack()
+
+
+def reduced(
+    maxima: Sequence[Float[Array, " size"]], sums: Sequence[Float[Array, " size"]] = ()
+) -> list[Scalar]:
+    """The maxima, then the sums, of non-negative vectors, in one pass. NaN spreads."""
+    operands = [*maxima, *sums]
+    rules: list[Callable[[Array, Array], Array]] = [jax.lax.max] * len(maxima)
+    rules += [jax.lax.add] * len(sums)
+
+    def combine(a: list[Array], b: list[Array]) -> list[Array]:
+        return [rule(x, y) for rule, x, y in zip(rules, a, b, strict=True)]
+
+    zeros = [jnp.zeros((), operand.dtype) for operand in operands]
+    return jax.lax.reduce(jax.lax.stop_gradient(operands), zeros, combine, (0,))
