@@ -174,7 +174,9 @@ def clime_column(S: np.ndarray, j: int, weights: np.ndarray | None = None) -> Co
     return Constrained(np.ones(len(S)) if weights is None else weights[:, j], S, np.eye(len(S))[j])
 
 
-def matrix_model(X: np.ndarray, Z: np.ndarray, Y: np.ndarray, weights: np.ndarray | None = None) -> Constrained:
+def matrix_model(
+    X: np.ndarray, Z: np.ndarray, Y: np.ndarray, weights: np.ndarray | None = None
+) -> Constrained:
     """On D flattened by rows."""
     M = np.kron(X, Z.T)
     return Constrained(np.ones(M.shape[1]) if weights is None else weights.ravel(), M, Y.ravel())
@@ -183,16 +185,22 @@ def matrix_model(X: np.ndarray, Z: np.ndarray, Y: np.ndarray, weights: np.ndarra
 def matrix_program(X: np.ndarray, Z: np.ndarray, Y: np.ndarray, lam: float) -> dict:
     """The paper's (2.8), with C = XD, in sparse matrices."""
     left, right = sp.kron(X, sp.eye(len(Z))), sp.kron(sp.eye(len(X)), Z.T)
-    A = sp.block_array([[left, -left, -sp.eye(left.shape[0]), None], [None, None, right, -sp.eye(Y.size)]])
+    A = sp.block_array(
+        [[left, -left, -sp.eye(left.shape[0]), None], [None, None, right, -sp.eye(Y.size)]]
+    )
     bounds = [(0, None)] * (2 * left.shape[1]) + [(None, None)] * left.shape[0]
     bounds += [(y - lam, y + lam) for y in Y.ravel()]
     cost = np.pad(np.ones(2 * left.shape[1]), (0, left.shape[0] + Y.size))
     return {"c": cost, "A_eq": A, "b_eq": np.zeros(A.shape[0]), "bounds": bounds}
 
 
-def parametric_lp(A, b, c, b_bar, c_bar, equality: bool, lam: float) -> scipy.optimize.OptimizeResult:
+def parametric_lp(
+    A, b, c, b_bar, c_bar, equality: bool, lam: float
+) -> scipy.optimize.OptimizeResult:
     """A minimisation, so its `fun` is minus the optimum."""
-    rows = {"A_eq": A, "b_eq": b + lam * b_bar} if equality else {"A_ub": A, "b_ub": b + lam * b_bar}
+    rows = (
+        {"A_eq": A, "b_eq": b + lam * b_bar} if equality else {"A_ub": A, "b_ub": b + lam * b_bar}
+    )
     return highs(-(c + lam * c_bar), **rows)
 
 

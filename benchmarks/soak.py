@@ -38,7 +38,9 @@ class Case:
     def __init__(self, seed: int) -> None:
         self.rng = rng = np.random.default_rng(seed)
         self.model, self.kind = MODELS[seed % len(MODELS)], rng.choice(KINDS)
-        n, d = SHAPES[rng.choice(3, p=[0.45, 0.45, 0.1]) if self.model in LINEAR else rng.integers(2)]
+        n, d = SHAPES[
+            rng.choice(3, p=[0.45, 0.45, 0.1]) if self.model in LINEAR else rng.integers(2)
+        ]
         self.options: dict = {}
         weighted = rng.random() < 0.4
         if self.model in LINEAR:
@@ -160,7 +162,14 @@ def faults_of_path(case: Case, path, bits: int, exact) -> Iterator[str]:
         bound, scale = problem.bound(optima[i, j], duals[i, j], max(lam, floor))
         objective, violation = problem.objective(xs[i, j], lam), problem.violation(xs[i, j], lam)
         # An objective of zero has no relative error, so the unpenalised part gives the scale.
-        size = abs(objective) + scale + 1e-3 * np.abs(optima[i, j]).sum() * np.any(problem.weights == 0) * isinstance(problem, reference.Constrained)
+        size = (
+            abs(objective)
+            + scale
+            + 1e-3
+            * np.abs(optima[i, j]).sum()
+            * np.any(problem.weights == 0)
+            * isinstance(problem, reference.Constrained)
+        )
         if not (abs(objective - bound) <= OBJECTIVE[bits] * size and violation <= VIOLATION[bits]):
             yield f"λ = {lam:.6g}: objective {objective:.10g}, bound {bound:.10g}, violation {violation:.1e}"
 
@@ -180,20 +189,28 @@ def _least_residual(problem: reference.Constrained, lam: float) -> bool:
     rows = np.sqrt(np.abs(problem.M).max(axis=1, keepdims=True))
     rows[rows == 0] = 1
     M = problem.M / rows
-    U, singular, _ = np.linalg.svd(M / np.maximum(np.abs(M).max(axis=0), 1e-300), full_matrices=False)
+    U, singular, _ = np.linalg.svd(
+        M / np.maximum(np.abs(M).max(axis=0), 1e-300), full_matrices=False
+    )
     span = U[:, singular > 1e-13 * singular[0]] * rows
     span = np.linalg.qr(span)[0] if span.size else np.zeros((len(M), 1))
-    return reference.Constrained(np.zeros(span.shape[1]), span, problem.b / lam).optimum(1.0) == np.inf
+    return (
+        reference.Constrained(np.zeros(span.shape[1]), span, problem.b / lam).optimum(1.0) == np.inf
+    )
 
 
 def faults_of_program(case: Case, result, bits: int) -> Iterator[str]:
     def differs(value: float, peer) -> bool:
-        return peer.status != 0 or not abs(value - peer.fun) <= OBJECTIVE[bits] * (1 + abs(peer.fun))
+        return peer.status != 0 or not abs(value - peer.fun) <= OBJECTIVE[bits] * (
+            1 + abs(peer.fun)
+        )
 
     if case.model == "linprog":
         peer = reference.highs(**case.linprog_arguments(np.ones_like(case.units)))
         status = int(result.status)
-        if (status != peer.status and (bits, status) != (32, 4)) or (status == 0 and differs(float(result.fun), peer)):
+        if (status != peer.status and (bits, status) != (32, 4)) or (
+            status == 0 and differs(float(result.fun), peer)
+        ):
             yield f"status {status} and {result.fun}, but HiGHS has {peer.status} and {peer.fun}"
         return
     peer = lambda lam: reference.parametric_lp(*case.plain, case.equality, lam)  # noqa: E731
@@ -201,7 +218,9 @@ def faults_of_program(case: Case, result, bits: int) -> Iterator[str]:
     if status == Status.PRECISION_LIMIT and bits == 64:
         yield f"stopped early at {end:.6g}"
     if np.isinf(end):
-        if status != Status.PRECISION_LIMIT and any(peer(lam).status == 0 for lam in (0.01, 0.7, 3.1, 50)):
+        if status != Status.PRECISION_LIMIT and any(
+            peer(lam).status == 0 for lam in (0.01, 0.7, 3.1, 50)
+        ):
             yield f"empty and {status.name}, but HiGHS finds an optimum"
         return
     limit = float(result.lambda_limit)
@@ -239,7 +258,11 @@ def pyprimal_is_wrong(seed: int) -> bool:
     import pyprimal
 
     case = Case(seed)
-    solver = {"dantzig": pyprimal.dantzig_solver, "compressed_sensing": pyprimal.compressed_sensing_solver, "quantile": pyprimal.quantile_regression_solver}[case.model]
+    solver = {
+        "dantzig": pyprimal.dantzig_solver,
+        "compressed_sensing": pyprimal.compressed_sensing_solver,
+        "quantile": pyprimal.quantile_regression_solver,
+    }[case.model]
     options = {"tau": case.options["quantile"]} if case.model == "quantile" else {}
     with x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -252,7 +275,10 @@ def pyprimal_is_wrong(seed: int) -> bool:
         optima = np.array([exact.objective(lam) for lam in lams])
     values = np.array([problem.objective(x, lam) for x, lam in zip(xs, lams, strict=True)])
     worst = max(problem.violation(x, lam) for x, lam in zip(xs, lams, strict=True))
-    return not (np.abs(values - optima).max() <= 1e-6 * float(np.max([*optima, exact.objective(end)])) and worst <= 1e-6)
+    return not (
+        np.abs(values - optima).max() <= 1e-6 * float(np.max([*optima, exact.objective(end)]))
+        and worst <= 1e-6
+    )
 
 
 def in_workers(function: Callable, seeds: list[int], workers: int) -> Iterator[tuple[int, object]]:
@@ -298,7 +324,9 @@ def main() -> None:
         extras = case.options.get("fit_intercept") or "sample_weight" in case.options
         return case.model in ("dantzig", "compressed_sensing", "quantile") and not extras
 
-    sample = list(itertools.islice((s for s in seeds if pyprimal_can_solve(Case(s))), args.pyprimal))
+    sample = list(
+        itertools.islice((s for s in seeds if pyprimal_can_solve(Case(s))), args.pyprimal)
+    )
     if sample:
         verdicts = [(Case(s).kind, wrong) for s, wrong in in_workers(pyprimal_is_wrong, sample, 1)]
         wrong = Counter(str(kind) for kind, verdict in verdicts if verdict is not False)

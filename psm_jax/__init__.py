@@ -1,6 +1,6 @@
 """Exact, complete regularisation paths by the parametric simplex method, in JAX."""
 
-from . import datasets
+from . import blocks, datasets, selection
 from ._models.clime import clime_path
 from ._models.compressed_sensing import compressed_sensing_path
 from ._models.dantzig import dantzig_path
@@ -12,4 +12,31 @@ from ._models.quantile import lad_lasso_path, quantile_path
 from ._models.svm import svm_path
 from ._path.messages import PathWarning
 from ._path.path import Path
+from ._replicates import map_replicates
 from ._simplex.status import Status
+from ._storage import load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ParametricLP",
+    "Path",
+    "PathWarning",
+    "Status",
+    "blocks",
+    "clime_path",
+    "compressed_sensing_path",
+    "dantzig_path",
+    "datasets",
+    "diffnet_path",
+    "lad_lasso_path",
+    "linprog",
+    "load",
+    "lp_path",
+    "lpd_path",
+    "map_replicates",
+    "matrix_dantzig_path",
+    "quantile_path",
+    "selection",
+    "svm_path",
+]

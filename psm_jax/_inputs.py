@@ -31,8 +31,22 @@ def working_dtype() -> np.dtype:
 
 def x64(enabled: bool) -> AbstractContextManager[Any]:
     """JAX's switch as a context. It is only safe around code that takes and returns NumPy."""
-    switch = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # type: ignore[attr-defined]
-    return switch(enabled)
+    switch: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return switch.enable_x64(enabled)
+
+
+def device_has_float64() -> bool:
+    return jax.default_backend() in ("cpu", "gpu")
+
+
+class Named:
+    """An array with column names, for code that must pass names on without pandas."""
+
+    def __init__(self, values: np.ndarray, columns: Names) -> None:
+        self.values, self.columns = values, columns
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype=dtype, copy=copy)
 
 
 def column_names(value: Data) -> Names:

@@ -67,10 +67,10 @@ def _setup(
     data: _inputs.Table, lambda_min: Scalar, intercept: bool, pivots: int
 ) -> tuple[Setup, Origin]:
     X, y, zeros = data.X, data.y[:, None], jnp.zeros_like(data.X[0])
-    origin = Origin(zeros, zeros[0])
+    origin = Origin(zeros, zeros[0], False)
     if intercept:
         (X, x_mean), (y, y_mean) = centred(X, data.sample_weight), centred(y, data.sample_weight)
-        origin = Origin(x_mean, y_mean[0])
+        origin = Origin(x_mean, y_mean[0], True)
     X, y = weighted_rows(X, data.sample_weight), weighted_rows(y, data.sample_weight)[:, 0]
     parts = constrained(*normalised_gram(X, y, zeros), data.penalty_weights)
     # A fault in X or y shows in the units, which saves a pass over X.

@@ -59,5 +59,5 @@ def _setup(
     )
     gram, scales = normalised_gram(within, jnp.zeros_like(signs), positive_mean - negative_mean)
     parts = constrained(gram, scales, data.penalty_weights)
-    origin = Origin(mean + (positive_mean + negative_mean) / 2, jnp.zeros_like(signs[0]))
+    origin = Origin(mean + (positive_mean + negative_mean) / 2, jnp.zeros_like(signs[0]), True)
     return Setup.begin(*parts, valid & data.is_usable(), lambda_min, pivots), origin, codes

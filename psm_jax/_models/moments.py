@@ -47,8 +47,8 @@ def with_intercept(
     X, y, zeros = data.X, data.y, jnp.zeros_like(data.X[0])
     weights = zeros + 1 if data.penalty_weights is None else data.penalty_weights
     if row is None:
-        return X, y, weights, Origin(zeros, zeros[0])
-    origin = Origin(X[row], y[row])
+        return X, y, weights, Origin(zeros, zeros[0], False)
+    origin = Origin(X[row], y[row], True)
     X = jnp.pad(X - origin.x[None, :], ((0, 0), (0, 1)), constant_values=1)
     return X, y - origin.y, jnp.pad(weights, (0, 1)), origin
 

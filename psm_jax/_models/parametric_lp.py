@@ -119,7 +119,8 @@ def lp_path(
     record, end, limit = _descent(frozen, units, search, stops.lambda_min, top, buffers.pivots)
     solved = Setup(problem, units, record, end).solve(buffers)
     return reported(
-        LPPath(*_extent(solved, limit), solved, "lp", limit, m, lp.feature_names), stops
+        LPPath(*_extent(solved, limit), solved, "lp", limit.dtype.name, limit, m, lp.feature_names),
+        stops,
     )
 
 

@@ -131,7 +131,12 @@ def finish(
     **fields: Any,
 ) -> AnyPath:
     """The path. In a model that is `always_solvable`, a ray can only be rounding error."""
-    return reported(kind(*_extent(solved, always_solvable), solved, model, **fields), stops)
+    return reported(
+        kind(
+            *_extent(solved, always_solvable), solved, model, _inputs.working_dtype().name, **fields
+        ),
+        stops,
+    )
 
 
 def reported(path: AnyPath, stops: Stops) -> AnyPath:

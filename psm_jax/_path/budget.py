@@ -12,11 +12,12 @@ from jaxtyping import Array, Bool, Int
 from .. import _inputs
 from .._simplex.numerics import Scalar, is_traced, tolerances
 from .._simplex.status import Status
-from .path import Path, distinct_knots, evaluate, nan_unless
+from .path import Path, distinct_knots, evaluate, in_own_precision, nan_unless
 
 Result = TypeVar("Result")
 
 
+@in_own_precision
 def read(
     path: Path, reader: Callable[..., Result], lam: ArrayLike | None, l1_norm: ArrayLike | None
 ) -> Result:
@@ -25,7 +26,6 @@ def read(
         raise TypeError("Give exactly one of lam and l1_norm.")
     if lam is not None:
         return path._read(reader, lam)
-    path._check_dtype()
     budgets = _inputs.levels("l1_norm", l1_norm)
     result, reached = evaluate(path, _at_budget, reader, budgets)
     if not is_traced(reached):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .. import _inputs
 from .._simplex.numerics import Scalar, dot, is_traced
 from . import budget
-from .path import Path
+from .path import Path, in_own_precision
 
 
 class Origin(eqx.Module):
@@ -20,6 +20,7 @@ class Origin(eqx.Module):
 
     x: Float[Array, " d"]
     y: Scalar
+    has_intercept: bool = eqx.field(static=True)
 
 
 class LinearPath(Path):
@@ -64,13 +65,18 @@ class LinearPath(Path):
         coef, own_intercept = solution[:d], jnp.sum(solution[d:])
         return coef, self._origin.y + own_intercept - dot(self._origin.x, coef)
 
-    def _scores(
-        self, X: _inputs.Data, lam: ArrayLike | None, l1_norm: ArrayLike | None
-    ) -> Float[Array, "... n"]:
-        rows, d = _inputs.matrix("X", X), self._origin.x.shape[-1]
+    def _check_columns(self, X: _inputs.Data, rows: Float[Array, "n d"]) -> None:
+        d = self._origin.x.shape[-1]
         if rows.shape[1] != d:
             raise ValueError(f"X has {rows.shape[1]} columns, but the path was solved with {d}.")
         _inputs.same_columns("the path", self.feature_names, "X", _inputs.column_names(X))
+
+    @in_own_precision
+    def _scores(
+        self, X: _inputs.Data, lam: ArrayLike | None, l1_norm: ArrayLike | None
+    ) -> Float[Array, "... n"]:
+        rows = _inputs.matrix("X", X)
+        self._check_columns(X, rows)
         return _affine(rows, *budget.read(self, LinearPath._parameters, lam, l1_norm))
 
 

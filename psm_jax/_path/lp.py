@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .. import _inputs
 from .._simplex.numerics import Scalar, is_traced, tolerances
-from .path import Path, nan_unless
+from .path import Path, in_own_precision, nan_unless
 
 
 class LPPath(Path):
@@ -51,6 +51,7 @@ class LPPath(Path):
     def _knots(self) -> Float[Array, " knots"]:
         return jnp.append(jnp.minimum(self._solved.knots(), self.lambda_max), self.lambda_max)
 
+    @in_own_precision
     def _read(self, reader: Any, lam: ArrayLike) -> Any:
         levels = _inputs.levels("lam", lam)
         if not is_traced(levels, self.lambda_limit):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .. import _inputs
 from .._simplex.numerics import Scalar
 from . import budget
-from .path import Path
+from .path import Path, in_own_precision
 
 
 class Edge(NamedTuple):
@@ -51,6 +51,7 @@ class GraphPath(MatrixPath):
 
     feature_names: _inputs.Names = eqx.field(static=True)
 
+    @in_own_precision
     def coef(
         self,
         lam: ArrayLike | None = None,
@@ -76,6 +77,7 @@ class GraphPath(MatrixPath):
 class PrecisionPath(GraphPath):
     """The path of a precision matrix Ω."""
 
+    @in_own_precision
     def partial_correlations(self, lam: ArrayLike) -> Float[Array, "... d d"]:
         """-Ωᵢⱼ / √(ΩᵢᵢΩⱼⱼ), with ones on the diagonal, and 0 where Ωᵢᵢ or Ωⱼⱼ is not positive."""
         return _partial_correlations(self.coef(lam))

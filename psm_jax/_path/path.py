@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable
-from typing import IO, TYPE_CHECKING, Any, TypeVar
+from typing import IO, TYPE_CHECKING, Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -24,6 +24,26 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Result = TypeVar("Result")
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def in_own_precision(method: Method) -> Method:
+    """Let a float64 path be read while x64 is off. The results are then NumPy arrays."""
+
+    @functools.wraps(method)
+    def wrapped(path: "Path", *args: Any, **kwargs: Any) -> Any:
+        if path._dtype != "float64" or _inputs.working_dtype() == np.float64:
+            return method(path, *args, **kwargs)
+        if is_traced(path, args, kwargs) or path.lambda_min.dtype != np.float64:
+            raise ValueError(
+                "This path is in float64, which JAX rounds to float32 while x64 is off. "
+                'Call jax.config.update("jax_enable_x64", True) first.'
+            )
+        with _inputs.x64(True):
+            result = method(path, *args, **kwargs)
+            return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, result)
+
+    return cast(Method, wrapped)
 
 
 class Path(eqx.Module):
@@ -47,6 +67,7 @@ class Path(eqx.Module):
     num_pivots: Int[Array, "*batch"]
     _solved: Readable
     model: str = eqx.field(static=True)
+    _dtype: str = eqx.field(static=True)
 
     def dual(self, lam: ArrayLike) -> Float[Array, "..."]:
         """The multipliers of the constraints, or of the rows of a loss."""
@@ -61,15 +82,18 @@ class Path(eqx.Module):
         return self._read(type(self)._certificate, lam)
 
     @property
+    @in_own_precision
     def lambdas(self) -> Float[Array, "*batch size"]:
         """The distinct knots from `lambda_max` down to `lambda_min`, padded with the last."""
         return _distinct_knots(self)[0]
 
     @property
+    @in_own_precision
     def num_knots(self) -> Int[Array, "*batch"]:
         return _distinct_knots(self)[1]
 
     @property
+    @in_own_precision
     def knots(self) -> Float[np.ndarray, " knots"]:
         """`lambdas` without its padding."""
         if is_traced(self) or self.status.ndim:
@@ -89,10 +113,11 @@ class Path(eqx.Module):
 
     def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
         """Write the path, with its data, to one `.npz` file that `psm_jax.load` reads."""
-        from .storage import save
+        from .._storage import save
 
         save(self, file)
 
+    @in_own_precision
     def __getitem__(self, lane: Any) -> "Path":
         """Some lanes of a batched path."""
         if not self.status.ndim:
@@ -134,8 +159,8 @@ class Path(eqx.Module):
     def _covers(self, lam: Any, lambda_min: Any) -> Bool[Array, "..."]:
         return lam >= lambda_min * (1 - 4 * tolerances(lambda_min.dtype).eps)
 
+    @in_own_precision
     def _read(self, reader: Callable[[Any, Scalar], Result], lam: ArrayLike) -> Result:
-        self._check_dtype()
         levels = _inputs.levels("lam", lam)
         if levels.size and not is_traced(levels, self.lambda_min):
             lowest = np.asarray(levels).min()
@@ -144,13 +169,6 @@ class Path(eqx.Module):
                 self._covers(lowest, end) & np.isfinite(end), f"lam = {lowest:.6g} is below"
             )
         return evaluate(self, _at_lambda, reader, levels)
-
-    def _check_dtype(self) -> None:
-        if self.lambda_min.dtype != _inputs.working_dtype() and self.lambda_min.dtype == np.float64:
-            raise ValueError(
-                "This path is in float64, which JAX would now round to float32. "
-                'Call jax.config.update("jax_enable_x64", True) first.'
-            )
 
     def _require(self, reached: Any, what: str) -> None:
         """Complain about a request beyond the end. Lanes that do reach it keep their answers."""

@@ -51,7 +51,9 @@ class Basis(eqx.Module):
 
     @classmethod
     def empty(cls, capacity: int, dtype: DTypeLike) -> Self:
-        return cls(jnp.full((2, capacity), EMPTY, jnp.int32), jnp.zeros((capacity, capacity), dtype))
+        return cls(
+            jnp.full((2, capacity), EMPTY, jnp.int32), jnp.zeros((capacity, capacity), dtype)
+        )
 
     @classmethod
     def factored(cls, problem: Problem, positions: Positions, capacity: int) -> Self:

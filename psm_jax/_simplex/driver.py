@@ -36,7 +36,7 @@ class Buffers(NamedTuple):
 
 
 def pivot_work(problem: Problem, capacity: int) -> int:
-    operator = problem.operator.for_pivoting()
+    operator = problem.operator
     tableau = 8 * np.prod(operator.shape) if problem.is_general else 2 * operator.work(capacity)
     return int(tableau) + 10 * capacity**2 + 40 * sum(operator.shape) + 10**5
 
@@ -48,6 +48,7 @@ def follow(
 
     Without `keep` only the final cursor counts, so the number of pivots has no limit.
     """
+    problem = dataclasses.replace(problem, operator=problem.operator.for_pivoting())
     work = lambda capacity: pivot_work(problem, capacity)  # noqa: E731
     return drive(advance, problem, record, lambda_min, buffers, work, keep=keep)
 

@@ -43,7 +43,6 @@ def advance(
     schedule: str,
 ) -> Record:
     """Extend a running `record` to `lambda_min`, or as far as its status then says."""
-    problem = dataclasses.replace(problem, operator=problem.operator.for_pivoting())
     arguments = jax.lax.stop_gradient((problem, record, lambda_min, max_pivots))
     return scheduled(functools.partial(_run, capacity, schedule), schedule)(*arguments)
 
@@ -124,7 +123,9 @@ def _round(
     )
     record = dataclasses.replace(state.record, cursor=checked.with_status(status))
     dictionary = Dictionary(fresh.tableau, fresh.sides, record)
-    dictionary, limits, checked, passed, stride, level = settled((dictionary, limits, checked, passed, stride, level))
+    dictionary, limits, checked, passed, stride, level = settled(
+        (dictionary, limits, checked, passed, stride, level)
+    )
     dictionary = _pivot_until_paused(schedule, problem, limits, dictionary)
 
     # Only a dictionary that comes straight from the data may end the path,

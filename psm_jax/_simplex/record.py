@@ -63,7 +63,9 @@ class Record(eqx.Module):
     def size(self) -> int:
         return self.lambdas.shape[-1] - 1
 
-    def extended(self, moves: tuple[Int[Array, ""], Int[Array, ""]], degenerate: Bool[Array, ""]) -> "Record":
+    def extended(
+        self, moves: tuple[Int[Array, ""], Int[Array, ""]], degenerate: Bool[Array, ""]
+    ) -> "Record":
         """With one more pivot, at the cursor's λ, if the cursor is still running."""
         cursor = self.cursor
         made = cursor.status == RUNNING
@@ -104,4 +106,6 @@ class Record(eqx.Module):
 
 
 def _write(buffer: Array, value: Array, index: Int[Array, ""]) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(buffer, value, index, 0, allow_negative_indices=False)
+    return jax.lax.dynamic_update_index_in_dim(
+        buffer, value, index, 0, allow_negative_indices=False
+    )

@@ -93,6 +93,8 @@ def refresh(
     return Refresh(tableau, (primal, dual), lam + rise, optimal)
 
 
-def _in_cells(pair: Float[Array, "2 variables"], variables: Int[Array, " cells"], vacant: float) -> Pair:
+def _in_cells(
+    pair: Float[Array, "2 variables"], variables: Int[Array, " cells"], vacant: float
+) -> Pair:
     places = jnp.stack([variables, variables + pair.shape[1]])  # flat, or XLA transposes twice
     return jnp.take(pair.ravel(), places, fill_value=vacant)

@@ -30,7 +30,9 @@ RUNNING = -1
 PAUSED = -2
 
 
-def first_of(*cases: tuple[Bool[Array, ""], int | Int[Array, ""]], otherwise: int | Int[Array, ""] = RUNNING) -> Int[Array, ""]:
+def first_of(
+    *cases: tuple[Bool[Array, ""], int | Int[Array, ""]], otherwise: int | Int[Array, ""] = RUNNING
+) -> Int[Array, ""]:
     """The status of the first case whose condition holds."""
     result = jnp.asarray(otherwise, jnp.int32)
     for condition, status in reversed(cases):

@@ -125,8 +125,12 @@ def _find_knot(problem: Problem, limits: Limits, state: Dictionary) -> Knot:
     )
     trigger = jnp.where(running, entry(variables, cell), cursor.trigger)
     on_first = cell < sides[0].slack.shape[1]
-    corner = Corner(jnp.where(on_first, cell, cell - sides[0].slack.shape[1]), entry(is_upper, cell))
-    lam, status, trigger, drop, corner, on_first = settled((lam, status, trigger, drop, corner, on_first))
+    corner = Corner(
+        jnp.where(on_first, cell, cell - sides[0].slack.shape[1]), entry(is_upper, cell)
+    )
+    lam, status, trigger, drop, corner, on_first = settled(
+        (lam, status, trigger, drop, corner, on_first)
+    )
     cursor = dataclasses.replace(cursor, lam=lam, status=status, trigger=trigger)
     return Knot(cursor, drop, corner, on_first & problem.primal_moves)
 
@@ -142,7 +146,14 @@ def _next_segment(problem: Problem, cursor: Cursor, variable: Index) -> tuple[Le
     return width, (base == 0) & (rate == 0)
 
 
-def _plan(problem: Problem, limits: Limits, tableau: Tableau, sides: tuple[Side, Side], knot: Knot, near: int) -> Plan:
+def _plan(
+    problem: Problem,
+    limits: Limits,
+    tableau: Tableau,
+    sides: tuple[Side, Side],
+    knot: Knot,
+    near: int,
+) -> Plan:
     """The pivot for a trigger on the `near` side."""
     cursor, trigger, far = knot.cursor, knot.corner, 1 - near
     tol, direction_of = tolerances(cursor.lam.dtype), (tableau.row, tableau.column)

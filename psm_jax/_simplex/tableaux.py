@@ -74,7 +74,9 @@ class Reduced(eqx.Module):
         is_row, unit = self._decode(leaving, self.shape[0])
         entries = jnp.where(is_row, operator.block(leaving[None], columns)[0], unit)
         tight = dot(-entries, self.basis.inverse)
-        change = -operator.transposed_times((rows, tight), (leaving[None], is_row[None].astype(unit.dtype)))
+        change = -operator.transposed_times(
+            (rows, tight), (leaving[None], is_row[None].astype(unit.dtype))
+        )
         return _direction(change, tight, known_at=columns, known=unit)
 
     def column(self, operator: Operator, entering: Index) -> Direction:

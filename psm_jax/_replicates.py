@@ -1,0 +1,113 @@
+"""Large simulation studies."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from . import _inputs
+from ._simplex.driver import progress_bar
+from ._simplex.lanes import map_over_devices
+from ._simplex.numerics import is_traced
+
+Result = TypeVar("Result")
+MAX_GROUP = 1024
+PROGRESS_STEPS = 20
+
+
+def map_replicates(
+    function: Callable[..., Result],
+    *args: Any,
+    in_axes: Sequence[int | None] | None = None,
+    mesh: Mesh | None = None,
+    memory_limit: int = 2**30,
+    progress: bool = False,
+) -> Result:
+    """`jax.vmap(function, in_axes)(*args)`, in groups that fit in memory.
+
+    The results are gathered on the host, as NumPy arrays, in every process. A path holds its
+    data, so with a large shared X return what you need from the path and not the path itself.
+
+    Args:
+        function: What to do for one replicate. It is traced.
+        *args: Arrays or pytrees of them, such as a batch of keys.
+        in_axes: For each argument, 0 (the default) to map over its first axis, or None to share
+            it. A shared argument is held once on each device.
+        mesh: Devices over which to spread each group. Their count need not divide anything.
+        memory_limit: The most bytes that a group may take on one device, as XLA counts them.
+        progress: Show a tqdm bar.
+    """
+    axes = (0,) * len(args) if in_axes is None else tuple(in_axes)
+    if len(axes) != len(args) or not set(axes) <= {0, None}:
+        raise ValueError(
+            f"in_axes must hold 0 or None for each of the {len(args)} arguments, not {in_axes}."
+        )
+    if is_traced(args):
+        raise TypeError(
+            "map_replicates runs its own loop on the host. Under a trace, use jax.vmap."
+        )
+    lanes = [arg if axis == 0 else None for arg, axis in zip(args, axes, strict=True)]
+    shared = [arg if axis is None else None for arg, axis in zip(args, axes, strict=True)]
+    counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(lanes)}
+    if len(counts) != 1 or counts & {(), (0,)}:
+        raise ValueError(
+            f"Mapped arguments need one common, non-empty first axis, but have {sorted(counts)}."
+        )
+    (count,), devices = counts.pop(), 1 if mesh is None else mesh.size
+    memory_limit = _inputs.count("memory_limit", memory_limit)
+    if mesh is None:
+        shared = jax.device_put(shared)  # once, not for each group
+
+    def group(start: int, size: int) -> Any:
+        places = np.minimum(np.arange(start, start + size * devices), count - 1)
+        return jax.tree.map(lambda leaf: leaf[places], lanes)
+
+    size = min(MAX_GROUP, -(-count // (devices * (PROGRESS_STEPS if progress else 1))))
+    while True:
+        size = -(-count // (devices * -(-count // (devices * size))))  # groups of equal size
+        shapes = jax.tree.map(
+            lambda a, n=size * devices: jax.ShapeDtypeStruct((n, *a.shape[1:]), a.dtype), lanes
+        )
+        compiled = _run_group.lower(shared, shapes, function, axes, size, mesh).compile()
+        needed = _device_bytes(compiled)
+        if needed <= memory_limit:
+            break
+        if size == 1:
+            raise ValueError(
+                f"One replicate takes {needed:,} bytes. Raise memory_limit above that."
+            )
+        size = max(1, int(0.8 * size * memory_limit / needed))
+
+    results = []
+    with progress_bar(progress, " replicates", count) as report:
+        for start in range(0, count, size * devices):
+            results.append(jax.device_get(compiled(shared, group(start, size))))
+            report(min(count, start + size * devices))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def _run_group(
+    shared: list[Any],
+    lanes: list[Any],
+    function: Callable[..., Any],
+    axes: tuple[int | None, ...],
+    size: int,
+    mesh: Mesh | None,
+) -> Any:
+    def replicate(shared: list[Any], lane: list[Any]) -> Any:
+        return function(
+            *(s if axis is None else a for s, a, axis in zip(shared, lane, axes, strict=True))
+        )
+
+    return map_over_devices(replicate, shared, lanes, size, mesh)
+
+
+def _device_bytes(compiled: Any) -> int:
+    memory = compiled.memory_analysis()
+    if memory is None:  # not every backend reports it
+        return 0
+    return memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes

@@ -1,0 +1,192 @@
+"""Regressors and classifiers."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .. import _inputs
+from .._inputs import Data
+from .._models.dantzig import dantzig_path
+from .._models.lpd import lpd_path
+from .._models.quantile import quantile_path
+from .._models.svm import svm_path
+from ..selection._criteria import Rows
+from ._base import CHECKS, PathEstimator, dense
+
+
+class _Linear(PathEstimator):
+    coef_: np.ndarray
+    intercept_: Any
+
+    def _scores(self, X: Data) -> np.ndarray:
+        check_is_fitted(self)
+        return validate_data(self, X, reset=False, **CHECKS) @ self.coef_.T + self.intercept_
+
+
+class _Regressor(RegressorMixin, _Linear):
+    def _fit(
+        self, function: Callable[..., Any], X: Data, y: Data, **keywords: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        X, y = validate_data(self, X, y, y_numeric=True, **CHECKS)
+        X = dense(X)
+        fitted = self._solve(function, X, y, **keywords)
+        self.coef_, self.intercept_ = fitted.coef, fitted.intercept
+        self._keep(fitted)
+        return X, y
+
+    def predict(self, X: Data) -> np.ndarray:
+        return self._scores(X)
+
+
+class DantzigSelector(_Regressor):
+    """min ‖θ‖₁ subject to ‖Xᵀ(y - θ₀ - Xθ)‖∞ / n ≤ alpha.
+
+    Args:
+        alpha: A number, or "cv", "cv_1se", "bic" or "ebic".
+        fit_intercept: Fit an unpenalised θ₀.
+        standardize: Solve on columns of unit variance. `coef_` is in the units of X all the same.
+        refit: Replace the coefficients by least squares on their support (Gauss-Dantzig).
+        cv: Folds, or a splitter, for the rules that need them.
+        random_state: The seed that shuffles the folds.
+
+    Attributes:
+        coef_, intercept_: The model.
+        alpha_: The value used. It exceeds a given `alpha`, with a warning, if the path ends above it.
+        path_: The path, down to that value at least, with λ = n alpha.
+        choice_: The scores of the rule, or None.
+    """
+
+    def __init__(
+        self,
+        alpha: float | str = 0.1,
+        *,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        refit: bool = False,
+        cv: Any = 5,
+        random_state: int = 0,
+    ) -> None:
+        self.alpha, self.fit_intercept, self.standardize = alpha, fit_intercept, standardize
+        self.refit, self.cv, self.random_state = refit, cv, random_state
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        X, y = self._fit(
+            dantzig_path, X, y, fit_intercept=self.fit_intercept, sample_weight=sample_weight
+        )
+        if self.refit:
+            with _inputs.x64(True):
+                rows = Rows.of(self.path_, X, y, sample_weight)
+            self.coef_, self.intercept_ = rows.least_squares(self.coef_ != 0)
+        return self
+
+
+class QuantileLasso(_Regressor):
+    """min mean ρ_τ(y - θ₀ - Xθ) + alpha ‖θ‖₁, the objective of `QuantileRegressor`.
+
+    τ is `quantile`. The other arguments and the attributes are those of `DantzigSelector`.
+    """
+
+    def __init__(
+        self,
+        quantile: float = 0.5,
+        alpha: float | str = 0.01,
+        *,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        cv: Any = 5,
+        random_state: int = 0,
+    ) -> None:
+        self.quantile, self.alpha, self.fit_intercept = quantile, alpha, fit_intercept
+        self.standardize, self.cv, self.random_state = standardize, cv, random_state
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        self._fit(
+            quantile_path,
+            X,
+            y,
+            quantile=self.quantile,
+            fit_intercept=self.fit_intercept,
+            sample_weight=sample_weight,
+        )
+        return self
+
+
+class _Classifier(ClassifierMixin, _Linear):
+    def _fit(self, function: Callable[..., Any], X: Data, y: Data, **keywords: Any) -> Self:
+        X, y = validate_data(self, X, y, **CHECKS)
+        check_classification_targets(y)
+        self.classes_, X = np.unique(y), dense(X)
+        targets = [y] if len(self.classes_) <= 2 else [y == label for label in self.classes_]
+        fits = [self._solve(function, X, target, **keywords) for target in targets]
+        coefs, intercepts, alphas, paths, choices = map(list, zip(*fits, strict=True))
+        self.coef_, self.intercept_ = np.array(coefs), np.array(intercepts)
+        self._keep(
+            fits[0]
+            if len(fits) == 1
+            else fits[0]._replace(alpha=np.array(alphas), path=paths, choice=choices)
+        )  # type: ignore[arg-type]
+        return self
+
+    def decision_function(self, X: Data) -> np.ndarray:
+        scores = self._scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Data) -> np.ndarray:
+        scores = self.decision_function(X)
+        return self.classes_[
+            (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
+        ]
+
+
+class SparseSVC(_Classifier):
+    """min mean max(0, 1 - y(θ₀ + Xθ)) + alpha ‖θ‖₁.
+
+    More than two classes are fitted one against the rest; `alpha_`, `path_` and `choice_` then
+    have one entry for each class. The arguments are those of `DantzigSelector`.
+    """
+
+    def __init__(
+        self,
+        alpha: float | str = 0.01,
+        *,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        cv: Any = 5,
+        random_state: int = 0,
+    ) -> None:
+        self.alpha, self.fit_intercept, self.standardize = alpha, fit_intercept, standardize
+        self.cv, self.random_state = cv, random_state
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        return self._fit(
+            svm_path, X, y, fit_intercept=self.fit_intercept, sample_weight=sample_weight
+        )
+
+
+class LPDClassifier(_Classifier):
+    """min ‖β‖₁ subject to ‖Sβ - (μ₊ - μ₋)‖∞ ≤ alpha, with S the pooled within-class covariance.
+
+    The boundary passes midway between the class means. Otherwise it is as `SparseSVC`.
+    """
+
+    def __init__(
+        self,
+        alpha: float | str = 0.1,
+        *,
+        standardize: bool = False,
+        cv: Any = 5,
+        random_state: int = 0,
+    ) -> None:
+        self.alpha, self.standardize, self.cv, self.random_state = (
+            alpha,
+            standardize,
+            cv,
+            random_state,
+        )
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        return self._fit(lpd_path, X, y, sample_weight=sample_weight)

@@ -1,0 +1,146 @@
+"""Pictures of paths, scores and matrices. Each function takes and returns a matplotlib `Axes`."""
+
+from typing import Any
+
+import numpy as np
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError("psm_jax.plotting needs matplotlib: pip install matplotlib") from error
+
+from ._path.lp import LPPath
+from ._path.matrix import MatrixPath
+from ._path.path import Path
+from .selection import Choice
+
+__all__ = ["plot_matrix", "plot_path", "plot_scores"]
+
+MAX_KNOTS = 1000
+MAX_TICKS = 30
+LABEL_GAP = 0.045  # as a share of the height of the axes
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _require_single(path: Path) -> None:
+    if path.status.ndim:
+        raise ValueError("A batched path cannot be drawn. Take one lane with paths[i].")
+    if not np.isfinite(path.lambda_min):
+        raise ValueError(f"This path is empty, so there is nothing to draw: {path!r}")
+
+
+def plot_path(
+    path: Any, ax: Axes | None = None, *, labels: int = 8, lam: float | None = None
+) -> Axes:
+    """Each coefficient against λ, which falls from left to right.
+
+    The `labels` coefficients of largest size at `lam`, by default the path's end, are coloured
+    and named. A `lam` that is given is marked. Of more than 1000 knots, 1000 are drawn.
+    The path of a matrix is drawn by `plot_matrix`.
+    """
+    if isinstance(path, MatrixPath):
+        return plot_matrix(path, lam, ax)
+    _require_single(path)
+    knots = path.knots
+    knots = knots[np.unique(np.linspace(0, len(knots) - 1, MAX_KNOTS).round().astype(int))]
+    read = path.solution if isinstance(path, LPPath) else path.coef
+    lams, values = knots, np.asarray(read(knots))
+    if path._solved.problem.dual_moves and len(knots) > 1:
+        # The solution can jump at a knot, so each segment is drawn from its own two ends.
+        middles = np.asarray(read((knots[:-1] + knots[1:]) / 2))
+        starts = 2 * middles - values[1:] if isinstance(path, LPPath) else middles
+        segments = np.stack([starts, values[1:]], axis=1).reshape(-1, values.shape[1])
+        lams, values = np.repeat(knots, 2)[:-1], np.vstack([values[:1], segments])
+
+    ax = _axes(ax)
+    sizes = np.abs(values[-1] if lam is None else np.asarray(read(lam)))
+    leading = np.argsort(-sizes, kind="stable")[: min(labels, np.count_nonzero(sizes))]
+    others = np.setdiff1d(np.flatnonzero(values.any(axis=0)), leading)
+    if len(others):
+        ax.plot(lams, values[:, others], color="0.75", linewidth=0.8)
+    ax.axhline(0, color="0.3", linewidth=0.6)
+    lines = {j: ax.plot(lams, values[:, j], linewidth=1.6)[0] for j in leading}
+    if lam is not None:
+        ax.axvline(lam, color="0.3", linestyle="--", linewidth=1)
+    if lams[0] > lams[-1]:
+        ax.set_xlim(lams[0] + 0.03 * (lams[0] - lams[-1]), lams[-1])
+
+    (bottom, top), names = ax.get_ylim(), path.feature_names or range(values.shape[1])
+    leading = leading[np.argsort(values[-1, leading])]
+    for j, height in zip(
+        leading, _spread((values[-1, leading] - bottom) / (top - bottom)), strict=True
+    ):
+        text = f"x{names[j]}" if path.feature_names is None else str(names[j])
+        ax.text(
+            1.01,
+            height,
+            text,
+            transform=ax.transAxes,
+            va="center",
+            color=lines[j].get_color(),
+            parse_math=False,
+            usetex=False,
+        )
+    ax.set(xlabel="λ", ylabel="solution" if isinstance(path, LPPath) else "coefficient")
+    return ax
+
+
+def _spread(heights: np.ndarray) -> np.ndarray:
+    """Increasing heights, moved apart just enough to be read."""
+    steps = LABEL_GAP * np.arange(len(heights))
+    upward = np.maximum.accumulate(heights - steps)
+    downward = np.minimum.accumulate((heights - steps)[::-1])[::-1]
+    return (upward + downward) / 2 + steps
+
+
+def plot_scores(choice: Choice, ax: Axes | None = None) -> Axes:
+    """The curve of cross-validation, the BIC or StARS, with the chosen λ marked."""
+    ax, shown = _axes(ax), np.isfinite(choice.scores)
+    lambdas, scores = choice.lambdas[shown], choice.scores[shown]
+    ax.plot(lambdas, scores, marker=".", markersize=4)
+    if choice.standard_errors is not None:
+        errors = choice.standard_errors[shown]
+        ax.fill_between(
+            lambdas,
+            scores - errors,
+            scores + errors,
+            alpha=0.2,
+            linewidth=0,
+            label="± 1 standard error",
+        )
+    if choice.threshold is not None:
+        ax.axhline(choice.threshold, color="0.5", linestyle=":", label="threshold")
+    ax.axvline(
+        choice.lam, color="0.2", linestyle="--", label=f"λ = {choice.lam:.3g} ({choice.rule})"
+    )
+    ax.set(xlabel="λ", ylabel=choice.score_name, xscale="log" if lambdas.min() > 0 else "linear")
+    ax.xaxis.set_inverted(True)
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_matrix(path: Any, lam: float | None = None, ax: Axes | None = None) -> Axes:
+    """A signed heat map at `lam`, by default the path's end: red is positive and blue negative.
+
+    For a graph, the colours span the edges, so a large diagonal does not wash them out.
+    """
+    if not isinstance(path, MatrixPath):
+        raise TypeError("plot_matrix needs the path of a matrix, such as that of clime_path.")
+    _require_single(path)
+    lam = float(path.lambda_min) if lam is None else lam
+    matrix, ax = np.asarray(path.coef(lam)), _axes(ax)
+    edges = np.triu(matrix, 1) if hasattr(path, "edges") else matrix
+    limit = np.abs(edges).max() or np.abs(matrix).max() or 1
+    image = ax.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, extend="both" if np.abs(matrix).max() > limit else "neither")
+    names = getattr(path, "feature_names", None)
+    if names and len(names) <= MAX_TICKS:
+        style: dict[str, Any] = {"parse_math": False, "usetex": False, "fontsize": "small"}
+        ax.set_xticks(range(len(names)), list(map(str, names)), rotation=90, **style)
+        ax.set_yticks(range(len(names)), list(map(str, names)), **style)
+    ax.set_title(f"{path.model} at λ = {lam:.3g}")
+    return ax

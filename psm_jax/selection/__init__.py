@@ -1,0 +1,8 @@
+"""Choosing λ. Every rule returns a `Choice`, with its scores. They run on the host, untraced."""
+
+from ._choice import Choice
+from ._criteria import bic, refit
+from ._cross_validation import cross_validate
+from ._stars import stars
+
+__all__ = ["Choice", "bic", "cross_validate", "refit", "stars"]

@@ -1,0 +1,88 @@
+"""The result of a rule."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._path.messages import warn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Curve = Float[np.ndarray, " lambdas"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Choice:
+    """A chosen λ, the scores that led to it, and the model there.
+
+    Attributes:
+        lam: The choice.
+        coef: The coefficients at `lam`, in the units of the data as given.
+        intercept: The intercept there, or 0.
+        path: The path on all rows; on the scaled columns if they were standardised.
+        rule: "min", "1se", "bic", "ebic" or "stars".
+        lambdas: The values that were scored, decreasing.
+        scores: One for each. Lower is better. A model that has no score gets inf, never NaN.
+        score_name: What the scores measure.
+        fold_scores: For cross-validation, the scores of each fold.
+        standard_errors: For cross-validation, those of `scores`.
+        lambda_best: For cross-validation, the λ of the least score.
+        lambda_1se: For cross-validation, the largest λ within one standard error of it.
+        sigma: For the BIC of a least-squares model, the noise level.
+        threshold: For StARS, the instability allowed.
+    """
+
+    lam: float
+    coef: Float[np.ndarray, "..."]
+    intercept: float
+    path: Any
+    rule: str
+    lambdas: Curve
+    scores: Curve
+    score_name: str
+    fold_scores: Float[np.ndarray, "folds lambdas"] | None = None
+    standard_errors: Curve | None = None
+    lambda_best: float | None = None
+    lambda_1se: float | None = None
+    sigma: float | None = None
+    threshold: float | None = None
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the scores, with `psm_jax.plotting.plot_scores`."""
+        from ..plotting import plot_scores
+
+        return plot_scores(self, ax)
+
+    def __repr__(self) -> str:
+        return (
+            f"Choice({self.path.model}, λ = {self.lam:.6g} by {self.rule}, "
+            f"{np.count_nonzero(self.coef)} nonzeros, {len(self.lambdas)} values scored)"
+        )
+
+
+def least(scores: Curve) -> int:
+    """The place of the least score. Of scores that differ only by rounding, the largest λ's."""
+    if not np.isfinite(scores).any():
+        raise ValueError(
+            "No λ has a finite score. For CLIME, that means that no estimate in the range is "
+            "positive definite: lower lambda_min, or choose by StARS."
+        )
+    return int(np.argmax(scores <= scores.min() + 1e-12 * abs(scores.min())))
+
+
+def warn_at_ends(lambdas: Curve, scores: Curve, place: int) -> None:
+    scored = np.flatnonzero(np.isfinite(scores))
+    chosen = f"The chosen λ = {lambdas[place]:.6g}"
+    if len(lambdas) == 1:
+        return
+    if place == 0:
+        warn(f"{chosen} is at the upper end of the range: the sparsest model tried scored best.")
+    elif place == len(lambdas) - 1 and lambdas[place] > 0:
+        warn(
+            f"{chosen} is at the lower end of the range. A smaller λ, if there is one, may be better."
+        )
+    elif place == scored[-1] and lambdas[place] > 0:
+        warn(f"{chosen} is at the lower end of the range that has a score, such as a likelihood.")

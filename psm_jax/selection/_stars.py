@@ -1,0 +1,133 @@
+"""StARS: the stability approach to regularisation selection, of Liu, Roeder and Wasserman."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .. import _inputs
+from .._path.messages import warn
+from .._simplex.numerics import Scalar
+from .._simplex.status import Status
+from ._choice import Choice
+from ._study import GRAPHS, RowWeights, Study
+
+RATIO = 0.9  # between the values of the first scan
+DEPTHS = (0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)  # of the successive solves, as shares of lambda_max
+SPLITS, ROUNDS = 4, 5  # each round of refinement splits the bracket
+
+
+def stars(
+    path_function: Callable[..., Any],
+    *data: _inputs.Data,
+    threshold: float = 0.05,
+    subsamples: int = 20,
+    subsample_size: int | None = None,
+    standardize: bool = False,
+    seed: int = 0,
+    **keywords: Any,
+) -> Choice:
+    """Choose the smallest λ down to which the graph stays stable under subsampling.
+
+    The instability is the mean over pairs of 2p(1 - p), where p is the share of subsamples with
+    that edge. λ is lowered until it first exceeds `threshold`. The paths are exact, so that
+    crossing is then located to 0.01%, whatever the grid.
+
+    Args:
+        path_function: `psm_jax.clime_path` or `psm_jax.diffnet_path`.
+        *data: X, or X and Y.
+        threshold: The instability allowed.
+        subsamples: How many to draw. They are solved as one batch.
+        subsample_size: Rows in each. By default 10√n, or 0.8n if that is less.
+        standardize: Divide each column by its standard deviation.
+        seed: For drawing the subsamples.
+        **keywords: Passed to `path_function`.
+    """
+    study = Study.of(path_function, data, keywords, standardize)
+    if study.model not in GRAPHS:
+        raise TypeError("StARS needs a graph: use clime_path or diffnet_path.")
+    threshold, rng = float(_inputs.fraction("threshold", threshold)), np.random.default_rng(seed)
+    count = _inputs.count("subsamples", subsamples, 2)
+    weights = tuple(_subsamples(np.asarray(w), count, subsample_size, rng) for w in study.weights)
+    path = study.full_path(data, keywords)
+    top, end = float(path.lambda_max), float(path.lambda_min)
+    scores: dict[float, float] = {}
+
+    def is_stable(lam: float) -> bool:
+        scores[lam] = float(_instability(paths, lam))
+        return scores[lam] <= threshold
+
+    # Deep paths are costly and unstable, so each solve goes only a little further than the last.
+    stable, unstable = math.inf, None
+    for depth in DEPTHS:
+        target = max(end, depth * top)
+        paths = _solve(study, weights, target, 2 * path._solved.capacity)
+        if (np.asarray(paths.status) == Status.INVALID_INPUT).any():
+            raise ValueError("A subsample has a constant column. Raise subsample_size, or drop it.")
+        reached = max(target, float(np.max(paths.lambda_min)))
+        stable = min(stable, max(top, float(np.max(paths.lambda_max))))
+        is_stable(stable)
+        while unstable is None and stable > reached:
+            lam = max(RATIO * stable, reached) if stable > 1e-6 * top else reached
+            stable, unstable = (lam, None) if is_stable(lam) else (stable, lam)
+        if unstable is not None or target == end or reached > 1.001 * target:
+            break
+
+    if unstable is None:
+        warn(f"The chosen λ = {stable:.6g} is at the lower end of the range, and is still stable.")
+    else:
+        for _ in range(ROUNDS):
+            for lam in np.linspace(stable, unstable, SPLITS + 1)[1:-1].tolist():
+                if not is_stable(lam):
+                    unstable = lam
+                    break
+                stable = lam
+        if stable >= top:
+            warn(
+                f"The chosen λ = {stable:.6g} is at the upper end of the range: no edge is stable."
+            )
+
+    lambdas = np.array(sorted(scores, reverse=True))
+    return Choice(
+        lam=stable,
+        coef=np.asarray(study.estimate(path, stable, study.weights)[0]),
+        intercept=0.0,
+        path=path,
+        rule="stars",
+        lambdas=lambdas,
+        scores=np.array([scores[lam] for lam in lambdas]),
+        score_name="instability",
+        threshold=threshold,
+    )
+
+
+def _subsamples(
+    weights: Float[np.ndarray, " n"], count: int, size: int | None, rng: np.random.Generator
+) -> Float[np.ndarray, "count n"]:
+    rows = np.flatnonzero(weights)
+    size = int(min(10 * math.sqrt(len(rows)), 0.8 * len(rows))) if size is None else size
+    if not 2 <= _inputs.count("subsample_size", size, 0) < len(rows):
+        raise ValueError(
+            f"subsample_size must be at least 2 and below the {len(rows)} rows, not {size}."
+        )
+    chosen = np.zeros((count, len(weights)), weights.dtype)
+    for subsample in chosen:
+        subsample[rng.choice(rows, size, replace=False)] = 1
+    return chosen * weights
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _solve(study: Study, weights: RowWeights, lambda_min: Scalar, max_nonzeros: int) -> Any:
+    return jax.vmap(lambda weights: study.path(weights, lambda_min, max_nonzeros))(weights)
+
+
+@jax.jit
+def _instability(paths: Any, lam: Scalar) -> Scalar:
+    matrices = jax.lax.map(lambda path: path.coef(lam) != 0, paths)
+    share, d = jnp.mean(matrices, axis=0, dtype=paths.lambda_min.dtype), matrices.shape[-1]
+    return jnp.sum(jnp.triu(2 * share * (1 - share), 1)) / max(d * (d - 1) // 2, 1)
