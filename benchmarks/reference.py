@@ -63,10 +63,17 @@ class Constrained:
     def objective(self, x: np.ndarray, lam: float) -> float:
         return self.weights @ np.abs(x)
 
-    def violation(self, x: np.ndarray, lam: float) -> float:
-        """As a share of ‖b‖∞."""
+    def violation(self, x: np.ndarray, lam: float, rounding: float = 0.0) -> float:
+        """As a share of ‖b‖∞, beyond what a relative error `rounding` in M or x would cause."""
         rows = self.M @ x - self.b if self.X is None else self.X.T @ (self.X @ x - self.y)
-        return max(np.abs(rows).max() - lam, 0) / (np.abs(self.b).max() or 1)
+        excess = np.abs(rows) - lam - rounding * self.magnitudes(x)
+        return max(excess.max(), 0) / (np.abs(self.b).max() or 1)
+
+    def magnitudes(self, x: np.ndarray) -> np.ndarray:
+        """|M||x|."""
+        if self.X is None:
+            return np.abs(self.M) @ np.abs(x)
+        return (np.abs(self.X) @ np.abs(x)) @ np.abs(self.X)
 
     def bound(self, x: np.ndarray, u: np.ndarray, lam: float) -> tuple[float, float]:
         """The dual objective, less what the infeasibility of u is worth at x, and its scale."""
@@ -115,7 +122,7 @@ class Penalised:
         r = self.y - self.M @ x
         return np.maximum(self.over * r, -self.under * r).sum() + lam * self.weights @ np.abs(x)
 
-    def violation(self, x: np.ndarray, lam: float) -> float:
+    def violation(self, x: np.ndarray, lam: float, rounding: float = 0.0) -> float:
         return 0.0
 
     def bound(self, x: np.ndarray, u: np.ndarray, lam: float) -> tuple[float, float]:

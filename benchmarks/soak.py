@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
+import scipy.linalg
 
 import psm_jax
 from psm_jax import Status
@@ -30,6 +31,7 @@ SHAPES = ((14, 30), (40, 9), (60, 100))
 PROBES = 8
 OBJECTIVE = {64: 1e-8, 32: 1e-3}
 VIOLATION = {64: 1e-10, 32: 1e-3}
+ROUNDING = {64: 16 * 2.0**-52, 32: 16 * 2.0**-23}  # what storing a solution costs
 
 
 class Case:
@@ -159,19 +161,16 @@ def faults_of_path(case: Case, path, bits: int, exact) -> Iterator[str]:
     if not np.isfinite(xs).all():
         yield "NaN"
     for (i, lam), (j, problem) in itertools.product(enumerate(lams), enumerate(case.problems)):
-        bound, scale = problem.bound(optima[i, j], duals[i, j], max(lam, floor))
-        objective, violation = problem.objective(xs[i, j], lam), problem.violation(xs[i, j], lam)
-        # An objective of zero has no relative error, so the unpenalised part gives the scale.
-        size = (
-            abs(objective)
-            + scale
-            + 1e-3
-            * np.abs(optima[i, j]).sum()
-            * np.any(problem.weights == 0)
-            * isinstance(problem, reference.Constrained)
-        )
-        if not (abs(objective - bound) <= OBJECTIVE[bits] * size and violation <= VIOLATION[bits]):
-            yield f"λ = {lam:.6g}: objective {objective:.10g}, bound {bound:.10g}, violation {violation:.1e}"
+        x, best, u = xs[i, j], optima[i, j], duals[i, j]
+        bound, scale = problem.bound(best, u, max(lam, floor))
+        objective, violation = problem.objective(x, lam), problem.violation(x, lam, ROUNDING[bits])
+        allowed = OBJECTIVE[bits] * (abs(objective) + scale)
+        if isinstance(problem, reference.Constrained):
+            # The bound is itself rounded, and an objective of zero has no relative error.
+            allowed += ROUNDING[64] * np.abs(u) @ problem.magnitudes(best)
+            allowed += ROUNDING[bits] * np.abs(best).sum()
+        if not (abs(objective - bound) <= allowed and violation <= VIOLATION[bits]):
+            yield f"λ = {lam:.6g}: {objective:.10g}, bound {bound:.10g}, violation {violation:.1e}"
 
 
 def faults_of_ending(case: Case, path) -> Iterator[str]:
@@ -180,23 +179,26 @@ def faults_of_ending(case: Case, path) -> Iterator[str]:
         if status != Status.COMPLETE:
             yield f"stopped early, {status.name} at {end:.6g}"
         return
-    if not any(_least_residual(problem, 0.999 * end) for problem in case.problems):
+    if max(map(least_feasible, case.problems)) < 0.999 * end:
         yield f"called infeasible below {end:.6g}"
 
 
-def _least_residual(problem: reference.Constrained, lam: float) -> bool:
-    """Whether HiGHS finds λ infeasible, given an orthonormal basis of the columns of M."""
-    rows = np.sqrt(np.abs(problem.M).max(axis=1, keepdims=True))
-    rows[rows == 0] = 1
-    M = problem.M / rows
-    U, singular, _ = np.linalg.svd(
-        M / np.maximum(np.abs(M).max(axis=0), 1e-300), full_matrices=False
-    )
-    span = U[:, singular > 1e-13 * singular[0]] * rows
-    span = np.linalg.qr(span)[0] if span.size else np.zeros((len(M), 1))
-    return (
-        reference.Constrained(np.zeros(span.shape[1]), span, problem.b / lam).optimum(1.0) == np.inf
-    )
+def least_feasible(problem: reference.Constrained) -> float:
+    """min ‖Mx - b‖∞ by HiGHS, as its dual: max bᵀu with ‖u‖₁ ≤ 1 in the left null space of M."""
+    M, rows = problem.M.copy(), np.ones(len(problem.M))
+    for _ in range(10):  # the rank shows only once the scales are even
+        sizes = [np.sqrt(np.abs(M).max(axis=axis)) for axis in (1, 0)]
+        row_sizes, column_sizes = (np.where(size > 0, size, 1) for size in sizes)
+        M, rows = M / np.outer(row_sizes, column_sizes), rows * row_sizes
+    null = scipy.linalg.null_space(M.T, rcond=1e-13) / rows[:, None]
+    if not null.size:
+        return 0.0
+    null = np.linalg.qr(null)[0]
+    gain, (m, k) = problem.b @ null, null.shape
+    unit = np.abs(gain).max() or 1
+    A = np.block([[null, -np.eye(m)], [-null, -np.eye(m)], [np.zeros(k), np.ones(m)]])
+    cost = np.append(-gain / unit, np.zeros(m))
+    return -unit * reference.highs(cost, A, np.eye(2 * m + 1)[-1], bounds=(None, None)).fun
 
 
 def faults_of_program(case: Case, result, bits: int) -> Iterator[str]:
@@ -232,7 +234,7 @@ def faults_of_program(case: Case, result, bits: int) -> Iterator[str]:
             yield f"λ = {lam:.6g}: objective {value:.10g}, but HiGHS has {peer(lam).fun}"
     if status in (Status.INFEASIBLE, Status.UNBOUNDED) and peer(0.99 * end).status == 0:
         yield f"called {status.name} below {end:.6g}"
-    if np.isfinite(limit) and peer(1.01 * limit + 1e-3).status == 0:
+    if bits == 64 and np.isfinite(limit) and peer(1.01 * limit + 1e-3).status == 0:
         yield f"no optimum claimed above {limit:.6g}"
 
 

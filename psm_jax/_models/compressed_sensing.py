@@ -62,5 +62,5 @@ def _setup(
     rows, columns = equilibrate(X * first[None, :])
     columns *= first
     operator = Dense(rows[:, None] * X * columns[None, :], rows * y)
-    parts = constrained(operator, (rows, columns), weights, live)
+    parts = constrained(operator, (rows, columns), weights, live_rows=live)
     return Setup.begin(*parts, data.is_usable(), lambda_min, pivots), origin

@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._simplex.costs import Costs, Floors, Positions, Problem
 from .._simplex.kernels import reduced
+from .._simplex.numerics import Scalar
 from .._simplex.operators import Gram, Operator, Vector
 from .._simplex.scaling import Scales, Units, power_of_two, reciprocals
 
@@ -14,15 +15,20 @@ def constrained(
     operator: Operator,
     scales: Scales,
     weights: Vector | None,
+    *,
     live_rows: Bool[Array, " rows"] | None = None,
+    summands: Scalar | float = 0.0,
 ) -> tuple[Problem, Units, Positions]:
     """From an `operator` whose rows and columns have been multiplied by `scales`.
 
+    `summands` is the size of the scaled terms that b was computed from, if they may have cancelled.
     θ = 0 is optimal for large λ, so the start has no active column and no tight row.
     """
     row_scale, column_scale = scales
     target = operator.target()
-    size, lam = map(power_of_two, reduced([jnp.abs(target), jnp.abs(target / row_scale)]))
+    sizes = reduced([jnp.abs(target), jnp.abs(target / row_scale), 1 / row_scale])
+    size, lam, narrowness = map(power_of_two, sizes)
+    lam = jnp.where(sizes[0] == 0, narrowness, lam)  # b = 0 gives no scale
     operator = operator.with_target_over(size)
 
     slopes = column_scale if weights is None else weights * column_scale
@@ -33,9 +39,9 @@ def constrained(
     columns = Costs.of(is_box=False, base=(0, -slopes, slopes))
     rows = Costs.of(is_box=True, base=(0, -room, room), rate=(0, -widths, widths))
 
-    noise = jnp.linalg.norm(operator.response) if isinstance(operator, Gram) else 0
     least_slope = 1 / jnp.maximum(cheapness * price, 1)
-    floors = Floors(jnp.maximum(jnp.ones_like(size), noise), least_slope, least_slope / 100)
+    noise, bound = jnp.maximum(1, summands / size), jnp.minimum(1, lam / size / narrowness)
+    floors = Floors(noise, least_slope, least_slope / 100, bound * noise)
     problem = Problem(
         operator, columns + rows, jax.lax.stop_gradient(floors), primal_moves=True, dual_moves=False
     )

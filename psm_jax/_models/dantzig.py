@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from .. import _inputs
 from .._inputs import Data
 from .._path.linear import LinearPath, Origin
-from .._simplex.numerics import Scalar
+from .._simplex.numerics import Scalar, dot
 from .constrained import constrained, normalised_gram
 from .moments import centred, weighted_rows
 from .run import Setup, Stops, finish
@@ -72,7 +72,9 @@ def _setup(
         (X, x_mean), (y, y_mean) = centred(X, data.sample_weight), centred(y, data.sample_weight)
         origin = Origin(x_mean, y_mean[0], True)
     X, y = weighted_rows(X, data.sample_weight), weighted_rows(y, data.sample_weight)[:, 0]
-    parts = constrained(*normalised_gram(X, y, zeros), data.penalty_weights)
+    parts = constrained(
+        *normalised_gram(X, y, zeros), data.penalty_weights, summands=jnp.sqrt(dot(y, y))
+    )
     # A fault in X or y shows in the units, which saves a pass over X.
     valid = _inputs.usable_weights(data.sample_weight, data.penalty_weights)
     return Setup.begin(*parts, valid, lambda_min, pivots), origin

@@ -53,7 +53,9 @@ def general(A: Float[Array, "m d"], base: Terms, rate: Terms) -> tuple[Problem, 
     costs = Costs(is_box, table(cost / price, bounds / size), rates)
     operator = Dense(rows[:, None] * A * columns[None, :], jnp.zeros_like(rows))
     one = jnp.ones_like(size)
-    problem = Problem(operator, costs, Floors(one, one, one), primal_moves=True, dual_moves=True)
+    problem = Problem(
+        operator, costs, Floors(one, one, one, 0 * one), primal_moves=True, dual_moves=True
+    )
     return problem, Units(columns * size, -rows * price, lam, size * price)
 
 

@@ -58,6 +58,6 @@ def _setup(
         jnp.where(signs[:, None] > 0, positive, negative), weights / jnp.sum(weights)
     )
     gram, scales = normalised_gram(within, jnp.zeros_like(signs), positive_mean - negative_mean)
-    parts = constrained(gram, scales, data.penalty_weights)
+    parts = constrained(gram, scales, data.penalty_weights, summands=0.5)
     origin = Origin(mean + (positive_mean + negative_mean) / 2, jnp.zeros_like(signs[0]), True)
     return Setup.begin(*parts, valid & data.is_usable(), lambda_min, pivots), origin, codes

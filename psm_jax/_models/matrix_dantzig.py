@@ -11,7 +11,7 @@ from .. import _inputs
 from .._inputs import Data
 from .._path.matrix import GraphPath, MatrixPath
 from .._simplex.driver import Buffers
-from .._simplex.numerics import Scalar
+from .._simplex.numerics import Scalar, largest
 from .._simplex.operators import Kronecker
 from .._simplex.scaling import equilibrate
 from .constrained import constrained
@@ -46,7 +46,7 @@ def matrix_dantzig_path(
     shape = X.shape[1], Z.shape[0]
     weights = _inputs.penalty_weights(penalty_weights, shape)
     buffers = _buffers(stops, X.shape, Z.shape, (X, Z, Y, weights))
-    solved = _setup(X, Z, Y, weights, True, stops.lambda_min, buffers.pivots).solve(buffers)
+    solved = _setup(X, Z, Y, Y, weights, True, stops.lambda_min, buffers.pivots).solve(buffers)
     return finish(MatrixPath, "matrix_dantzig", solved, stops, _shape=shape, _dual_shape=Y.shape)
 
 
@@ -102,11 +102,12 @@ def _buffers(stops: Stops, left: tuple[int, int], right: tuple[int, int], data: 
     return stops.buffers(data, shape=shape, rank=min(left) * min(right), first=128, traced=512)
 
 
-@functools.partial(jax.jit, static_argnums=6)
+@functools.partial(jax.jit, static_argnums=7)
 def _setup(
     X: Matrix,
     Z: Matrix,
     Y: Matrix,
+    summands: Matrix,
     weights: Matrix | None,
     valid: Bool[Array, ""],
     lambda_min: Scalar,
@@ -118,7 +119,8 @@ def _setup(
     operator = Kronecker(
         X * jnp.outer(x_rows, x_columns), Z * jnp.outer(z_rows, z_columns), Y.ravel() * scales[0]
     )
-    parts = constrained(operator, scales, None if weights is None else weights.ravel())
+    weights = None if weights is None else weights.ravel()
+    parts = constrained(operator, scales, weights, summands=largest(summands.ravel() * scales[0]))
     return Setup.begin(*parts, valid, lambda_min, pivots)
 
 
@@ -127,4 +129,6 @@ def _diffnet_setup(
     first: Sample, second: Sample, weights: Matrix | None, lambda_min: Scalar, pivots: int
 ) -> Setup:
     (Sx, x_valid), (Sy, y_valid) = first.covariance(), second.covariance()
-    return _setup(Sx, Sy, Sx - Sy, weights, x_valid & y_valid, lambda_min, pivots)
+    return _setup(
+        Sx, Sy, Sx - Sy, jnp.abs(Sx) + jnp.abs(Sy), weights, x_valid & y_valid, lambda_min, pivots
+    )

@@ -22,10 +22,10 @@ from .._simplex.start import (
     Search,
     begin_search,
     climb,
-    dictionary_at,
     find_optimum,
     highest_optimal,
     is_invertible,
+    lowest_optimal,
     slack_basis,
 )
 from .._simplex.status import RUNNING, Status
@@ -153,7 +153,7 @@ def _setup(
         )
     if top is None:
         # In the paper's problems the first basis is optimal beyond its own knot, so try there.
-        own_knot = dictionary_at(frozen, positions, jnp.full_like(low, jnp.inf), low).lam
+        own_knot = lowest_optimal(frozen, positions, low)
         lam, high = 2 * own_knot + 1, jnp.full_like(low, jnp.inf)
     else:
         valid &= top >= lambda_min

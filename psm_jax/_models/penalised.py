@@ -80,7 +80,7 @@ def _setup(
 
     null_loss = jnp.sum(jnp.abs(y) * (above - below))
     floors = jax.lax.stop_gradient(
-        Floors(jnp.zeros_like(size), jnp.ones_like(size), null_loss / 100)
+        Floors(jnp.zeros_like(size), jnp.ones_like(size), null_loss / 100, jnp.zeros_like(size))
     )
     problem = Problem(
         Dense(X * scale[None, :], y), costs, floors, primal_moves=False, dual_moves=True

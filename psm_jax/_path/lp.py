@@ -59,6 +59,6 @@ class LPPath(Path):
             if not self._within_limit(highest, limit).any():
                 raise ValueError(
                     f"lam = {highest:.6g} is above the path, which starts at {limit.max():.6g}: "
-                    "that is the lambda_max that was given, or the largest λ with an optimum."
+                    "that is the lambda_max that was given, or the largest λ with an optimum found."
                 )
         return super()._read(reader, levels)

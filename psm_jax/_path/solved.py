@@ -63,6 +63,7 @@ class Solved(eqx.Module):
         lam = held = lam / self.units.lam
         if not problem.is_general:
             held = jnp.where(lam > self._top(), self._top(), lam)
+            held = jnp.where(held < cursor.bottom, cursor.bottom, held)
         # A knot is read from the segment above it, unless the path ends with pivots at that λ.
         at_end = (lam <= cursor.lam) & (cursor.status == Status.COMPLETE.value)
         positions = self.record.positions_above(jnp.where(at_end, -1, held))
@@ -71,7 +72,7 @@ class Solved(eqx.Module):
 
         # A coefficient that is active but zero, as at a knot, is reported as exactly zero.
         x = values[:d]
-        size = jnp.maximum(largest(x), 0 if problem.is_general else problem.floors.primal)
+        size = jnp.maximum(largest(x), jnp.minimum(problem.floors.bound, 1))
         dust = jnp.where(jnp.abs(x) <= 2 * tolerances(x.dtype).slack * size, x, 0)
         values = jnp.concatenate([x - jax.lax.stop_gradient(dust), values[d:]])
         return Point(values, duals), jnp.where(jnp.isinf(lam), held, lam)

@@ -9,14 +9,12 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .costs import Positions, Problem, pinned
-from .kernels import reduced
-from .numerics import Scalar, dot, tolerances
-from .operators import Indices, Operator, Term, Vector
+from .numerics import Scalar, dot
+from .operators import Indices, Term, Vector
 
 EMPTY = 2**30  # the index held by a free slot
 REFINEMENTS = 3
@@ -66,14 +64,6 @@ class Basis(eqx.Module):
         with jax.default_matmul_precision("highest"):
             inverse = jnp.linalg.inv(jnp.where(used, block, jnp.eye(capacity, dtype=block.dtype)))
         return cls(jnp.stack([columns, rows]), jnp.where(used.T, inverse, 0))
-
-    def has_drifted(self, operator: Operator) -> Bool[Array, ""]:
-        """Whether W fails to undo M[E, A] on one probe."""
-        probe = np.cos(np.arange(len(self.columns))).astype(self.inverse.dtype)
-        probe = jnp.where(self.columns == EMPTY, 0, probe)
-        echo = dot(self.inverse, operator.times((self.columns, probe), at=self.rows))
-        error, size = reduced([jnp.abs(echo - probe), jnp.abs(probe)])
-        return ~(error <= tolerances(probe.dtype).drift * size)
 
     def values(
         self, problem: Problem, positions: Positions, pins: Vector, *, rates: bool = False

@@ -92,6 +92,7 @@ class Floors(eqx.Module):
     primal: Scalar
     dual: Scalar
     objective: Scalar
+    bound: Scalar  # the width of the narrowest constraint at the top of the path, or 0
 
 
 class Problem(eqx.Module):

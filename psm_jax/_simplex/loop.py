@@ -18,18 +18,20 @@ from .status import PAUSED, RUNNING, Status
 from .step import Dictionary, Limits, step
 from .tableaux import Flag, Index, Reduced
 
+STRIDES_PER_INVERSE = 4
 PIVOTS_PER_TEST = 8  # an accelerator waits for the host at each test of a loop's condition
 
 
 class _Round(NamedTuple):
     record: Record
     basis: Basis
-    is_stale: Flag  # if so, `basis` is not the record's
+    is_stale: Flag  # if so, `basis` must be recomputed
     checked: Cursor  # the last point that passed a check
     any_checked: Flag  # if not, `checked` is only the start
     went_back: Flag
     stride: Index
     caution: Index
+    has_ray: Flag  # the last round found one, so this one confirms it
 
 
 @functools.partial(jax.jit, static_argnames=("capacity", "schedule"))
@@ -67,14 +69,28 @@ def _run(
         went_back=jnp.array(True),
         stride=jnp.int32(tolerances(dtype).stride),
         caution=jnp.int32(0),
+        has_ray=jnp.array(False),
     )
     end = jax.lax.while_loop(
         lambda state: state.unpack().record.cursor.status < 0,
         lambda state: pack(_round(schedule, problem, lambda_min, max_pivots, state.unpack())),
         pack(start),
     ).unpack()
-    lam = jnp.where(end.any_checked | (cursor.status >= 0), end.record.cursor.lam, jnp.inf)
-    return dataclasses.replace(end.record, cursor=dataclasses.replace(end.record.cursor, lam=lam))
+    last = end.record.cursor
+    lam = jnp.where(end.any_checked | (cursor.status >= 0), last.lam, jnp.inf)
+    last = _forgiven(problem, dataclasses.replace(last, lam=lam), lambda_min)
+    return dataclasses.replace(end.record, cursor=last)
+
+
+def _forgiven(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
+    """A path that turns infeasible within rounding of its end is complete."""
+    if problem.dual_moves:
+        return cursor
+    remaining, tol = cursor.lam - lambda_min, tolerances(lambda_min.dtype)
+    shift = remaining * jnp.maximum(jnp.max(problem.costs.rate[2]) / problem.floors.primal, 1)
+    complete = dataclasses.replace(cursor, lam=lambda_min, bottom=cursor.lam)
+    is_rounding = (cursor.status == Status.INFEASIBLE.value) & (shift <= tol.violation)
+    return select(is_rounding, complete.with_status(Status.COMPLETE), cursor)
 
 
 def _round(
@@ -93,12 +109,16 @@ def _round(
         basis = Basis.factored(problem, cursor.positions, capacity)
     else:
         basis = jax.lax.cond(
-            state.is_stale | basis.has_drifted(problem.operator),
+            state.is_stale,
             lambda: Basis.factored(problem, cursor.positions, capacity),
             lambda: state.basis,
         )
     caution = tol.growth ** state.caution.astype(lambda_min.dtype)
-    fresh = refresh(problem, cursor.positions, basis, cursor.lam, lambda_min, caution)
+    leniency = jnp.where(state.has_ray, tol.growth**MAX_CAUTION, caution)
+    # A start that is optimal for all large λ rises from the end to find its first knot.
+    lam = jnp.where(jnp.isinf(cursor.lam), lambda_min, cursor.lam)
+    ceiling = jnp.where(cursor.count > 0, cursor.knot, cursor.lam)
+    fresh = refresh(problem, cursor.positions, basis, lam, ceiling, leniency)
 
     passed = fresh.optimal | state.went_back & state.any_checked
     made = cursor.count - state.checked.count
@@ -132,18 +152,23 @@ def _round(
     # and a ray must also survive the widest tolerances.
     cursor = dictionary.record.cursor
     is_fresh = cursor.count == checked.count
-    is_ray = (cursor.status == Status.INFEASIBLE.value) | (cursor.status == Status.UNBOUNDED.value)
-    unproven = is_fresh & is_ray & (state.caution < MAX_CAUTION)
+    is_ray = (cursor.status >= Status.INFEASIBLE.value) & (status == RUNNING)
+    unproven = is_fresh & is_ray & ~state.has_ray
+    # Every solve is refined, so W may drift a long way before it is worth recomputing.
+    cut_short = (cursor.status == PAUSED) & (cursor.count < limits.pause_count)
+    period = STRIDES_PER_INVERSE * tol.stride
+    is_worn = cut_short | (cursor.count // period > checked.count // period)
     cursor = cursor.with_status(jnp.where(is_fresh & ~unproven, cursor.status, PAUSED))
     return _Round(
         dataclasses.replace(dictionary.record, cursor=cursor),
         dictionary.tableau.basis if isinstance(dictionary.tableau, Reduced) else basis,
-        is_stale=~passed,
+        is_stale=~passed | is_worn,
         checked=checked,
         any_checked=state.any_checked | passed,
         went_back=~passed,
         stride=stride,
-        caution=jnp.where(unproven, MAX_CAUTION, level),
+        caution=level,
+        has_ray=unproven,
     )
 
 

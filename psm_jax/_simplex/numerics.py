@@ -21,10 +21,11 @@ class Tolerances(NamedTuple):
     pivot: float  # a tableau entry this small is a zero
     noise_margin: float  # a pivot must exceed the measured noise by this factor
     doubt: float  # a pivot within this factor of a zero waits for a refresh
+    ray: float  # the largest zero with which a ray still counts as a proof
     growth: float  # each level of caution multiplies `slack` and `pivot` by this
-    drift: float  # a carried inverse with a larger error is recomputed
     violation: float  # the largest violation that a refresh accepts
     objective: float  # the largest estimated error of the objective that it accepts
+    blur: float  # a knot that may be off by this many ties waits for a refresh
     drop: float  # a knot this far below the last refresh is lost in older rounding
     stride: int  # pivots between refreshes
 
@@ -38,10 +39,11 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
             pivot=1024 * eps,
             noise_margin=64,
             doubt=1024,
+            ray=1e-8,
             growth=4,
-            drift=16384 * eps,
             violation=2e-11,
             objective=1e-6,
+            blur=32,
             drop=1e-5,
             stride=64,
         )
@@ -51,10 +53,11 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
         pivot=8 * eps,
         noise_margin=4,
         doubt=16,
+        ray=6e-6,
         growth=2,
-        drift=128 * eps,
         violation=2e-5,
         objective=2e-4,
+        blur=16,
         drop=1e-2,
         stride=32,
     )

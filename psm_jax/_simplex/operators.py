@@ -83,13 +83,21 @@ class Dense(Operator):
     def times(self, *terms: Term, at: Indices | None = None) -> Vector:
         if self.symmetric:
             return self.transposed_times(*terms, at=at)
-        return _take(dot(self.matrix, _scatter(terms, self.shape[1])), at)
+        if len(terms) == len(terms[0][0]) == 1:
+            return _take(dot(_take(self.matrix, terms[0][0], axis=1), terms[0][1]), at)
+        x = _scatter(terms, self.shape[1])
+        if at is not None and self._is_few(len(at)):
+            return dot(_take(self.matrix, at), x)
+        return _take(dot(self.matrix, x), at)
 
     def transposed_times(self, *terms: Term, at: Indices | None = None) -> Vector:
-        # Gathering rows pays only if it skips most of the matrix.
-        if 3 * sum(len(indices) for indices, _ in terms) < self.shape[0]:
+        if self._is_few(sum(len(indices) for indices, _ in terms)):
             return _take(_combine(self.matrix, terms), at)
         return _take(dot(_scatter(terms, self.shape[0]), self.matrix), at)
+
+    def _is_few(self, rows: int) -> bool:
+        """Gathering rows pays only if it skips most of the matrix."""
+        return 3 * rows < self.shape[0]
 
     def work(self, slots: int) -> int:
         return self.shape[1] * (slots if self.symmetric else self.shape[0])

@@ -46,6 +46,7 @@ class Turn(NamedTuple):
     arrival: Corner
     travelled: Length
     width: Length
+    noise: Scalar  # the error in each cell's change
 
 
 class Side(NamedTuple):
@@ -58,6 +59,7 @@ class Side(NamedTuple):
     slack: Pair
     rate: Pair | None
     tolerance: Scalar
+    rate_error: Scalar  # an estimate of what the rates have gathered since the refresh
 
     def lowered(self, drop: Scalar) -> "Side":
         """At λ - drop."""
@@ -83,7 +85,8 @@ class Side(NamedTuple):
         rate = None if self.rate is None else update(self.rate, *rates, 0)
         # Between refreshes, the steps are the only sign of how large this side has grown.
         grown = tolerances(slack.dtype).slack * jnp.abs(turn.step.value)
-        return Side(slack, rate, jnp.maximum(self.tolerance, grown))
+        rate_error = self.rate_error + turn.noise * jnp.abs(turn.step.rate)
+        return Side(slack, rate, jnp.maximum(self.tolerance, grown), rate_error)
 
 
 def first_to_close(

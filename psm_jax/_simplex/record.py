@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .costs import Positions
-from .numerics import Scalar, entry, tolerances
+from .numerics import Scalar, tolerances
 from .status import RUNNING, Status
 
 
@@ -24,6 +24,7 @@ class Cursor(eqx.Module):
     knot: Scalar  # the λ of the last pivot
     ties: Int[Array, ""]  # pivots in a row at that λ
     onset: Scalar  # the λ of the first pivot that was not degenerate, or -1
+    bottom: Scalar  # below this λ the bounds move only by rounding, so the solution is held
     trigger: Int[Array, ""]  # the variable that ends the current segment
 
     def with_status(self, status: ArrayLike) -> Self:
@@ -54,6 +55,7 @@ class Record(eqx.Module):
             knot=infinity,
             ties=zero,
             onset=-jnp.ones_like(lam),
+            bottom=jnp.zeros_like(lam),
             trigger=zero,
         )
         moves = jnp.zeros((size + 1, 2), jnp.int32)
@@ -72,18 +74,14 @@ class Record(eqx.Module):
         # Knots that differ only by rounding are recorded as one.
         tied = cursor.lam >= (1 - 4 * tolerances(cursor.lam.dtype).slack) * cursor.knot
         knot = jnp.where(made & ~tied, cursor.lam, cursor.knot)
-        positions = cursor.positions
-        for move in moves:
-            variable = jnp.abs(move) - 1
-            moved = entry(positions, variable) + jnp.where(made, jnp.sign(move), 0).astype(jnp.int8)
-            positions = _write(positions, moved, variable)
+        pair = jnp.stack(moves)
         return Record(
             self.start,
             _write(self.lambdas, knot, cursor.count),
-            _write(self.moves, jnp.stack(moves), cursor.count),
+            _write(self.moves, pair, cursor.count),
             dataclasses.replace(
                 cursor,
-                positions=positions,
+                positions=_moved(cursor.positions, jnp.where(made, pair, 0)),
                 count=jnp.where(made, cursor.count + 1, cursor.count),
                 knot=knot,
                 ties=jnp.where(made, jnp.where(tied, cursor.ties + 1, 0), cursor.ties),
@@ -101,8 +99,12 @@ class Record(eqx.Module):
     def positions_above(self, lam: Scalar) -> Positions:
         """The basis after every pivot made above `lam`."""
         moves = jnp.where((self._made() & (self.lambdas > lam))[:, None], self.moves, 0).ravel()
-        variables = jnp.maximum(jnp.abs(moves) - 1, 0)
-        return self.start.at[variables].add(jnp.sign(moves).astype(self.start.dtype))
+        return _moved(self.start, moves)
+
+
+def _moved(positions: Positions, moves: Int[Array, " moves"]) -> Positions:
+    steps = jnp.sign(moves).astype(positions.dtype)
+    return positions.at[jnp.abs(moves) - 1].add(steps, mode="drop", wrap_negative_indices=False)
 
 
 def _write(buffer: Array, value: Array, index: Int[Array, ""]) -> Array:

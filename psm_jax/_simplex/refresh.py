@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from .basis import Basis
 from .costs import Positions, Problem, pinned, slacks
@@ -11,6 +11,11 @@ from .kernels import reduced
 from .numerics import Scalar, tolerances
 from .ratio import Pair, Side
 from .tableaux import Flag, Full, Reduced, Tableau
+
+# How much the price of a row's bound counts towards the size of the objective. Without any,
+# an objective that starts from zero could never be accurate relative to itself.
+BOUND_SHARE = 0.05
+MAX_BOUND_ERROR = 2e-4  # of the narrowest constraint, in any dtype
 
 
 class Refresh(NamedTuple):
@@ -20,20 +25,27 @@ class Refresh(NamedTuple):
     optimal: Flag
 
 
+class _Sizes(NamedTuple):
+    """Rounding error in a row grows with x, and in a column's dual with the rows' duals z."""
+
+    x: Scalar
+    z: Scalar
+    primal: Scalar
+    dual: Scalar
+    objective: Scalar
+
+
 def refresh(
     problem: Problem,
     positions: Positions,
     basis: Basis,
     lam: Scalar,
-    lambda_min: Scalar,
+    ceiling: Scalar,
     caution: Scalar,
 ) -> Refresh:
-    """The dictionary at `lam`. An infinite `lam` stands for the basis's own lowest λ."""
-    costs, d, tol = problem.costs, problem.operator.shape[1], tolerances(lam.dtype)
+    """The dictionary at `lam`, or at the basis's last knot if that lies between it and `ceiling`."""
+    costs, tol = problem.costs, tolerances(lam.dtype)
     tableau = (Full if problem.is_general else Reduced).of(problem, positions, basis)
-    from_above = jnp.isinf(lam)
-    lam = jnp.where(from_above, lambda_min, lam)
-
     table, is_basic = costs.at(lam), costs.is_basic(positions)
     pins, pin_rates = pinned(table, positions), pinned(costs.rate, positions)
     values, duals = basis.point(problem, positions, lam)
@@ -42,59 +54,69 @@ def refresh(
         value_rates = basis.values(problem, positions, pin_rates, rates=True)
     if problem.dual_moves:
         dual_rates = basis.duals(problem, positions, pin_rates)
+    sizes = _sizes(problem, is_basic, values, duals)
+    tolerance = caution * tol.slack * sizes.primal, caution * tol.slack * sizes.dual
 
     has_corners = ~(costs.is_straight & (positions != 0))
     ends = jnp.stack([has_corners & (positions >= 0), has_corners & (positions <= 0)])
     slack = jnp.where(ends, slacks(table, positions, jnp.where(is_basic, values, duals)), jnp.inf)
     rate = slacks(costs.rate, positions, jnp.where(is_basic, value_rates, dual_rates))
 
-    # A slack below zero is a violation, unless a rise in λ, or its mere rounding, explains it.
-    opens = from_above & (rate > 0)
-    shortfall = jnp.where(opens, -slack / rate, 0)
-    violation = jnp.where(opens, 0, -slack - 4 * tol.slack * lam * jnp.abs(rate))
-    violation = jnp.maximum(violation[0], violation[1])
+    # Carried rates may have taken λ past a knot. It rises until every slack is open again.
+    overshot = (rate > 0) & (slack < -2 * jnp.where(is_basic, *tolerance)[None, :])
+    rise = jnp.minimum(
+        jnp.maximum(*reduced([*jnp.where(overshot, -slack / rate, 0)])), ceiling - lam
+    )
+    slack, lam = slack + rise * rate, lam + rise
+
+    violation = jnp.maximum(*(-slack - 4 * tol.slack * lam * jnp.abs(rate)))  # λ is rounded too
     residual = jnp.abs(jnp.where(is_basic, duals, values) - pins)
-    is_column = jnp.arange(len(positions), dtype=jnp.int32) < d
-    offsets = jnp.pad(jnp.abs(problem.operator.offset), (d, 0))
-    rise, primal_error, dual_error, tight_offset, x_square, z_square, objective_size = reduced(
-        maxima=[
-            jnp.maximum(shortfall[0], shortfall[1]),
-            jnp.where(is_basic, violation, residual),
-            jnp.where(is_basic, residual, violation),
-            jnp.where(is_basic, 0, offsets),
-        ],
+    errors = reduced(
+        [jnp.where(is_basic, violation, residual), jnp.where(is_basic, residual, violation)]
+    )
+
+    def side(variables: Int[Array, " cells"], basic: bool, moves: bool, tolerance: Scalar) -> Side:
+        own = _in_cells(jnp.where((is_basic == basic)[None, :], slack, jnp.inf), variables, jnp.inf)
+        rates = _in_cells(rate, variables, 0) if moves else None
+        return Side(own, rates, tolerance, jnp.zeros_like(tolerance))
+
+    primal = side(tableau.basic(), True, problem.primal_moves, tolerance[0])
+    dual = side(tableau.nonbasic(), False, problem.dual_moves, tolerance[1])
+    return Refresh(tableau, (primal, dual), lam, _is_optimal(problem, sizes, *errors))
+
+
+def _sizes(problem: Problem, is_basic: Array, values: Array, duals: Array) -> _Sizes:
+    d, floors = problem.operator.shape[1], problem.floors
+    is_column = jnp.arange(len(values), dtype=jnp.int32) < d
+    shares = jnp.where(problem.costs.is_box & ~is_column, BOUND_SHARE, 1)
+    tight_offset, x_square, z_square, objective = reduced(
+        maxima=[jnp.where(is_basic, 0, jnp.pad(jnp.abs(problem.operator.offset), (d, 0)))],
         sums=[
             jnp.where(is_column, values**2, 0),
             jnp.where(is_column, 0, duals**2),
-            jnp.abs(values * duals),
+            jnp.abs(values * duals) * shares,
         ],
     )
+    x, z = jnp.sqrt(x_square), jnp.sqrt(z_square)
+    primal, dual = jnp.maximum(x + tight_offset, floors.primal), jnp.maximum(z, floors.dual)
+    return _Sizes(x, z, primal, dual, objective + floors.objective)
 
-    # Rounding error in a row grows with x, and in a column's dual with the duals of the rows.
-    x_norm, z_norm = jnp.sqrt(x_square), jnp.sqrt(z_square)
-    primal_size = jnp.maximum(x_norm + tight_offset, problem.floors.primal)
-    dual_size = jnp.maximum(z_norm, problem.floors.dual)
-    # Small violations are not enough: an ill-conditioned basis magnifies them.
-    objective_error = primal_error * z_norm + dual_error * x_norm
-    optimal = (
-        (primal_error <= tol.violation * primal_size)
-        & (dual_error <= tol.violation * dual_size)
-        & (objective_error <= tol.objective * (objective_size + problem.floors.objective))
-        & jnp.isfinite(primal_size + dual_size)
+
+def _is_optimal(problem: Problem, sizes: _Sizes, primal_error: Scalar, dual_error: Scalar) -> Flag:
+    tol = tolerances(primal_error.dtype)
+    # Small violations are not enough: an ill-conditioned basis magnifies even the data's rounding.
+    primal_doubt = primal_error + tol.eps * sizes.primal
+    dual_doubt = dual_error + tol.eps * sizes.z
+    price = sizes.dual if problem.dual_moves else sizes.z  # a loss charges for any error at all
+    return (
+        (primal_error <= tol.violation * sizes.primal)
+        & (dual_error <= tol.violation * sizes.dual)
+        & (primal_doubt * price + dual_doubt * sizes.x <= tol.objective * sizes.objective)
+        & (problem.dual_moves | (primal_doubt <= MAX_BOUND_ERROR * problem.floors.bound))
+        & jnp.isfinite(sizes.primal + sizes.dual)
     )
 
-    def side(variables: Int[Array, " cells"], basic: bool, moves: bool, size: Scalar) -> Side:
-        own = jnp.where((is_basic == basic)[None, :], slack + rise * rate, jnp.inf)
-        rates = _in_cells(rate, variables, 0) if moves else None
-        return Side(_in_cells(own, variables, jnp.inf), rates, caution * tol.slack * size)
 
-    primal = side(tableau.basic(), True, problem.primal_moves, primal_size)
-    dual = side(tableau.nonbasic(), False, problem.dual_moves, dual_size)
-    return Refresh(tableau, (primal, dual), lam + rise, optimal)
-
-
-def _in_cells(
-    pair: Float[Array, "2 variables"], variables: Int[Array, " cells"], vacant: float
-) -> Pair:
+def _in_cells(pair: Pair, variables: Int[Array, " cells"], vacant: float) -> Pair:
     places = jnp.stack([variables, variables + pair.shape[1]])  # flat, or XLA transposes twice
     return jnp.take(pair.ravel(), places, fill_value=vacant)

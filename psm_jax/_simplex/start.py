@@ -81,17 +81,21 @@ def factored(problem: Problem, positions: Positions) -> Basis:
     return Basis.factored(problem, positions, problem.operator.rank_bound)
 
 
-def dictionary_at(
-    problem: Problem, positions: Positions, lam: Scalar, lambda_min: Scalar
-) -> Refresh:
-    basis = factored(problem, positions)
-    return refresh(problem, positions, basis, lam, lambda_min, jnp.ones_like(lam))
+def _dictionary(problem: Problem, positions: Positions, lam: Scalar, ceiling: Scalar) -> Refresh:
+    return refresh(
+        problem, positions, factored(problem, positions), lam, ceiling, jnp.ones_like(lam)
+    )
+
+
+def lowest_optimal(problem: Problem, positions: Positions, lam: Scalar) -> Scalar:
+    """(3.10): below what λ a basis cannot be optimal, if that is above `lam`."""
+    return _dictionary(problem, positions, lam, lam + 1 / tolerances(lam.dtype).drop).lam
 
 
 def highest_optimal(problem: Problem, positions: Positions, lam: Scalar) -> Scalar:
     """(3.11): how far above `lam` a basis stays optimal."""
     headroom = jnp.full_like(lam, jnp.inf)
-    for side in dictionary_at(problem, positions, lam, lam).sides:
+    for side in _dictionary(problem, positions, lam, lam).sides:
         assert side.rate is not None
         rate = jnp.where(jnp.isinf(side.slack), 0, side.rate)
         closing = rate < -tolerances(lam.dtype).violation * largest(rate)

@@ -96,7 +96,7 @@ def _variables(tableau: Tableau, side: int) -> Int[Array, " cells"]:
 
 def _find_knot(problem: Problem, limits: Limits, state: Dictionary) -> Knot:
     cursor, moving = state.record.cursor, _moving(problem)
-    sides = [state.sides[side] for side in moving]
+    sides, tol = [state.sides[side] for side in moving], tolerances(cursor.lam.dtype)
     slacks = jnp.concatenate([side.slack for side in sides], axis=1)
     rates = jnp.concatenate([side.rate for side in sides if side.rate is not None], axis=1)
     tolerance = jnp.concatenate([jnp.full(side.slack.shape[1], side.tolerance) for side in sides])
@@ -105,7 +105,7 @@ def _find_knot(problem: Problem, limits: Limits, state: Dictionary) -> Knot:
     # A slack that is still within tolerance at the end of the path never closes.
     # The two of one cell add up to its width, so at most one does.
     remaining = jnp.maximum(cursor.lam - limits.lambda_min, 0)
-    final = slacks - (1 - tolerances(slacks.dtype).slack) * remaining * rates
+    final = slacks - (1 - tol.slack) * remaining * rates
     is_upper = final[1] < final[0]
     slack, rate, final = (jnp.where(is_upper, pair[1], pair[0]) for pair in (slacks, rates, final))
     eligible = (rate > 0) & (final < -tolerance)
@@ -115,12 +115,15 @@ def _find_knot(problem: Problem, limits: Limits, state: Dictionary) -> Knot:
     running = cursor.status == RUNNING
     drop = jnp.where(found, jnp.maximum(entry(slack, cell), 0) / entry(rate, cell), remaining)
     drop = jnp.where(running, jnp.minimum(drop, remaining), 0)
-    lam = jnp.where(running & (drop == remaining), limits.lambda_min, cursor.lam - drop)
-    lam = jnp.minimum(lam, cursor.lam)
+    lam = jnp.where((drop > 0) & (drop == remaining), limits.lambda_min, cursor.lam - drop)
+    # Rates keep the rounding error of a steep segment long after it has ended.
+    blurred = (lam < limits.pause_lambda) | (cursor.count >= limits.pause_count)
+    for side in sides:
+        blurred |= drop * side.rate_error > tol.blur * side.tolerance
     status = first_of(
         (~running, cursor.status),
         (~found, Status.COMPLETE),
-        ((lam < limits.pause_lambda) | (cursor.count >= limits.pause_count), PAUSED),
+        (blurred, PAUSED),
         (cursor.count >= limits.max_pivots, Status.MAX_PIVOTS),
     )
     trigger = jnp.where(running, entry(variables, cell), cursor.trigger)
@@ -176,21 +179,26 @@ def _plan(
     exchanges = found & (reach < trigger_width.value)
 
     # Compute the step direction of the near side.
-    near_change = direction_of[far](problem.operator, cell).change
+    near_direction = direction_of[far](problem.operator, cell)
+    near_change = near_direction.change
 
     # Compute the step lengths, for the variables and for their perturbations.
     gap, overshoot = sides[far].to(blocker), sides[near].to(trigger)
-    element, near_element = entry(speed, cell), entry(near_change, trigger.cell)
+    # The two directions meet in the pivot element, with opposite signs.
+    element, near_element = entry(speed, cell), -entry(direction.change, cell)
     far_step = Length(jnp.maximum(gap.value, 0) / element, gap.rate / element)
     far_step = select(exchanges, far_step, trigger_width)
     near_step = Length(*(trigger.signed(blocker.signed(t / near_element)) for t in overshoot))
 
     ordered = (lambda a, b: (a, b)) if near == PRIMAL else (lambda a, b: (b, a))
-    # The row holds the derivatives of duals, which are those of the column with the sign changed.
     column_element = near_element if near == PRIMAL else -near_element
     exchange, has_room = tableau.proposal(*ordered(trigger.cell, cell), column_element)
     near_cell, far_cell = ordered(exchange.primal_cell, exchange.dual_cell)
-    ray = Status.INFEASIBLE if near == PRIMAL else Status.UNBOUNDED
+    # A ray proves nothing if entries that might have blocked it were taken for zeros.
+    proof = Status.INFEASIBLE if near == PRIMAL else Status.UNBOUNDED
+    ray = first_of(
+        (negligible <= tol.ray * direction.size, proof), otherwise=Status.PRECISION_LIMIT
+    )
     # At the rank of M, a pivot that would enlarge the basis can only be rounding error.
     at_rank = tableau.capacity >= problem.operator.rank_bound
     doubtful = (cursor.count > limits.fresh_count) & (element < tol.doubt * negligible)
@@ -218,6 +226,9 @@ def _plan(
         arrival=select(exchanges, replaced, crossed),
         travelled=select(exchanges, near_step, Length(-overshoot.value, -overshoot.rate)),
         width=blocker_width._replace(value=jnp.where(exchanges, blocker_width.value, jnp.inf)),
+        noise=jnp.where(
+            exchanges, near_direction.error + near_direction.size * direction.error / element, 0
+        ),
     )
     far_turn = Turn(
         step=along(trigger, far_step, happens),
@@ -225,6 +236,7 @@ def _plan(
         arrival=Corner(only(exchanges & ~trigger_is_straight, far_cell), ~trigger.is_upper),
         travelled=far_step,
         width=trigger_width,
+        noise=direction.error,
     )
     first_move = trigger.signed(cursor.trigger + 1)
     return Plan(

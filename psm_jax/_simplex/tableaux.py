@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .basis import EMPTY, Basis, first_indices
 from .costs import Positions, Problem
 from .kernels import reduced
-from .numerics import Scalar, dot, entry, largest, select
-from .operators import Indices, Operator, Vector
+from .numerics import Scalar, dot, entry, largest, select, tolerances
+from .operators import Indices, Operator, Term, Vector
 
 Index = Int[Array, ""]
 Flag = Bool[Array, ""]
@@ -26,6 +26,10 @@ class Direction(NamedTuple):
     change: Float[Array, " cells"]
     size: Scalar  # the size of the numbers that were summed
     noise: Scalar  # the error seen in entries whose true value is known
+
+    @property
+    def error(self) -> Scalar:
+        return self.noise + tolerances(self.size.dtype).eps * self.size
 
 
 class Exchange(NamedTuple):
@@ -62,48 +66,48 @@ class Reduced(eqx.Module):
 
     def basic(self) -> Int[Array, " cells"]:
         m, d = self.shape
-        return jnp.concatenate([d + jnp.arange(m, dtype=jnp.int32), self.basis.columns])
+        return _numbered(d, m, self.basis.columns)
 
     def nonbasic(self) -> Int[Array, " cells"]:
         d = self.shape[1]
-        return jnp.concatenate([jnp.arange(d, dtype=jnp.int32), d + self.basis.rows])
+        return _numbered(0, d, d + self.basis.rows)
 
     def row(self, operator: Operator, leaving: Index) -> Direction:
-        """Δz_N."""
-        rows, columns = self.basis.rows, self.basis.columns
-        is_row, unit = self._decode(leaving, self.shape[0])
-        entries = jnp.where(is_row, operator.block(leaving[None], columns)[0], unit)
-        tight = dot(-entries, self.basis.inverse)
-        change = -operator.transposed_times(
-            (rows, tight), (leaving[None], is_row[None].astype(unit.dtype))
-        )
-        return _direction(change, tight, known_at=columns, known=unit)
+        """Δz_N. The second solve removes the error of W, which is large if W is."""
+        rows, columns, inverse = self.basis.rows, self.basis.columns, self.basis.inverse
+        own, unit = self._decode(leaving, self.shape[0])
+        times = operator.transposed_times
+        tight = -dot(times(own, at=columns) + unit, inverse)
+        tight -= dot(times((rows, tight), own, at=columns) + unit, inverse)
+        return _direction(-times((rows, tight), own), tight, known_at=columns, known=unit)
 
     def column(self, operator: Operator, entering: Index) -> Direction:
         """Δx_B."""
-        rows, columns = self.basis.rows, self.basis.columns
-        is_column, unit = self._decode(entering, self.shape[1])
-        entries = jnp.where(is_column, -operator.block(rows, entering[None])[:, 0], unit)
-        active = dot(self.basis.inverse, entries)
-        own = (entering[None], is_column[None].astype(unit.dtype))
-        change = operator.times((columns, active), own)
-        return _direction(change, active, known_at=rows, known=unit)
+        rows, columns, inverse = self.basis.rows, self.basis.columns, self.basis.inverse
+        own, unit = self._decode(entering, self.shape[1])
+        times = operator.times
+        active = dot(inverse, unit - times(own, at=rows))
+        active += dot(inverse, unit - times((columns, active), own, at=rows))
+        return _direction(times((columns, active), own), active, known_at=rows, known=unit)
 
-    def _decode(self, cell: Index, natural: int) -> tuple[Flag, Vector]:
-        """Whether a cell comes before the slots; if not, the unit vector of its slot."""
-        slots = jnp.arange(self.basis.slots.shape[1], dtype=jnp.int32)
-        return cell < natural, (slots == cell - natural).astype(self.basis.inverse.dtype)
+    def _decode(self, cell: Index, natural: int) -> tuple[Term, Vector]:
+        """A cell as a unit vector, split into its part before the slots and its part in them."""
+        slots, dtype = jnp.arange(self.capacity, dtype=jnp.int32), self.basis.inverse.dtype
+        own = cell[None], (cell < natural)[None].astype(dtype)
+        return own, (slots == cell - natural).astype(dtype)
 
     def proposal(self, leaving: Index, entering: Index, element: Scalar) -> tuple[Exchange, Flag]:
         """The exchange of two cells, and whether there is room."""
         m, d = self.shape
-        free = jax.lax.argmax(self.basis.slots, 1, jnp.int32)
+        places = jnp.arange(1, self.capacity + 1, dtype=element.dtype)
+        last_free = reduced([jnp.where(slots == EMPTY, places, 0) for slots in self.basis.slots])
+        free = [place.astype(jnp.int32) - 1 for place in last_free]
         is_row, is_column = leaving < m, entering < d
         primal = jnp.where(is_row, m + free[0], leaving)
         dual = jnp.where(is_column, d + free[1], entering)
         primal = jnp.where(is_column, primal, entry(self.basis.slots, 1, entering - d))
         dual = jnp.where(is_row, dual, entry(self.basis.slots, 0, leaving - m))
-        has_room = ~(is_row & is_column) | (entry(self.basis.slots, 0, free[0]) == EMPTY)
+        has_room = ~(is_row & is_column) | (free[0] >= 0)
         return Exchange(leaving, entering, primal, dual, 1 / element), has_room
 
     def exchanged(self, pivot: Exchange, column: Vector, row: Vector) -> "Reduced":
@@ -119,6 +123,12 @@ class Reduced(eqx.Module):
         arriving = jnp.where(of_columns, pivot.entering, pivot.leaving)
         indices = jnp.where(taken, arriving, jnp.where(freed, EMPTY, self.basis.slots))
         return Reduced(Basis(indices, inverse), self.shape)
+
+
+def _numbered(first: int, count: int, slots: Indices) -> Int[Array, " cells"]:
+    """`count` consecutive variables, then the slots. A padding fuses where a join would not."""
+    cells = jnp.arange(count + len(slots), dtype=jnp.int32)
+    return jnp.where(cells < count, first + cells, jnp.pad(slots, (count, 0)))
 
 
 def _rank_one(

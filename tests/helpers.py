@@ -1,0 +1,100 @@
+"""Data and checks that the tests share. Few shapes are used, so that they share compiles too."""
+
+import subprocess
+import sys
+import textwrap
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import psm_jax
+from benchmarks import reference
+from benchmarks.hard_inputs import design
+
+ROOT = Path(__file__).resolve().parents[1]
+WIDE, TALL = (16, 24), (30, 6)
+LINEAR = ("dantzig", "compressed_sensing", "lad_lasso", "quantile", "svm", "lpd")
+MODELS = (*LINEAR, "clime", "diffnet", "matrix_dantzig")
+
+needs_shared = pytest.mark.skipif(
+    not reference.SHARED.is_dir(), reason="the real data sets in ../shared are not here"
+)
+
+
+def function(model):
+    return getattr(psm_jax, f"{model}_path")
+
+
+def data(model="dantzig", shape=WIDE, seed=0, kind="gaussian"):
+    rng = np.random.default_rng(seed)
+    if model in LINEAR:
+        X, y = design(kind, *shape, rng)
+        if model in ("svm", "lpd"):
+            y = np.where(np.argsort(np.argsort(y)) < len(y) // 2, -1.0, 1.0)
+        return X, y
+    X, Y = design(kind, *TALL, rng)[0], design(kind, *TALL, rng)[0]
+    if model == "matrix_dantzig":
+        return X[:6], Y[:6], X[6:12]
+    return (X,) if model == "clime" else (X, Y)
+
+
+def solve(model, *args, **keywords):
+    """For problems that may rightly end infeasible."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*INFEASIBLE", psm_jax.PathWarning)
+        return function(model)(*args, **keywords)
+
+
+def problems(model, *args, lambda_min=None, **keywords):
+    """The reference problems whose optima add up to the path's objective."""
+    if model in LINEAR:
+        return [reference.linear_model(model, *args, **keywords)]
+    weights, rows = keywords.get("penalty_weights"), keywords.get("sample_weight")
+    if model == "clime":
+        S = keywords["cov"] if "cov" in keywords else reference.covariance(args[0], rows)
+        return [reference.clime_column(np.asarray(S, float), j, weights) for j in range(len(S))]
+    if model == "diffnet":
+        Sx, Sy = map(reference.covariance, args, rows or (None, None))
+        args = Sx, Sy, Sx - Sy
+    return [reference.matrix_model(*args, weights)]
+
+
+def solutions(path, lam, references):
+    if path.model in ("clime", "diffnet"):
+        matrix = np.asarray(path.coef(lam, symmetrize=False), float)
+        return list(matrix.T) if path.model == "clime" else [matrix.ravel()]
+    x = np.asarray(path.coef(lam), float).ravel()
+    return [x if len(x) == len(references[0].weights) else np.append(x, path.intercept(lam))]
+
+
+def probes(path, count=4):
+    """Some knots, the points midway to the next ones, and a point near the end."""
+    knots = np.asarray(path.knots, float)
+    places = np.unique(np.linspace(0, len(knots) - 1, count + 1).astype(int))[:-1]
+    # Exactly where feasibility ends, a solver can go either way.
+    end = knots[-1] * (1 + 1e-6 * (path.status != psm_jax.Status.COMPLETE))
+    return [*knots[places], *(knots[places] + knots[places + 1]) / 2, end]
+
+
+def assert_optimal(path, references, lams=None, tolerance=1e-8, violation=1e-10):
+    """The path's own solutions are feasible, and as good as those of HiGHS."""
+    assert np.all(np.diff(path.knots) < 0)
+    for lam in probes(path) if lams is None else lams:
+        pairs = list(zip(references, solutions(path, lam, references), strict=True))
+        optimum = sum(problem.optimum(lam) for problem in references)
+        expected = pytest.approx(optimum, rel=tolerance, abs=tolerance * 1e-2)
+        assert sum(problem.objective(x, lam) for problem, x in pairs) == expected, lam
+        assert float(path.objective(lam)) == expected, lam
+        assert max(problem.violation(x, lam) for problem, x in pairs) <= violation, lam
+        assert max(path.certificate(lam)) <= tolerance, lam
+
+
+def run_python(code, **options):
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    result = subprocess.run(
+        command, cwd=ROOT, capture_output=True, text=True, timeout=600, **options
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout

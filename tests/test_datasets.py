@@ -1,0 +1,30 @@
+import jax
+import numpy as np
+import pytest
+
+from psm_jax import datasets
+
+
+@pytest.mark.parametrize(("make", "nonzeros"), [(datasets.figure1, 8), (datasets.table2, 5)])
+def test_regression_designs(make, nonzeros):
+    X, y, theta = jax.vmap(lambda key: make(key, 100, 250))(jax.random.split(jax.random.key(0), 20))
+    np.testing.assert_allclose(np.linalg.norm(X, axis=1), 10)
+    assert np.count_nonzero(theta, axis=1).tolist() == [nonzeros] * 20
+    assert np.std(y - np.einsum("bnd,bd->bn", X, theta)) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("graph", "edges"), [("band", 39), ("hub", 38), ("random", pytest.approx(58, abs=25))]
+)
+def test_precision_graphs(graph, edges):
+    X, precision = datasets.precision_graph(jax.random.key(0), 20_000, 40, graph)
+    assert np.count_nonzero(np.triu(precision, 1)) == edges
+    np.testing.assert_allclose(np.cov(X.T), np.linalg.inv(precision), atol=0.06)
+    np.testing.assert_allclose(np.diag(np.linalg.inv(precision)), 1)
+
+
+def test_differential_network():
+    X, Y, difference = datasets.differential_network(jax.random.key(0), 200_000, 5, 0.3)
+    assert np.count_nonzero(np.triu(difference, 1)) == 3
+    first, second = np.linalg.inv(np.cov(X.T)), np.linalg.inv(np.cov(Y.T))
+    np.testing.assert_allclose(second - first, difference, atol=0.03 * np.abs(second).max())

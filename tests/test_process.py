@@ -1,0 +1,110 @@
+"""What needs a process of its own."""
+
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+from .helpers import ROOT, run_python
+
+
+def test_main_job_needs_only_the_core_and_import_changes_nothing():
+    output = run_python("""
+        import runpy, sys, jax
+        settings = dict(jax.config.values)
+        import psm_jax
+        assert dict(jax.config.values) == settings
+        assert not {"pandas", "scipy", "sklearn", "matplotlib", "tqdm"} & set(sys.modules)
+        runpy.run_module("psm_jax", run_name="__main__")
+        assert not {"pandas", "scipy.sparse", "sklearn", "matplotlib"} & set(sys.modules)
+    """)
+    for heading in (
+        "Device",
+        "Knots",
+        "Support found",
+        "True support",
+        "Certificate",
+        "Compile time",
+    ):
+        assert heading in output
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's limit on data memory")
+def test_refusals_come_before_any_large_allocation():
+    run_python("""
+        import resource, numpy as np, pytest, scipy.sparse, psm_jax
+        resource.setrlimit(resource.RLIMIT_DATA, (3 * 2**29, 3 * 2**29))
+        wide = np.random.default_rng(0).standard_normal((3, 100_000))
+        for advice, call in {
+            "less data": lambda: psm_jax.dantzig_path(scipy.sparse.eye(10**6), np.ones(10**6)),
+            "fewer columns": lambda: psm_jax.clime_path(wide),
+            "fewer columns.": lambda: psm_jax.diffnet_path(wide, wide),
+            "max_nonzeros": lambda: psm_jax.diffnet_path(wide[:, :500], wide[:, :500], max_nonzeros=10**5),
+            "max_pivots": lambda: psm_jax.clime_path(wide[:, :500], max_pivots=10**7),
+            "sparse solver": lambda: psm_jax.linprog(np.ones(20_000), scipy.sparse.eye(20_000), np.ones(20_000)),
+        }.items():
+            with pytest.raises(ValueError, match="Too large.*" + advice):
+                call()
+    """)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+def test_ctrl_c_ends_a_long_call():
+    code = """
+import signal, jax, numpy as np, psm_jax
+signal.signal(signal.SIGINT, signal.default_int_handler)
+jax.config.update("jax_enable_x64", True)
+X = np.random.default_rng(0).standard_normal((1000, 20_000))
+psm_jax.dantzig_path(X, X[:, 0], lambda_min=1e9)
+print("compiled", flush=True)
+psm_jax.dantzig_path(X, X.sum(axis=1))
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", code], cwd=ROOT, **pipes) as process:
+        try:
+            assert process.stdout.readline() == "compiled\n"
+            time.sleep(2)
+            process.send_signal(signal.SIGINT)
+            # Left alone it would take minutes.
+            assert "KeyboardInterrupt" in process.communicate(timeout=30)[1]
+        finally:
+            process.kill()
+
+
+WORKER = """
+import sys, jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+address = "127.0.0.1:7654"
+jax.distributed.initialize(address, 2, int(sys.argv[1]), coordinator_bind_address=address, cluster_detection_method="deactivate")
+import psm_jax
+mesh = jax.sharding.Mesh(np.array(jax.devices()), ("devices",))
+assert mesh.size == 2 and jax.local_device_count() == 1
+rng = np.random.default_rng(0)
+X, ys = rng.standard_normal((30, 5)), rng.standard_normal((5, 30))
+fit = lambda X, y: psm_jax.dantzig_path(X, y).coef(0.0)
+coef = psm_jax.map_replicates(fit, X, ys, in_axes=(None, 0), mesh=mesh)
+np.testing.assert_allclose(coef, np.linalg.lstsq(X, ys.T)[0].T)
+precision = psm_jax.clime_path(X, mesh=mesh).coef(0.0)
+np.testing.assert_allclose(precision, np.linalg.inv(np.cov(X.T, bias=True)))
+print("agrees")
+"""
+
+
+@pytest.mark.slow
+def test_two_processes():
+    """In a network namespace that has only loopback."""
+    isolate = ["unshare", "--map-root-user", "--net", "sh", "-c"]
+    if (
+        not shutil.which("unshare")
+        or subprocess.run([*isolate, "ip link set lo up"], capture_output=True).returncode
+    ):
+        pytest.skip("needs unshare and ip, to make a network namespace")
+    script = 'ip link set lo up; timeout 200 "$0" -c "$1" 0 & timeout 200 "$0" -c "$1" 1; wait'
+    result = subprocess.run(
+        [*isolate, script, sys.executable, WORKER], cwd=ROOT, capture_output=True, text=True
+    )
+    assert result.stdout.count("agrees") == 2, result.stderr

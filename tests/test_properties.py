@@ -1,0 +1,112 @@
+"""Properties, on small integer matrices, which are full of ties."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import psm_jax
+from psm_jax import Status
+from psm_jax._path.certificate import certify
+from psm_jax._simplex import loop, step
+
+from .helpers import LINEAR, assert_optimal, data, problems, solve
+
+N, D = 6, 6
+
+
+def integers(*shape, low=-2, high=2):
+    return arrays(float, shape, elements=st.integers(low, high), fill=st.nothing())
+
+
+def response(model, y):
+    if model in ("svm", "lpd"):
+        y = np.where(y > 0, 1.0, -1.0)
+        assume(np.ptp(y) > 0)
+    return y
+
+
+def assert_same_objectives(path, other, factor=1.0):
+    assert other.status == path.status
+    assert other.lambda_min == pytest.approx(factor * path.lambda_min, abs=1e-9)
+    for share in (0.01, 0.4, 0.8):
+        lam = float(path.lambda_min + share * (path.lambda_max + 0.1 - path.lambda_min))
+        assert other.objective(factor * lam) == pytest.approx(float(path.objective(lam)), abs=1e-9)
+
+
+@pytest.mark.parametrize("model", LINEAR)
+@given(X=integers(N, D), y=integers(N))
+def test_matches_highs(model, X, y):
+    y = response(model, y)
+    path = solve(model, X, y)
+    assert path.status in (Status.COMPLETE, Status.INFEASIBLE)
+    assert_optimal(path, problems(model, X, y))
+
+
+@pytest.mark.parametrize("model", LINEAR)
+@given(
+    X=integers(N, D),
+    y=integers(N),
+    signs=integers(D),
+    rows=st.permutations(range(N)),
+    columns=st.permutations(range(D)),
+)
+def test_order_and_signs_do_not_matter(model, X, y, signs, rows, columns):
+    y = response(model, y)
+    shuffled = (X * np.where(signs < 0, -1, 1))[rows][:, columns]
+    assert_same_objectives(solve(model, X, y), solve(model, shuffled, y[rows]))
+
+
+@pytest.mark.parametrize("model", ["lad_lasso", "svm"])
+@given(X=integers(N, D), y=integers(N), factor=st.floats(1e-8, 1e8))
+def test_scale_does_not_matter(model, X, y, factor):
+    y = response(model, y)
+    assert_same_objectives(solve(model, X, y), solve(model, factor * X, y), factor)
+
+
+@pytest.mark.parametrize("model", LINEAR)
+@given(X=integers(N, D), y=integers(N), rows=integers(N, low=0, high=N - 1))
+def test_weights_are_repeated_rows(model, X, y, rows):
+    rows = rows.astype(int)
+    y = response(model, y)
+    response(model, y[rows])
+    weighted = solve(model, X, y, sample_weight=np.bincount(rows, minlength=N))
+    assert_same_objectives(solve(model, X[rows], y[rows]), weighted)
+
+
+@given(X=integers(N, D), y=integers(N))
+def test_full_and_reduced_tableaux_agree(X, y):
+    full, reduced = psm_jax.lp_path(psm_jax.blocks.dantzig(X, y)), psm_jax.dantzig_path(X, y)
+    assert full.status == Status.COMPLETE
+    for lam in reduced.knots:
+        assert -full.objective(lam) == pytest.approx(float(reduced.objective(lam)), abs=1e-9)
+
+
+@pytest.mark.parametrize("model", ["dantzig", "quantile"])
+def test_certificate_fails_on_a_spoiled_solution(model):
+    path = solve(model, *data(model))
+    solved, d = path._solved, 24
+    (values, duals), lam = solved._point(0.3 * path.lambda_max)
+    judge = jax.jit(lambda x, z: certify(solved.problem, x, z, lam, solved.capacity))
+    x, z = values[:d], duals[d:]
+    assert max(judge(x, z)) < 1e-12
+    assert judge(1.01 * x, z).gap > 1e-5
+    assert judge(x, 1.01 * z).dual_violation > 1e-3
+    if model == "dantzig":
+        assert judge(0.99 * x, z).primal_violation > 1e-3
+
+
+def test_the_least_index_rule_alone_reaches_the_optimum(monkeypatch):
+    calls = []
+
+    def impatient(problem, limits, state):
+        calls.append(1)
+        return step.step(problem, limits._replace(patience=-1), state)
+
+    monkeypatch.setattr(loop, "step", impatient)
+    for seed in range(20):
+        X, y = data("svm", (17, 7), seed, kind="genotypes")  # a shape of its own, so it is traced
+        assert_optimal(psm_jax.svm_path(X, y), problems("svm", X, y))
+    assert calls

@@ -1,0 +1,138 @@
+import math
+
+import numpy as np
+import pytest
+from sklearn.model_selection import KFold
+
+import psm_jax
+from benchmarks import reference
+from psm_jax import PathWarning
+from psm_jax.selection import bic, cross_validate, refit, stars
+from psm_jax.selection._cross_validation import _shuffled_folds
+
+from .helpers import LINEAR, MODELS, TALL, data, function, problems, solve
+
+ends_may_warn = pytest.mark.filterwarnings("ignore:The chosen:psm_jax.PathWarning")
+
+
+def sparse_regression(n=60, d=100):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, d))
+    return X, X[:, :3] @ [3, -3, 2] + 1 + 0.5 * rng.standard_normal(n)
+
+
+@ends_may_warn
+def test_folds_equal_separate_solves_on_the_training_rows():
+    X, y = data(shape=TALL)
+    X = X * np.arange(1, 7) + 5
+    folds = KFold(3)
+    choice = cross_validate(
+        psm_jax.dantzig_path, X, y, cv=folds, standardize=True, fit_intercept=True, num_lambdas=8
+    )
+    for scores, (train, test) in zip(choice.fold_scores, folds.split(X), strict=True):
+        scale = X[train].std(axis=0)
+        path = psm_jax.dantzig_path(X[train] / scale, y[train], fit_intercept=True)
+        predicted = path.predict(X[test] / scale, choice.lambdas * 2 / 3)
+        np.testing.assert_allclose(scores, np.mean((np.asarray(predicted) - y[test]) ** 2, axis=1))
+    np.testing.assert_allclose(
+        choice.standard_errors, choice.fold_scores.std(axis=0, ddof=1) / math.sqrt(3)
+    )
+    assert choice.lam == choice.lambdas[choice.scores.argmin()]
+    np.testing.assert_allclose(
+        X @ choice.coef + choice.intercept, choice.path.predict(X / X.std(axis=0), choice.lam)
+    )
+
+
+@ends_may_warn
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*INFEASIBLE")
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_can_be_cross_validated(model):
+    args = data(model, TALL)
+    choice = cross_validate(function(model), *args, cv=3, rule="1se", num_lambdas=12)
+    best = choice.scores.argmin()
+    within = choice.scores <= choice.scores[best] + choice.standard_errors[best]
+    assert choice.lam == choice.lambda_1se == choice.lambdas[within].max() >= choice.lambda_best
+    assert (
+        not np.isnan(choice.scores).any() and np.ptp(choice.scores[np.isfinite(choice.scores)]) > 0
+    )
+    if model in LINEAR:  # these responses depend on X
+        assert choice.scores[best] < 0.8 * choice.scores[0]
+    np.testing.assert_array_equal(choice.coef, solve(model, *args).coef(choice.lam))
+
+
+def test_classifier_folds_are_stratified():
+    labels = 1.0 * (np.arange(40) < 10)
+    folds = _shuffled_folds(5, labels, np.ones(40), np.random.default_rng(0))
+    assert [labels[test].sum() for _, test in folds] == [2] * 5
+    assert sorted(np.concatenate([test for _, test in folds])) == list(range(40))
+
+
+def test_ends_of_the_range_warn_and_a_trivial_path_works():
+    X, y = data(shape=TALL)
+    options = {"cv": 3, "standardize": True, "fit_intercept": True, "num_lambdas": 8}
+    top = np.abs(reference.standardised(X).T @ y).max()
+    with pytest.warns(PathWarning, match="lower end"):
+        cross_validate(psm_jax.dantzig_path, X, y, lambda_min=0.7 * top, **options)
+    choice = cross_validate(psm_jax.dantzig_path, X, 0 * y + 2, **options)
+    assert (choice.lam, choice.intercept, choice.scores.tolist()) == (0, 2, [0])
+
+
+def test_bic_scores_the_knots_and_finds_the_support():
+    X, y = sparse_regression()
+    path = psm_jax.dantzig_path(X, y, fit_intercept=True)
+    choice = bic(path, X, y, gamma=1)
+    assert choice.sigma == pytest.approx(0.5, rel=0.3)
+    assert {0, 1, 2} <= set(np.flatnonzero(choice.coef)) and np.count_nonzero(choice.coef) < 10
+    np.testing.assert_array_equal(choice.lambdas, path.knots[: len(choice.lambdas)])
+    k = np.count_nonzero(choice.coef)
+    expected = np.sum((y - path.predict(X, choice.lam)) ** 2) / choice.sigma**2
+    assert choice.scores.min() == pytest.approx(
+        expected + k * math.log(60) + 2 * math.log(math.comb(100, k))
+    )
+
+    coef, intercept = refit(path, X, y, choice.lam)
+    residual = y - X @ coef - intercept
+    np.testing.assert_array_equal(coef != 0, choice.coef != 0)
+    np.testing.assert_allclose([residual.sum(), *(residual @ X[:, coef != 0])], 0, atol=1e-9)
+
+
+@ends_may_warn
+@pytest.mark.parametrize("model", ["quantile", "svm"])
+def test_bic_of_a_loss(model):
+    X, y = data(model, TALL)
+    choice = bic(function(model)(X, y, fit_intercept=True), X, y)
+    (problem,) = problems(model, X, y, fit_intercept=True)
+    loss = problem.objective(np.append(choice.coef, choice.intercept), 0)
+    deviance = 2 * loss if model == "svm" else 60 * math.log(loss / 30)
+    assert choice.scores.min() == pytest.approx(
+        deviance + np.count_nonzero(choice.coef) * math.log(30)
+    )
+
+
+@ends_may_warn
+def test_an_estimate_that_is_not_positive_definite_is_never_chosen():
+    (X,) = data("clime")
+    choice = bic(psm_jax.clime_path(X), X)
+    assert choice.scores[0] == np.inf and not np.isnan(choice.scores).any()
+    assert np.linalg.eigvalsh(choice.coef)[0] > 0
+    with pytest.raises(ValueError, match="positive definite"):
+        bic(psm_jax.clime_path(X, lambda_min=1.0), X)
+
+
+@pytest.mark.parametrize("model", ["clime", pytest.param("diffnet", marks=pytest.mark.slow)])
+def test_stars_stops_at_the_crossing(model):
+    args = data(model)
+    choice = stars(function(model), *args, subsamples=6, threshold=0.1)
+    place = choice.lambdas.tolist().index(choice.lam)
+    assert choice.scores[: place + 1].max() <= 0.1 < choice.scores[place + 1]
+    assert choice.lambdas[place + 1] > (1 - 2e-4) * choice.lam
+    if model == "clime":
+        rng = np.random.default_rng(0)
+        rows = [np.bincount(rng.choice(30, 24, replace=False), minlength=30) for _ in range(6)]
+        share = np.mean(
+            [psm_jax.clime_path(*args, sample_weight=w).coef(choice.lam) != 0 for w in rows], axis=0
+        )
+        assert choice.scores[place] == pytest.approx(
+            np.mean((2 * share * (1 - share))[np.triu_indices(6, 1)])
+        )
