@@ -1,7 +1,7 @@
 """Sizes beyond which a call is refused before anything large is allocated."""
 
 MAX_ENTRIES = 2**30  # in one input array
-MAX_VARIABLES = 2**25  # coefficients plus constraints of one problem
+MAX_VARIABLES = 2**24  # coefficients plus constraints of one problem; float32 counts this far
 MAX_NONZEROS = 2**14  # active coefficients; the tableau holds their square
 MAX_PIVOTS = 2**26  # recorded pivots, over all columns for CLIME
 MAX_COVARIANCE = 2**14  # columns for CLIME

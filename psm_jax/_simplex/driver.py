@@ -95,10 +95,8 @@ def drive(
 
 
 def _enlarged(record: Record, size: int) -> Record:
-    lanes, extra = [(0, 0)] * (record.lambdas.ndim - 1), (0, size - record.size)
-    lambdas = np.pad(np.asarray(record.lambdas), [*lanes, extra])
-    moves = np.pad(np.asarray(record.moves), [*lanes, extra, (0, 0)])
-    return dataclasses.replace(record, lambdas=lambdas, moves=moves)
+    padding = [(0, 0)] * (record.pivots.ndim - 2) + [(0, size - record.size), (0, 0)]
+    return dataclasses.replace(record, pivots=np.pad(np.asarray(record.pivots), padding))
 
 
 @contextlib.contextmanager

@@ -53,10 +53,14 @@ def pack(tree: Tree) -> Packed[Tree]:
 def settled(tree: Tree) -> Tree:
     """`tree`, with its scalars computed once, in one kernel, and not again in each consumer."""
     packed = pack(tree)
-    # XLA never duplicates a reduction, so one that changes nothing acts as a fence.
-    first = np.broadcast_to([True, False], (len(packed.bits), 2))
-    bits = jnp.sum(jnp.where(first, packed.bits[:, None], 0), axis=1, dtype=packed.bits.dtype)
+    bits = jax.lax.platform_dependent(packed.bits, cpu=_fence, default=jax.lax.optimization_barrier)
     return Packed(bits, packed.arrays, packed.structure, packed.dtypes).unpack()
+
+
+def _fence(bits: Int[Array, " scalars"]) -> Int[Array, " scalars"]:
+    """On a CPU, older XLA drops barriers before it fuses, but it never duplicates a reduction."""
+    first = np.broadcast_to([True, False], (len(bits), 2))
+    return jnp.sum(jnp.where(first, bits[:, None], 0), axis=1, dtype=bits.dtype)
 
 
 def reduced(

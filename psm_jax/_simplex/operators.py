@@ -91,7 +91,7 @@ class Dense(Operator):
         return _take(dot(self.matrix, x), at)
 
     def transposed_times(self, *terms: Term, at: Indices | None = None) -> Vector:
-        if self._is_few(sum(len(indices) for indices, _ in terms)):
+        if self._is_few(max(len(indices) for indices, _ in terms)):
             return _take(_combine(self.matrix, terms), at)
         return _take(dot(_scatter(terms, self.shape[0]), self.matrix), at)
 
@@ -191,6 +191,11 @@ class Kronecker(Operator):
 
 
 def _join(terms: tuple[Term, ...]) -> Term:
+    """One term, in which terms on the very same slots are added up."""
+    summed: dict[int, Term] = {}
+    for indices, weights in terms:
+        summed[id(indices)] = indices, weights + summed.get(id(indices), (None, 0))[1]
+    terms = tuple(summed.values())
     return jnp.concatenate([t[0] for t in terms]), jnp.concatenate([t[1] for t in terms])
 
 

@@ -35,12 +35,12 @@ class Record(eqx.Module):
     """A starting basis and, for each pivot, its λ and its two moves.
 
     A move ±(variable + 1) takes that variable one segment up or down its staircase.
-    Entries from `cursor.count` on are scratch.
+    It is stored beside λ as a float, which is exact, so that a pivot is one write.
+    Rows from `cursor.count` on are scratch.
     """
 
     start: Positions
-    lambdas: Float[Array, " pivots+1"]
-    moves: Int[Array, "pivots+1 2"]
+    pivots: Float[Array, "size+1 3"]
     cursor: Cursor
 
     @classmethod
@@ -58,12 +58,11 @@ class Record(eqx.Module):
             bottom=jnp.zeros_like(lam),
             trigger=zero,
         )
-        moves = jnp.zeros((size + 1, 2), jnp.int32)
-        return cls(positions, jnp.zeros(size + 1, lam.dtype), moves, cursor)
+        return cls(positions, jnp.zeros((size + 1, 3), lam.dtype), cursor)
 
     @property
     def size(self) -> int:
-        return self.lambdas.shape[-1] - 1
+        return self.pivots.shape[-2] - 1
 
     def extended(
         self, moves: tuple[Int[Array, ""], Int[Array, ""]], degenerate: Bool[Array, ""]
@@ -72,13 +71,14 @@ class Record(eqx.Module):
         cursor = self.cursor
         made = cursor.status == RUNNING
         # Knots that differ only by rounding are recorded as one.
-        tied = cursor.lam >= (1 - 4 * tolerances(cursor.lam.dtype).slack) * cursor.knot
-        knot = jnp.where(made & ~tied, cursor.lam, cursor.knot)
+        tol = tolerances(cursor.lam.dtype)
+        knot = jnp.where(made & (cursor.lam < (1 - 8 * tol.eps) * cursor.knot), cursor.lam, cursor.knot)
+        tied = cursor.lam >= (1 - 4 * tol.slack) * cursor.knot
         pair = jnp.stack(moves)
+        row = jnp.append(knot, pair.astype(knot.dtype))
         return Record(
             self.start,
-            _write(self.lambdas, knot, cursor.count),
-            _write(self.moves, pair, cursor.count),
+            jax.lax.dynamic_update_index_in_dim(self.pivots, row, cursor.count, 0, allow_negative_indices=False),
             dataclasses.replace(
                 cursor,
                 positions=_moved(cursor.positions, jnp.where(made, pair, 0)),
@@ -89,25 +89,20 @@ class Record(eqx.Module):
             ),
         )
 
-    def _made(self) -> Bool[Array, " pivots+1"]:
+    def _made(self) -> Bool[Array, " size+1"]:
         return jnp.arange(self.size + 1, dtype=jnp.int32) < self.cursor.count
 
-    def knots(self) -> Float[Array, " pivots+1"]:
+    def knots(self) -> Float[Array, " size+1"]:
         """The λ of each pivot, padded with the end of the path."""
-        return jnp.where(self._made(), self.lambdas, self.cursor.lam)
+        return jnp.where(self._made(), self.pivots[:, 0], self.cursor.lam)
 
     def positions_above(self, lam: Scalar) -> Positions:
         """The basis after every pivot made above `lam`."""
-        moves = jnp.where((self._made() & (self.lambdas > lam))[:, None], self.moves, 0).ravel()
-        return _moved(self.start, moves)
+        made = self._made() & (self.pivots[:, 0] > lam)
+        moves = jnp.where(made[:, None], self.pivots[:, 1:], 0).astype(jnp.int32)
+        return _moved(self.start, moves.ravel())
 
 
 def _moved(positions: Positions, moves: Int[Array, " moves"]) -> Positions:
     steps = jnp.sign(moves).astype(positions.dtype)
     return positions.at[jnp.abs(moves) - 1].add(steps, mode="drop", wrap_negative_indices=False)
-
-
-def _write(buffer: Array, value: Array, index: Int[Array, ""]) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(
-        buffer, value, index, 0, allow_negative_indices=False
-    )

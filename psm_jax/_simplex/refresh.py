@@ -69,7 +69,7 @@ def refresh(
     )
     slack, lam = slack + rise * rate, lam + rise
 
-    violation = jnp.maximum(*(-slack - 4 * tol.slack * lam * jnp.abs(rate)))  # λ is rounded too
+    violation = jnp.maximum(*(-slack - 8 * tol.eps * lam * jnp.abs(rate)))  # λ is rounded too
     residual = jnp.abs(jnp.where(is_basic, duals, values) - pins)
     errors = reduced(
         [jnp.where(is_basic, violation, residual), jnp.where(is_basic, residual, violation)]

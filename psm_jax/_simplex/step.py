@@ -66,8 +66,8 @@ class Plan(NamedTuple):
 
 def step(problem: Problem, limits: Limits, state: Dictionary) -> Dictionary:
     # Compute λ* by (3.10).
-    knot = _find_knot(problem, limits, state)
-    sides = state.sides[PRIMAL].lowered(knot.drop), state.sides[DUAL].lowered(knot.drop)
+    knot, sides = settled((_find_knot(problem, limits, state), state.sides))
+    sides = sides[PRIMAL].lowered(knot.drop), sides[DUAL].lowered(knot.drop)
 
     # Take a dual simplex step if the trigger is basic, and a primal one if it is not.
     # A side that does not move with λ never holds it, so that half is not traced.
@@ -131,9 +131,6 @@ def _find_knot(problem: Problem, limits: Limits, state: Dictionary) -> Knot:
     corner = Corner(
         jnp.where(on_first, cell, cell - sides[0].slack.shape[1]), entry(is_upper, cell)
     )
-    lam, status, trigger, drop, corner, on_first = settled(
-        (lam, status, trigger, drop, corner, on_first)
-    )
     cursor = dataclasses.replace(cursor, lam=lam, status=status, trigger=trigger)
     return Knot(cursor, drop, corner, on_first & problem.primal_moves)
 
@@ -179,8 +176,7 @@ def _plan(
     exchanges = found & (reach < trigger_width.value)
 
     # Compute the step direction of the near side.
-    near_direction = direction_of[far](problem.operator, cell)
-    near_change = near_direction.change
+    near_change = direction_of[far](problem.operator, cell).change
 
     # Compute the step lengths, for the variables and for their perturbations.
     gap, overshoot = sides[far].to(blocker), sides[near].to(trigger)
@@ -226,9 +222,7 @@ def _plan(
         arrival=select(exchanges, replaced, crossed),
         travelled=select(exchanges, near_step, Length(-overshoot.value, -overshoot.rate)),
         width=blocker_width._replace(value=jnp.where(exchanges, blocker_width.value, jnp.inf)),
-        noise=jnp.where(
-            exchanges, near_direction.error + near_direction.size * direction.error / element, 0
-        ),
+        noise=jnp.where(exchanges, tol.eps + direction.error / element, 0),
     )
     far_turn = Turn(
         step=along(trigger, far_step, happens),

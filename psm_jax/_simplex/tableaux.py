@@ -66,29 +66,31 @@ class Reduced(eqx.Module):
 
     def basic(self) -> Int[Array, " cells"]:
         m, d = self.shape
-        return _numbered(d, m, self.basis.columns)
+        return jnp.concatenate([d + jnp.arange(m, dtype=jnp.int32), self.basis.columns])
 
     def nonbasic(self) -> Int[Array, " cells"]:
         d = self.shape[1]
-        return _numbered(0, d, d + self.basis.rows)
+        return jnp.concatenate([jnp.arange(d, dtype=jnp.int32), d + self.basis.rows])
 
     def row(self, operator: Operator, leaving: Index) -> Direction:
         """Δz_N. The second solve removes the error of W, which is large if W is."""
         rows, columns, inverse = self.basis.rows, self.basis.columns, self.basis.inverse
         own, unit = self._decode(leaving, self.shape[0])
         times = operator.transposed_times
-        tight = -dot(times(own, at=columns) + unit, inverse)
-        tight -= dot(times((rows, tight), own, at=columns) + unit, inverse)
-        return _direction(-times((rows, tight), own), tight, known_at=columns, known=unit)
+        guess = -dot(times(own, at=columns) + unit, inverse)
+        mend = -dot(times((rows, guess), own, at=columns) + unit, inverse)
+        change = -times((rows, guess), own, (rows, mend))
+        return _direction(change, guess + mend, known_at=columns, known=unit)
 
     def column(self, operator: Operator, entering: Index) -> Direction:
         """Δx_B."""
         rows, columns, inverse = self.basis.rows, self.basis.columns, self.basis.inverse
         own, unit = self._decode(entering, self.shape[1])
         times = operator.times
-        active = dot(inverse, unit - times(own, at=rows))
-        active += dot(inverse, unit - times((columns, active), own, at=rows))
-        return _direction(times((columns, active), own), active, known_at=rows, known=unit)
+        guess = dot(inverse, unit - times(own, at=rows))
+        mend = dot(inverse, unit - times((columns, guess), own, at=rows))
+        change = times((columns, guess), own, (columns, mend))
+        return _direction(change, guess + mend, known_at=rows, known=unit)
 
     def _decode(self, cell: Index, natural: int) -> tuple[Term, Vector]:
         """A cell as a unit vector, split into its part before the slots and its part in them."""
@@ -123,12 +125,6 @@ class Reduced(eqx.Module):
         arriving = jnp.where(of_columns, pivot.entering, pivot.leaving)
         indices = jnp.where(taken, arriving, jnp.where(freed, EMPTY, self.basis.slots))
         return Reduced(Basis(indices, inverse), self.shape)
-
-
-def _numbered(first: int, count: int, slots: Indices) -> Int[Array, " cells"]:
-    """`count` consecutive variables, then the slots. A padding fuses where a join would not."""
-    cells = jnp.arange(count + len(slots), dtype=jnp.int32)
-    return jnp.where(cells < count, first + cells, jnp.pad(slots, (count, 0)))
 
 
 def _rank_one(
