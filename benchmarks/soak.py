@@ -284,7 +284,7 @@ def pyprimal_is_wrong(seed: int) -> bool:
 
 
 def in_workers(function: Callable, seeds: list[int], workers: int) -> Iterator[tuple[int, object]]:
-    """Each result, or None for a hang or a crash. A worker keeps to its models, to share compiles."""
+    """Each result, or None for a hang or crash. Workers keep to their models, to share compiles."""
     context = multiprocessing.get_context("spawn")
     pools = [context.Pool(1) for _ in range(workers)]
     owner = lambda seed: (seed % len(MODELS) >= 5) % workers  # noqa: E731

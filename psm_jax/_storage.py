@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from . import _inputs
-from ._models.clime import Columns, SolvedColumns
+from ._models.columns import Columns, SolvedColumns
 from ._path.linear import ClassifierPath, LinearPath, Origin
 from ._path.lp import LPPath
 from ._path.matrix import GraphPath, MatrixPath, PrecisionPath

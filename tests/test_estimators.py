@@ -41,6 +41,7 @@ def test_quantile_lasso_reaches_scikit_learns_objective():
     assert objective(ours) == pytest.approx(objective(theirs), rel=1e-9)
 
 
+@pytest.mark.core
 def test_float64_names_and_pickle_with_x64_off(float32):
     X, y = data(shape=TALL)
     frame = pd.DataFrame(X * np.arange(1, 7), columns=list("abcdef"))

@@ -162,6 +162,7 @@ def test_negative_entries_are_edges():
     np.testing.assert_array_equal(path.partial_correlations(1.0), np.eye(2))
 
 
+@pytest.mark.core
 def test_float32_says_where_it_gives_up(float32):
     X, y = data(kind="collinear")
     X = X[:, :1] + 0.05 * (X - X[:, :1])

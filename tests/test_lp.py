@@ -1,7 +1,6 @@
 """General linear programs."""
 
 import csv
-import warnings
 
 import jax
 import numpy as np
@@ -50,6 +49,7 @@ def bounded(seed=0):
     )
 
 
+@pytest.mark.core
 def test_solution_dual_and_certificate():
     A, b, c, b_bar, c_bar = terms = bounded()
     path = lp_path(ParametricLP(*terms))
@@ -151,6 +151,7 @@ def test_an_infinite_right_hand_side_is_no_constraint():
     np.testing.assert_allclose(result.x, [0, 10])
 
 
+@pytest.mark.core
 def test_marginals_match_scipy():
     A, b, c, _, _ = bounded(1)
     arguments = {

@@ -11,6 +11,7 @@ from psm_jax import PathWarning, Status
 from .helpers import LINEAR, MODELS, TALL, WIDE, assert_optimal, data, function, problems, solve
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("model", MODELS)
 def test_matches_highs(model):
     args = data(model)

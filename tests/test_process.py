@@ -6,7 +6,10 @@ import subprocess
 import sys
 import time
 
+import jax
 import pytest
+
+from psm_jax._simplex import maps
 
 from .helpers import ROOT, run_python
 
@@ -38,13 +41,14 @@ def test_refusals_come_before_any_large_allocation():
         import resource, numpy as np, pytest, scipy.sparse, psm_jax
         resource.setrlimit(resource.RLIMIT_DATA, (3 * 2**29, 3 * 2**29))
         wide = np.random.default_rng(0).standard_normal((3, 100_000))
+        X, eye, ones = wide[:, :500], scipy.sparse.eye(20_000), np.ones(20_000)
         for advice, call in {
             "less data": lambda: psm_jax.dantzig_path(scipy.sparse.eye(10**6), np.ones(10**6)),
             "fewer columns": lambda: psm_jax.clime_path(wide),
             "fewer columns.": lambda: psm_jax.diffnet_path(wide, wide),
-            "max_nonzeros": lambda: psm_jax.diffnet_path(wide[:, :500], wide[:, :500], max_nonzeros=10**5),
-            "max_pivots": lambda: psm_jax.clime_path(wide[:, :500], max_pivots=10**7),
-            "sparse solver": lambda: psm_jax.linprog(np.ones(20_000), scipy.sparse.eye(20_000), np.ones(20_000)),
+            "max_nonzeros": lambda: psm_jax.diffnet_path(X, X, max_nonzeros=10**5),
+            "max_pivots": lambda: psm_jax.clime_path(X, max_pivots=10**7),
+            "sparse solver": lambda: psm_jax.linprog(ones, eye, ones),
         }.items():
             with pytest.raises(ValueError, match="Too large.*" + advice):
                 call()
@@ -79,7 +83,8 @@ WORKER = """
 import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 address = "127.0.0.1:7654"
-jax.distributed.initialize(address, 2, int(sys.argv[1]), coordinator_bind_address=address, cluster_detection_method="deactivate")
+jax.distributed.initialize(address, 2, int(sys.argv[1]),
+    coordinator_bind_address=address, cluster_detection_method="deactivate")
 import psm_jax
 mesh = jax.sharding.Mesh(np.array(jax.devices()), ("devices",))
 assert mesh.size == 2 and jax.local_device_count() == 1
@@ -108,3 +113,15 @@ def test_two_processes():
         [*isolate, script, sys.executable, WORKER], cwd=ROOT, capture_output=True, text=True
     )
     assert result.stdout.count("agrees") == 2, result.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_compiled_programs_are_dropped_before_memory_maps_run_out(monkeypatch):
+    cleared = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    monkeypatch.setattr(maps, "CROWDED", 1.0)
+    maps.make_room("one shape")
+    assert not cleared
+    monkeypatch.setattr(maps, "CROWDED", 0.0)
+    maps.make_room("another shape")
+    assert cleared

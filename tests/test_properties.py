@@ -30,7 +30,7 @@ def response(model, y):
 
 def assert_same_objectives(path, other, factor=1.0):
     assert other.status == path.status
-    assert other.lambda_min == pytest.approx(factor * path.lambda_min, abs=1e-9)
+    assert other.lambda_min == pytest.approx(factor * float(path.lambda_min), abs=1e-9)
     for share in (0.01, 0.4, 0.8):
         lam = float(path.lambda_min + share * (path.lambda_max + 0.1 - path.lambda_min))
         assert other.objective(factor * lam) == pytest.approx(float(path.objective(lam)), abs=1e-9)

@@ -39,6 +39,7 @@ def test_names_and_labels_survive():
     np.testing.assert_array_equal(loaded.predict(frame, 0.1), labels)
 
 
+@pytest.mark.core
 def test_float64_is_never_rounded(tmp_path):
     path = psm_jax.dantzig_path(*data())
     expected = np.asarray(path.coef(1.1))

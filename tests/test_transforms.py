@@ -11,7 +11,7 @@ import pytest
 import psm_jax
 from psm_jax import PathWarning, Status
 
-from .helpers import MODELS, data, function, solve
+from .helpers import MODELS, data, solve
 from .test_lp import bounded
 
 EVERYTHING = (*MODELS, "lp", "linprog")
@@ -68,6 +68,7 @@ def test_each_lane_equals_its_single_solve(model, schedule, monkeypatch):
             np.testing.assert_allclose(results[lane].knots, singles[lane].knots, rtol=1e-9)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("schedule", ["auto", "in_step"])
 def test_nested_batches_over_y_and_lambda_min(schedule, monkeypatch):
     monkeypatch.setenv("PSM_JAX_SCHEDULE", schedule)
@@ -140,6 +141,7 @@ def test_derivatives_match_finite_differences(model):
         np.testing.assert_allclose(derivative, expected, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.core
 def test_gradients_compose_with_vmap_and_use_the_upper_segment_at_a_knot():
     X, y = data()
     path = psm_jax.dantzig_path(X, y)
@@ -156,6 +158,7 @@ def mesh():
     return jax.sharding.Mesh(np.array(jax.devices("cpu")), ("devices",))
 
 
+@pytest.mark.core
 def test_replicates_over_devices_in_groups(mesh, capsys):
     X, ys = data()[0], np.stack([data(seed=s)[1] for s in range(7)])
     paths = psm_jax.map_replicates(

@@ -1,6 +1,7 @@
 """The matrix Dantzig selector, and the differential network that is a case of it."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +77,7 @@ def diffnet_path(
     weights = _inputs.penalty_weights(penalty_weights, shape)
     buffers = _buffers(stops, shape, shape, (first, second, weights))
     solved = _diffnet_setup(first, second, weights, stops.lambda_min, buffers.pivots).solve(buffers)
-    fields = {"_shape": shape, "_dual_shape": shape, "feature_names": names}
+    fields: dict[str, Any] = {"_shape": shape, "_dual_shape": shape, "feature_names": names}
     return finish(GraphPath, "diffnet", solved, stops, **fields)
 
 

@@ -100,7 +100,7 @@ def lp_path(
     if not isinstance(lp, ParametricLP):
         raise TypeError(f"lp must be a ParametricLP, not {type(lp).__name__}.")
     stops = Stops.checked(lambda_min, None, max_pivots, progress)
-    if lambda_max is not None and not is_traced(lambda_max) and np.all(np.isposinf(lambda_max)):
+    if lambda_max is not None and not is_traced(lambda_max) and np.array_equal(lambda_max, np.inf):
         lambda_max = None
     top = None if lambda_max is None else _inputs.scalar("lambda_max", lambda_max)
     if top is not None and not is_traced(top, stops.lambda_min) and np.less(top, stops.lambda_min):
@@ -118,10 +118,9 @@ def lp_path(
         search = climb(frozen, search, buffers)
     record, end, limit = _descent(frozen, units, search, stops.lambda_min, top, buffers.pivots)
     solved = Setup(problem, units, record, end).solve(buffers)
-    return reported(
-        LPPath(*_extent(solved, limit), solved, "lp", limit.dtype.name, limit, m, lp.feature_names),
-        stops,
-    )
+    fields = {"lambda_limit": limit, "_rows": m, "feature_names": lp.feature_names}
+    fields |= _extent(solved, limit)._asdict()
+    return reported(LPPath(_solved=solved, model="lp", _dtype=limit.dtype.name, **fields), stops)
 
 
 @jax.jit

@@ -131,11 +131,9 @@ def finish(
     **fields: Any,
 ) -> AnyPath:
     """The path. In a model that is `always_solvable`, a ray can only be rounding error."""
+    fields |= _extent(solved, always_solvable)._asdict()
     return reported(
-        kind(
-            *_extent(solved, always_solvable), solved, model, _inputs.working_dtype().name, **fields
-        ),
-        stops,
+        kind(_solved=solved, model=model, _dtype=_inputs.working_dtype().name, **fields), stops
     )
 
 
@@ -153,7 +151,6 @@ def reported(path: AnyPath, stops: Stops) -> AnyPath:
             reason = f"The problem is {status.name.lower()}."
         warn(f"The {path.model} path is empty ({status.name}). {reason}")
     elif status != Status.COMPLETE and not asked:
-        warn(
-            f"The {path.model} path ends early, at λ = {end:.6g} ({status.name}). {advice(status, end.dtype)}"
-        )
+        where = f"at λ = {end:.6g} ({status.name})"
+        warn(f"The {path.model} path ends early, {where}. {advice(status, end.dtype)}")
     return path

@@ -46,7 +46,9 @@ def certify(problem: Problem, x: Vector, z_rows: Vector, lam: Scalar, capacity: 
     target = operator.target()
     objective = total_cost(problem, values, lam)
     dual_objective = -jnp.sum(jnp.where(is_box, push * finite(bound), 0)) - dot(z_rows, target)
-    primal_size = largest(values) + problem.floors.primal if problem.is_general else largest(target)
+    primal_size = jnp.maximum(
+        largest(values if problem.is_general else target), problem.floors.primal
+    )
     objective_size = jnp.maximum(jnp.sum(jnp.abs(values * duals)), jnp.abs(objective))
     return Certificate(
         _relative(primal, primal_size),

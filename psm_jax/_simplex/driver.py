@@ -5,16 +5,19 @@ Spells let Ctrl-C through, feed the progress bar, and let full buffers be enlarg
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from .costs import Problem
 from .lanes import schedule
 from .loop import advance
+from .maps import make_room
 from .numerics import is_traced
 from .record import Record
 from .status import RUNNING, Status
@@ -49,7 +52,7 @@ def follow(
     Without `keep` only the final cursor counts, so the number of pivots has no limit.
     """
     problem = dataclasses.replace(problem, operator=problem.operator.for_pivoting())
-    work = lambda capacity: pivot_work(problem, capacity)  # noqa: E731
+    work = functools.partial(pivot_work, problem)
     return drive(advance, problem, record, lambda_min, buffers, work, keep=keep)
 
 
@@ -63,7 +66,7 @@ def drive(
     *,
     keep: bool = True,
 ) -> tuple[Record, int]:
-    """`follow` for any `advance`, which may run several lanes: then all share one range of λ."""
+    """`follow` for any `advance`, which may run several lanes."""
     capacity = buffers.capacity
 
     def run(record: Record, limit: int) -> Record:
@@ -74,6 +77,7 @@ def drive(
     if is_traced(problem, record, lambda_min):
         return run(record, record.size if keep else UNRECORDED_PIVOTS), capacity
 
+    make_room((capacity, *((a.shape, a.dtype) for a in jax.tree.leaves((problem, record)))))
     max_pivots, limit = buffers.max_pivots if keep else UNRECORDED_PIVOTS, 0
     with progress_bar(buffers.progress, unit=" pivots") as report:
         while True:
@@ -90,13 +94,13 @@ def drive(
                 capacity = min(capacity * (4 if capacity < 256 else 2), buffers.max_capacity)
             if keep and count.max() == record.size:
                 record = _enlarged(record, min(4 * record.size, max_pivots))
-            cursor = dataclasses.replace(record.cursor, status=np.where(resumes, RUNNING, status))
+            cursor = record.cursor.with_status(np.where(resumes, RUNNING, status))
             record = dataclasses.replace(record, cursor=cursor)
 
 
 def _enlarged(record: Record, size: int) -> Record:
     padding = [(0, 0)] * (record.pivots.ndim - 2) + [(0, size - record.size), (0, 0)]
-    return dataclasses.replace(record, pivots=np.pad(np.asarray(record.pivots), padding))
+    return dataclasses.replace(record, pivots=jnp.pad(record.pivots, padding))
 
 
 @contextlib.contextmanager

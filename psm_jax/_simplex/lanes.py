@@ -50,7 +50,9 @@ def scheduled(function: Callable[..., Result], name: str) -> Callable[..., Resul
         mapped = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
 
         def lane(run: Callable[..., Result], own: dict[int, Array]) -> Result:
-            return run(*tree.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+            return run(
+                *jax.tree.unflatten(tree, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
+            )
 
         result = by_schedule(
             name,

@@ -72,13 +72,17 @@ class Record(eqx.Module):
         made = cursor.status == RUNNING
         # Knots that differ only by rounding are recorded as one.
         tol = tolerances(cursor.lam.dtype)
-        knot = jnp.where(made & (cursor.lam < (1 - 8 * tol.eps) * cursor.knot), cursor.lam, cursor.knot)
+        knot = jnp.where(
+            made & (cursor.lam < (1 - 8 * tol.eps) * cursor.knot), cursor.lam, cursor.knot
+        )
         tied = cursor.lam >= (1 - 4 * tol.slack) * cursor.knot
         pair = jnp.stack(moves)
         row = jnp.append(knot, pair.astype(knot.dtype))
         return Record(
             self.start,
-            jax.lax.dynamic_update_index_in_dim(self.pivots, row, cursor.count, 0, allow_negative_indices=False),
+            jax.lax.dynamic_update_index_in_dim(
+                self.pivots, row, cursor.count, 0, allow_negative_indices=False
+            ),
             dataclasses.replace(
                 cursor,
                 positions=_moved(cursor.positions, jnp.where(made, pair, 0)),

@@ -43,7 +43,7 @@ def refresh(
     ceiling: Scalar,
     caution: Scalar,
 ) -> Refresh:
-    """The dictionary at `lam`, or at the basis's last knot if that lies between it and `ceiling`."""
+    """The dictionary at `lam`, or at the basis's last knot if that is higher, up to `ceiling`."""
     costs, tol = problem.costs, tolerances(lam.dtype)
     tableau = (Full if problem.is_general else Reduced).of(problem, positions, basis)
     table, is_basic = costs.at(lam), costs.is_basic(positions)

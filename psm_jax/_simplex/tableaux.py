@@ -43,7 +43,9 @@ class Exchange(NamedTuple):
 
     def only_if(self, condition: Flag) -> "Exchange":
         """Otherwise an exchange that touches no cell."""
-        return select(condition, self, Exchange(-1, -1, -1, -1, 0))
+        nowhere = jnp.int32(-1)
+        idle = Exchange(nowhere, nowhere, nowhere, nowhere, jnp.zeros_like(self.reciprocal))
+        return select(condition, self, idle)
 
 
 class Reduced(eqx.Module):
@@ -120,8 +122,8 @@ class Reduced(eqx.Module):
         freed = slots == jnp.where(of_columns, pivot.leaving - m, pivot.entering - d)
         taken = slots == jnp.where(of_columns, pivot.primal_cell - m, pivot.dual_cell - d)
         factors = jnp.where(of_columns, column[None, m:], row[None, d:])
-        factors = jnp.where(taken, 1, jnp.where(freed, 0, factors))
-        inverse = _rank_one(self.basis.inverse, freed[0], freed[1], *factors, pivot.reciprocal)
+        u, rho = jnp.where(taken, 1, jnp.where(freed, 0, factors))
+        inverse = _rank_one(self.basis.inverse, freed[0], freed[1], u, rho, pivot.reciprocal)
         arriving = jnp.where(of_columns, pivot.entering, pivot.leaving)
         indices = jnp.where(taken, arriving, jnp.where(freed, EMPTY, self.basis.slots))
         return Reduced(Basis(indices, inverse), self.shape)

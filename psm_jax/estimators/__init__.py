@@ -10,8 +10,8 @@ import importlib.util
 if importlib.util.find_spec("sklearn") is None:
     raise ImportError("psm_jax.estimators needs scikit-learn: pip install scikit-learn")
 
-from ._graphs import CLIME, DifferentialNetwork  # noqa: E402
-from ._linear import DantzigSelector, LPDClassifier, QuantileLasso, SparseSVC  # noqa: E402
+from ._graphs import CLIME, DifferentialNetwork
+from ._linear import DantzigSelector, LPDClassifier, QuantileLasso, SparseSVC
 
 __all__ = [
     "CLIME",

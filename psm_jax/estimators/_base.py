@@ -31,6 +31,8 @@ class PathEstimator(BaseEstimator):
     standardize: bool
     cv: Any
     random_state: int
+    alpha_: Any
+    choice_: Any
 
     def _solve(self, function: Callable[..., Any], *data: np.ndarray, **keywords: Any) -> Fitted:
         names = getattr(self, "feature_names_in_", None)

@@ -65,7 +65,7 @@ class CLIME(_Graph):
 class DifferentialNetwork(_Graph):
     """min ‖Δ‖₁ subject to ‖S₀ Δ S₁ - S₀ + S₁‖∞ ≤ alpha, for the two groups of rows that y labels.
 
-    `alpha` is a number, "cv", "cv_1se" or "stars". The other arguments are those of `DantzigSelector`.
+    `alpha` is a number, "cv", "cv_1se" or "stars". The rest is as in `DantzigSelector`.
 
     Attributes:
         difference_: The precision matrix of `classes_[1]` less that of `classes_[0]`, symmetrised.

@@ -55,7 +55,7 @@ class DantzigSelector(_Regressor):
 
     Attributes:
         coef_, intercept_: The model.
-        alpha_: The value used. It exceeds a given `alpha`, with a warning, if the path ends above it.
+        alpha_: The value used. If the path ends above `alpha`, it warns, and that end is used.
         path_: The path, down to that value at least, with λ = n alpha.
         choice_: The scores of the rule, or None.
     """
@@ -124,11 +124,9 @@ class _Classifier(ClassifierMixin, _Linear):
         fits = [self._solve(function, X, target, **keywords) for target in targets]
         coefs, intercepts, alphas, paths, choices = map(list, zip(*fits, strict=True))
         self.coef_, self.intercept_ = np.array(coefs), np.array(intercepts)
-        self._keep(
-            fits[0]
-            if len(fits) == 1
-            else fits[0]._replace(alpha=np.array(alphas), path=paths, choice=choices)
-        )  # type: ignore[arg-type]
+        self._keep(fits[0])
+        if len(fits) > 1:
+            self.alpha_, self.path_, self.choice_ = np.array(alphas), paths, choices
         return self
 
     def decision_function(self, X: Data) -> np.ndarray:

@@ -81,8 +81,6 @@ def warn_at_ends(lambdas: Curve, scores: Curve, place: int) -> None:
     if place == 0:
         warn(f"{chosen} is at the upper end of the range: the sparsest model tried scored best.")
     elif place == len(lambdas) - 1 and lambdas[place] > 0:
-        warn(
-            f"{chosen} is at the lower end of the range. A smaller λ, if there is one, may be better."
-        )
+        warn(f"{chosen} is at the lower end of the range. A smaller λ may be better.")
     elif place == scored[-1] and lambdas[place] > 0:
         warn(f"{chosen} is at the lower end of the range that has a score, such as a likelihood.")

@@ -153,7 +153,8 @@ def _linear_deviance(
     path: LinearPath, rows: Rows, sigma: float | None
 ) -> tuple[Curve, Curve, list[int], float | None]:
     n, d, knots = float(rows.weights.sum()), rows.X.shape[1], path.knots
-    losses, sizes, supports = [], [], {}
+    losses: list[float] = []
+    sizes, supports = [], {}
     for fit, loss in _along(path, knots):
         support = fit.coef != 0
         if losses and 2 * support.sum() > n:

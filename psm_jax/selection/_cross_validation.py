@@ -79,9 +79,8 @@ def cross_validate(
             f"No λ was reached on all folds. {advice(Status(status.max()), grid.dtype)}"
         )
     if not reached.all() and (lambdas is not None or status.max() != Status.INFEASIBLE):
-        warn(
-            f"Only λ ≥ {grid[reached].min():.6g} was scored. {advice(Status(status.max()), grid.dtype)}"
-        )
+        reason = advice(Status(status.max()), grid.dtype)
+        warn(f"Only λ ≥ {grid[reached].min():.6g} was scored. {reason}")
     grid, folds = grid[reached], folds[:, reached]
 
     scores, errors = _mean_and_error(folds, sum(np.sum(w, axis=1) for w in test))

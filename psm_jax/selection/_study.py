@@ -68,19 +68,20 @@ class Study(eqx.Module):
         model = next((name for name, known in FUNCTIONS.items() if known is function), None)
         if model is None:
             raise TypeError(
-                "The first argument must be a model's path function, such as psm_jax.dantzig_path. Pass its keywords after the data."
+                "The first argument must be a model's path function, such as "
+                "psm_jax.dantzig_path. Pass its keywords after the data."
             )
         if is_traced(data, keywords):
             raise TypeError("λ is chosen on the host, so the data cannot be traced.")
         expected = {"clime": 1, "matrix_dantzig": 3}.get(model, 2)
         if len(data) != expected or "cov" in keywords:
             raise TypeError(
-                f"{model}_path needs {expected} arrays of rows here; a covariance cannot be resampled."
+                f"{model}_path needs {expected} arrays of rows here: cov cannot be resampled."
             )
         if standardize and model == "matrix_dantzig":
             raise TypeError("matrix_dantzig_path has no columns to standardize.")
         checked, given = _checked(model, data, keywords.get("sample_weight"))
-        weights = tuple(
+        weights: Any = tuple(
             np.ones(len(rows), rows.dtype) if w is None else w
             for rows, w in zip(checked, given, strict=False)
         )

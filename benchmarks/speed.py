@@ -1,0 +1,344 @@
+"""Time and memory beside pyprimal, HiGHS and scikit-learn, on whatever device JAX finds.
+
+    python -m benchmarks.speed [section ...]
+
+Our times are for the path and one `coef`, from NumPy input: the median of warm calls.
+"""
+
+import argparse
+import math
+import statistics
+import warnings
+
+import jax
+import numpy as np
+import scipy.optimize
+
+import psm_jax
+from psm_jax import datasets
+
+from . import reference
+from .timing import (
+    configure,
+    describe_machine,
+    duration,
+    header,
+    in_fresh_process,
+    once,
+    peak_bytes,
+    row,
+    timed,
+)
+
+KEY = 0
+PEER_PIVOTS = 3000  # pyprimal needs minutes on long paths
+
+
+def on_host(arrays):
+    return [np.array(a) for a in arrays]
+
+
+def table2(n, d, nonzeros=None):
+    return on_host(datasets.table2(jax.random.key(KEY), n, d, nonzeros)[:2])
+
+
+def sparse_stop(n, d):
+    return 2 * math.sqrt(n * math.log(d))
+
+
+def solve_and_read(function, *data, **keywords):
+    def call():
+        path = function(*data, **keywords)
+        return path, path.coef(path.lambda_min)
+
+    return call
+
+
+def compare(work, ours, peer, seconds, objective, optimum):
+    gap = np.max(np.abs(np.subtract(objective, optimum)) / np.abs(optimum))
+    agreement = f"yes ({gap:.0e})" if gap < 1e-5 else f"**no** ({gap:.0e})"
+    row(work, duration(ours), peer, duration(seconds), f"{seconds / ours:.3g}×", agreement)
+
+
+def best_highs(programs):
+    """The quicker of its simplex and interior-point methods, at default tolerances."""
+    runs = [
+        once(
+            lambda method=method: sum(
+                scipy.optimize.linprog(**p, method=method).fun for p in programs
+            )
+        )
+        for method in ("highs-ds", "highs-ipm")
+    ]
+    return min(runs)
+
+
+def run_pyprimal(name, X, y, lam):
+    import pyprimal
+
+    solver = getattr(pyprimal, f"{name}_solver")
+    return solver(X.astype(float), y.astype(float), max_it=PEER_PIVOTS, lambda_threshold=lam)
+
+
+def last_point(peer, lam):
+    """The last knot of pyprimal's path that is not below λ."""
+    place = np.flatnonzero(peer.lambda_ >= lam)[-1]
+    return peer.lambda_[place], peer.beta[:, place]
+
+
+def peers():
+    header("Beside other solvers", "Work", "psm_jax", "Peer", "Its time", "Ratio", "Same optimum")
+    X, y = table2(200, 1000)
+    lam = sparse_stop(200, 1000)
+    ours = timed(solve_and_read(psm_jax.dantzig_path, X, y, lambda_min=lam), 21)
+    peer = timed(lambda: run_pyprimal("dantzig", X, y, lam), 3)
+    knot, beta = last_point(peer.result, lam)
+    objectives = ours.result[0].objective(knot), np.abs(beta).sum()
+    compare("Dantzig, 200 × 1000", ours.seconds, "pyprimal", peer.seconds, *objectives)
+    firsts = [in_fresh_process(__spec__.name, "[first_call('dantzig')]")[0] for _ in range(3)]
+    compare(
+        "The same, first call", statistics.median(firsts), "pyprimal", peer.seconds, *objectives
+    )
+
+    for d in (2000, 5000):
+        (X, y), lam = table2(200, d), sparse_stop(200, d)
+        ours = timed(solve_and_read(psm_jax.dantzig_path, X, y, lambda_min=lam))
+        seconds, optimum = best_highs([reference.linear_model("dantzig", X, y).program(lam)])
+        compare(
+            f"Dantzig, 200 × {d}",
+            ours.seconds,
+            "HiGHS",
+            seconds,
+            ours.result[0].objective(lam),
+            optimum,
+        )
+
+    X, y = table2(200, 500)
+    ours = timed(solve_and_read(psm_jax.quantile_path, X, y, lambda_min=5.0))
+    seconds, peer = once(lambda: run_pyprimal("quantile_regression", X, y, 5.0))
+    knot, beta = last_point(peer, 5.0)
+    optimum = reference.linear_model("quantile", X, y).objective(beta, knot)
+    compare(
+        "Median regression, 200 × 500, to λ = 5",
+        ours.seconds,
+        "pyprimal",
+        seconds,
+        ours.result[0].objective(knot),
+        optimum,
+    )
+
+    if reference.SHARED.is_dir():
+        X, y = reference.real_data("leukemia")
+        X = reference.standardised(X)
+        ours = timed(solve_and_read(psm_jax.svm_path, X, y))
+        seconds, peer = once(lambda: run_pyprimal("sparse_svm", X, y, 0.0))
+        # Its λ is the budget of (2.5). One is added so that a loss of zero can be compared.
+        hinge = lambda scores: 1 + np.maximum(1 - y * scores, 0).sum(axis=-1)  # noqa: E731
+        scores = ours.result[0].decision_function(X, l1_norm=np.abs(peer.beta).sum(axis=0))
+        losses = hinge(peer.beta.T @ X.T + peer.beta0[:, None]), hinge(np.asarray(scores))
+        compare("SVM, leukemia, complete", ours.seconds, "pyprimal", seconds, *losses)
+    else:
+        print("The SVM is skipped: ../shared/data is not here.")
+
+    (X,) = on_host(datasets.precision_graph(jax.random.key(KEY), 400, 200)[:1])
+    ours, S = timed(solve_and_read(psm_jax.clime_path, X, lambda_min=0.1)), reference.covariance(X)
+    seconds, optimum = best_highs([reference.clime_column(S, j).program(0.1) for j in range(200)])
+    compare(
+        "CLIME, band, 400 × 200, to λ = 0.1",
+        ours.seconds,
+        "HiGHS",
+        seconds,
+        ours.result[0].objective(0.1),
+        optimum,
+    )
+
+    for d in (25, 50):
+        X, Y = on_host(datasets.differential_network(jax.random.key(KEY), 100, d)[:2])
+        ours = timed(solve_and_read(psm_jax.diffnet_path, X, Y, max_nonzeros=round(0.02 * d * d)))
+        path, Sx, Sy = ours.result[0], reference.covariance(X), reference.covariance(Y)
+        lam = float(path.lambda_min)
+        seconds, optimum = best_highs([reference.matrix_program(Sx, Sy, Sx - Sy, lam)])
+        compare(
+            f"Differential network, d = {d}",
+            ours.seconds,
+            "HiGHS",
+            seconds,
+            path.objective(lam),
+            optimum,
+        )
+
+    from sklearn.linear_model import QuantileRegressor
+
+    X, y = table2(20_000, 20, 5)
+    ours = timed(solve_and_read(psm_jax.quantile_path, X, y, lambda_min=20.0), 1)
+    models = [
+        QuantileRegressor(alpha=1e-3, fit_intercept=False, solver=s) for s in ("highs-ipm", "highs")
+    ]
+    seconds, model = min(
+        (once(lambda model=model: model.fit(X, y)) for model in models), key=lambda run: run[0]
+    )
+    optimum = reference.linear_model("quantile", X, y).objective(model.coef_, 20.0)
+    compare(
+        "Median regression, 20,000 × 20, to λ = 20",
+        ours.seconds,
+        "QuantileRegressor",
+        seconds,
+        ours.result[0].objective(20.0),
+        optimum,
+    )
+
+
+def batches():
+    header(
+        "100 replicates of 100 × 250",
+        "Work",
+        "psm_jax",
+        "Peer",
+        "Its time",
+        "Ratio",
+        "Same optimum",
+    )
+    X, y, _ = jax.vmap(datasets.figure1)(jax.random.split(jax.random.key(KEY), 100))
+    lam = math.sqrt(100 * math.log(250))
+    one = lambda X, y: psm_jax.dantzig_path(X, y, lambda_min=lam).coef(lam)  # noqa: E731
+    batched, mapped = (
+        jax.jit(jax.vmap(one)),
+        jax.jit(lambda X, y: jax.lax.map(lambda a: one(*a), (X, y))),
+    )
+    ours, peer = timed(lambda: batched(X, y), 9), timed(lambda: mapped(X, y), 9)
+    norms = np.abs(ours.result).sum(axis=1)
+    compare(
+        "`jit(vmap(...))`",
+        ours.seconds,
+        "`lax.map`",
+        peer.seconds,
+        norms,
+        np.abs(peer.result).sum(axis=1),
+    )
+    seconds, paths = once(
+        lambda: [run_pyprimal("dantzig", *pair, lam) for pair in zip(*on_host((X, y)), strict=True)]
+    )
+    optima = [np.interp(lam, p.lambda_[::-1], np.abs(p.beta).sum(axis=0)[::-1]) for p in paths]
+    compare("`jit(vmap(...))`", ours.seconds, "a loop over pyprimal", seconds, norms, optima)
+
+
+def pivots():
+    header("The cost of a pivot", "Work", "psm_jax", "Yardstick", "Its time", "Ours over it")
+
+    def against(work, ours, name, seconds):
+        row(work, duration(ours), name, duration(seconds), f"{ours / seconds:.2f}")
+
+    for n, d, nonzeros, lam in (
+        (1000, 50_000, 50, sparse_stop(1000, 50_000)),
+        (200, 5000, None, 0.4),
+    ):
+        X, y = table2(n, d, nonzeros)
+        ours = timed(solve_and_read(psm_jax.dantzig_path, X, y, lambda_min=lam), 3)
+        path, theta = ours.result[0], X[0].copy()
+        products = timed(lambda X=X, y=y, theta=theta: (X @ theta, X.T @ y), 51).seconds
+        work = f"A pivot at {n} × {d} ({path.num_pivots} in all)"
+        against(work, ours.seconds / int(path.num_pivots), "two NumPy products with X", products)
+
+    from sklearn.linear_model import lars_path
+
+    lars = timed(lambda: lars_path(X, y, method="lasso", alpha_min=0.4 / 200, max_iter=1000), 3)
+    against(
+        "A knot at 200 × 5000",
+        ours.seconds / len(path.knots),
+        "a knot of `lars_path`",
+        lars.seconds / len(lars.result[0]),
+    )
+    grid = np.geomspace(float(path.lambda_max), 0.4, 100)
+    against(
+        "`coef` at 100 values of λ",
+        timed(lambda: path.coef(grid)).seconds,
+        "that solve",
+        ours.seconds,
+    )
+
+
+def first_call(model):
+    """Run in a new process, after making the data, at the size of the model's benchmark."""
+    rng = np.random.default_rng(KEY)
+    normal = lambda *shape: rng.standard_normal(shape)  # noqa: E731
+    X, y = table2(200, 1000 if model == "dantzig" else 500)
+    data, keywords = {
+        "dantzig": ((X, y), {"lambda_min": sparse_stop(200, 1000)}),
+        "compressed_sensing": ((X, y), {"lambda_min": 1.0}),
+        "quantile": ((X, y), {"lambda_min": 5.0}),
+        "lad_lasso": ((X, y), {"lambda_min": 10.0}),
+        "lpd": ((X, y > 0), {"lambda_min": 0.3}),
+        "svm": ((normal(38, 3051), np.arange(38) < 11), {}),
+        "clime": (on_host(datasets.precision_graph(jax.random.key(KEY))[:1]), {"lambda_min": 0.1}),
+        "diffnet": ((normal(100, 50), normal(100, 50)), {"max_nonzeros": 50}),
+        "matrix_dantzig": (normal(3, 50, 50), {"max_nonzeros": 50}),
+    }[model]
+    return once(solve_and_read(getattr(psm_jax, f"{model}_path"), *data, **keywords))[0]
+
+
+def compiles():
+    header("First calls", "Model", "Compile and solve", "Over Dantzig's")
+    times = {}
+    for model in (
+        "dantzig",
+        "compressed_sensing",
+        "quantile",
+        "lad_lasso",
+        "svm",
+        "lpd",
+        "clime",
+        "diffnet",
+        "matrix_dantzig",
+    ):
+        (times[model],) = in_fresh_process(__spec__.name, f"[first_call({model!r})]")
+        row(model, duration(times[model]), f"{times[model] / times['dantzig']:.2f}")
+
+
+def footprint(model, n, d, **keywords):
+    """Run in a new process: the peak bytes, the bytes of X, and the warm seconds for each pivot."""
+    rng = np.random.default_rng(KEY)
+    X = rng.standard_normal((n, d))
+    y = X[:, :50] @ rng.standard_normal(min(d, 50)) + rng.standard_normal(n)
+    second = rng.standard_normal((n, d)) if model == "diffnet" else y
+    call = solve_and_read(getattr(psm_jax, f"{model}_path"), X, second, **keywords)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", psm_jax.PathWarning)
+        count, peak = int(once(call)[1][0].num_pivots), peak_bytes()
+        return peak, X.nbytes, once(call)[0] / count
+
+
+def memory():
+    header("Peak memory, with Python, JAX and the input", "Work", "Peak", "X", "Time per pivot")
+    for model, n, d, stop in (
+        ("dantzig", 1000, 50_000, f"lambda_min={sparse_stop(1000, 50_000):.0f}"),
+        ("diffnet", 100, 1000, "max_nonzeros=100"),
+        ("quantile", 20_000, 20, "lambda_min=20"),
+        *(
+            (model, n, d, "max_pivots=300")
+            for model in ("dantzig", "quantile")
+            for n, d in ((200, 5000), (2000, 5000), (200, 50_000))
+        ),
+    ):
+        peak, size, seconds = in_fresh_process(
+            __spec__.name, f"footprint({model!r}, {n}, {d}, {stop})"
+        )
+        row(
+            f"{model}, {n} × {d}, `{stop}`",
+            f"{peak / 1e6:.0f} MB",
+            f"{size / 1e6:.3g} MB",
+            duration(seconds),
+        )
+
+
+SECTIONS = {f.__name__: f for f in (peers, batches, pivots, compiles, memory)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all")
+    names = parser.parse_args().sections or SECTIONS
+    if unknown := set(names) - set(SECTIONS):
+        parser.error(f"unknown sections: {sorted(unknown)}")
+    configure()
+    describe_machine()
+    for name in names:
+        SECTIONS[name]()

@@ -1,0 +1,81 @@
+"""Measuring, and printing what was measured."""
+
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Timing(NamedTuple):
+    seconds: float  # the median of the warm calls
+    first: float
+    result: Any
+
+
+def once(call: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - start, result
+
+
+def timed(call: Callable[[], Any], repeats: int = 5) -> Timing:
+    first, result = once(call)
+    time.sleep(0.2)  # the threads of a BLAS that ran before are still spinning
+    return Timing(statistics.median(once(call)[0] for _ in range(repeats)), first, result)
+
+
+def in_fresh_process(module: str, expression: str) -> list[float]:
+    """For first calls and peak memory, which only a new process shows."""
+    code = f"from {module} import *; configure(); print(*{expression})"
+    output = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    return [float(word) for word in output.stdout.splitlines()[-1].split()]
+
+
+def peak_bytes() -> float:
+    """Of the device if it reports them, else of the whole process."""
+    if stats := jax.devices()[0].memory_stats():
+        return stats["peak_bytes_in_use"]
+    if sys.platform == "linux":  # unlike ru_maxrss, this is not inherited from the parent
+        with open("/proc/self/status") as status:
+            return 1024 * next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def configure() -> None:
+    jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
+
+
+def describe_machine() -> None:
+    dtype = jax.numpy.zeros(()).dtype
+    print(
+        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}; "
+        f"Python {platform.python_version()}, JAX {jax.__version__}, "
+        f"NumPy {np.__version__}, {dtype}"
+    )
+
+
+def duration(seconds: float) -> str:
+    if seconds < 1e-3:
+        return f"{seconds * 1e6:.0f} µs"
+    return f"{seconds * 1e3:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(title: str, *columns: str) -> None:
+    print(f"\n{title}\n")
+    row(*columns)
+    print("|" + "---|" * len(columns))

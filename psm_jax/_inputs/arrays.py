@@ -1,0 +1,158 @@
+"""Anything that holds numbers becomes a finite array, or an error that names the place."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._limits import MAX_ENTRIES, refuse_above
+from .._simplex.numerics import is_traced
+from .precision import working_dtype
+
+# Anything that holds numbers: arrays, lists, frames, series, sparse matrices.
+Data = Any
+Checked = Any  # a NumPy or JAX array in the working dtype
+Names = tuple[str | int, ...] | None
+
+
+class Named:
+    """An array with column names, for code that must pass names on without pandas."""
+
+    def __init__(self, values: np.ndarray, columns: Names) -> None:
+        self.values, self.columns = values, columns
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype=dtype, copy=copy)
+
+
+def column_names(value: Data) -> Names:
+    columns = getattr(value, "columns", None)
+    if columns is None:
+        return None
+    return tuple(int(c) if isinstance(c, numbers.Integral) else str(c) for c in columns)
+
+
+def same_columns(first_name: str, first: Names, second_name: str, second: Names) -> Names:
+    """The names that two tables of equal width share."""
+    if first is None or second is None:
+        return first or second
+    for j, (a, b) in enumerate(zip(first, second, strict=True)):
+        if a != b:
+            raise ValueError(
+                f"{first_name} and {second_name} have different columns: column {j} is "
+                f"{a!r} in {first_name} and {b!r} in {second_name}."
+            )
+    return first
+
+
+def place(index: tuple[int, ...], names: Names = None) -> str:
+    if len(index) == 2:
+        label = f" ({names[index[1]]!r})" if names else ""
+        return f" at row {index[0]}, column {index[1]}{label}"
+    return f" at row {index[0]}" if len(index) == 1 else ""
+
+
+def first_true(mask: Any) -> tuple[int, ...]:
+    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
+
+
+def is_missing(item: object) -> bool:
+    return item is None or type(item).__name__ in ("NAType", "NaTType") or item != item
+
+
+def on_host(name: str, value: Data) -> np.ndarray:
+    """A NumPy array of any dtype. pandas and SciPy are known by their methods, not imported."""
+    if hasattr(value, "shape"):
+        refuse_above(math.prod(value.shape), MAX_ENTRIES, f"entries in {name}", "Use less data.")
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has a masked value{place(first_true(np.ma.getmaskarray(value)))}."
+        )
+    if hasattr(value, "toarray"):
+        return np.asarray(value.toarray())
+    if hasattr(value, "iloc"):
+        dtypes = value.dtypes if value.ndim == 2 else [value.dtype]
+        kinds = {dtype.kind for dtype in dtypes}
+        if kinds <= set("biuf") and (value.ndim == 2 or kinds == {"f"}):
+            return np.asarray(value.to_numpy(dtype=np.float64, na_value=np.nan))
+        return np.asarray(value.to_numpy())
+    try:
+        result = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not rectangular: its rows differ in length.") from error
+    # NumPy turns every number of a list into text if one entry is text.
+    is_mixed = result.dtype.kind in "US" and isinstance(value, list | tuple)
+    return np.asarray(value, dtype=object) if is_mixed else result
+
+
+def _real(name: str, values: np.ndarray, names: Names) -> np.ndarray:
+    if values.dtype.kind == "c":
+        where = place(first_true(values.imag != 0), names) if values.size else ""
+        raise ValueError(f"{name} holds complex numbers{where}; it must be real.")
+    if values.dtype.kind not in "OUSTmM":
+        return values
+    for index, item in np.ndenumerate(values):
+        if is_missing(item):
+            raise ValueError(f"{name} has a missing value (NaN){place(index, names)}.")
+        is_number = hasattr(item, "__float__") and values.dtype.kind == "O"
+        if not is_number or isinstance(item, str | bytes | np.complexfloating):
+            kind = "text" if isinstance(item, str | bytes) else type(item).__name__
+            raise ValueError(
+                f"{name} must be numeric, but has {kind}{place(index, names)}: {item!r}."
+            )
+    return values.astype(np.float64)
+
+
+def array(name: str, value: Data, *, allow_inf: bool = False) -> Checked:
+    """Real numbers in JAX's dtype. The result may share memory with `value`."""
+    dtype, names = working_dtype(), column_names(value)
+    if is_traced(value):
+        traced = jnp.asarray(value)
+        if jnp.iscomplexobj(traced):
+            raise ValueError(f"{name} holds complex numbers; it must be real.")
+        return traced.astype(dtype)
+    given = _real(name, on_host(name, value), names)
+    with np.errstate(over="ignore"):
+        result = given.astype(dtype, copy=False)
+    if not np.isfinite(result).all():
+        bad = np.isnan(result) if allow_inf else ~np.isfinite(result)
+        if bad.any():
+            item = given[first_true(bad)]
+            what = "a missing value (NaN)" if item != item else f"an infinite value ({item})"
+            if math.isfinite(item):
+                what = f"a value too large for {dtype} ({item})"
+            raise ValueError(f"{name} has {what}{place(first_true(bad), names)}.")
+    return value if isinstance(value, jax.Array) and value.dtype == dtype else result
+
+
+def matrix(name: str, value: Data, *, may_be_empty: bool = False) -> Checked:
+    result = array(name, value)
+    if result.size == 0 and not may_be_empty:
+        raise ValueError(f"{name} is empty: its shape is {result.shape}.")
+    if result.ndim != 2:
+        hint = " Use jax.vmap for a batch." if result.ndim > 2 else ""
+        raise ValueError(f"{name} must be 2-dimensional, but its shape is {result.shape}.{hint}")
+    return result
+
+
+def flattened(name: str, values: Any, length: int | None, one_for: str) -> Any:
+    if values.ndim == 2 and values.shape[1] == 1 or values.shape == (1, length):
+        values = values.reshape(-1)
+    if values.ndim != 1 or length not in (None, len(values)):
+        count = "" if length is None else f" of {length} entries, one for each {one_for}"
+        raise ValueError(f"{name} must be a vector{count}, but its shape is {values.shape}.")
+    return values
+
+
+def vector(
+    name: str,
+    value: Data,
+    length: int | None,
+    one_for: str = "row of X",
+    *,
+    allow_inf: bool = False,
+) -> Checked:
+    return flattened(name, array(name, value, allow_inf=allow_inf), length, one_for)

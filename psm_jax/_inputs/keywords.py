@@ -1,0 +1,102 @@
+"""Numbers, counts and weights."""
+
+import operator
+from typing import Any
+
+import numpy as np
+
+from .._simplex.numerics import is_traced
+from .arrays import (
+    Checked,
+    Data,
+    Names,
+    array,
+    first_true,
+    matrix,
+    place,
+    same_columns,
+    vector,
+)
+
+
+def _non_negative(name: str, values: Checked) -> Checked:
+    if not is_traced(values) and (negative := np.asarray(values) < 0).any():
+        index = first_true(negative)
+        item = np.asarray(values)[index]
+        raise ValueError(
+            f"{name} must be non-negative, but has the negative value {item}{place(index)}."
+        )
+    return values
+
+
+def scalar(name: str, value: Data) -> Checked:
+    """One finite number that is not negative."""
+    result = array(name, value)
+    if result.ndim:
+        raise ValueError(
+            f"{name} must be one number, but its shape is {result.shape}. Use jax.vmap."
+        )
+    return _non_negative(name, result)
+
+
+def levels(name: str, value: Data) -> Checked:
+    """Values of λ, or budgets, of any shape."""
+    return _non_negative(name, array(name, value, allow_inf=True))
+
+
+def fraction(name: str, value: Data) -> Checked:
+    result = scalar(name, value)
+    if not is_traced(result) and not 0 < np.asarray(result) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value}.")
+    return result
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """A static whole number."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} sizes buffers, so it must be static: a Python int, not a traced value."
+        )
+    try:
+        result = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, not {value!r}.") from None
+    if result < least:
+        raise ValueError(f"{name} must be at least {least}, not {result}.")
+    return result
+
+
+def sample_weight(value: Data, rows: int, name: str = "sample_weight") -> Checked | None:
+    if value is None:
+        return None
+    weights = _non_negative(name, vector(name, value, rows))
+    if not is_traced(weights) and not np.asarray(weights).any():
+        raise ValueError(f"{name} is zero in every row; at least one weight must be non-zero.")
+    return weights
+
+
+def penalty_weights(value: Data, shape: tuple[int, ...], names: Names = None) -> Checked | None:
+    name = "penalty_weights"
+    if value is None:
+        return None
+    if len(shape) == 1:
+        weights = vector(name, value, shape[0], "column of X")
+        index = getattr(value, "index", None) if hasattr(value, "iloc") else None
+        if index is not None and all(isinstance(label, str) for label in index):
+            same_columns("X", names, name, tuple(index))
+        return _non_negative(name, weights)
+    weights = matrix(name, value)
+    if weights.shape != shape:
+        raise ValueError(
+            f"{name} must have the shape {shape} of the estimate, not {weights.shape}."
+        )
+    return _non_negative(name, weights)
+
+
+def pair(name: str, value: Data) -> tuple[Data, Data]:
+    """One value for each of two samples."""
+    if value is None:
+        return None, None
+    if not hasattr(value, "__len__") or len(value) != 2:
+        raise ValueError(f"{name} must be a pair, with one entry for each sample.")
+    return value[0], value[1]

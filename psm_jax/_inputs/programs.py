@@ -1,0 +1,74 @@
+"""The data of a linear program."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._limits import refuse_tableau
+from .._simplex.numerics import is_traced
+from .arrays import (
+    Checked,
+    Data,
+    array,
+    flattened,
+    vector,
+)
+
+
+def cost_vector(value: Data) -> Checked:
+    c = array("c", value)
+    if not c.size:
+        raise ValueError("c is empty: a linear program needs a variable.")
+    return flattened("c", c.reshape(-1) if c.size == max(c.shape, default=1) else c, None, "")
+
+
+def constraints(
+    name: str, A: Data, side_name: str, b: Data, columns: int, *, allow_inf: bool
+) -> tuple[Checked, Checked]:
+    """A matrix and its right-hand side. Both may be absent or have no rows."""
+    if (A is None) != (b is None):
+        raise ValueError(f"{name} and {side_name} must be given together.")
+    if len(getattr(A, "shape", ())) == 2:
+        refuse_tableau(
+            A.shape[0], A.shape[1], "Use a model's own path function, or a sparse solver."
+        )
+    A, b = (
+        array(name, [] if A is None else A),
+        array(side_name, [] if b is None else b, allow_inf=allow_inf),
+    )
+    if not A.size:
+        A = A.reshape(0, columns)
+    if A.ndim != 2 or A.shape[1] != columns:
+        raise ValueError(
+            f"{name} must have {columns} columns, as c has entries, but its shape is {A.shape}."
+        )
+    return A, flattened(side_name, b if b.ndim else b.reshape(1), len(A), f"row of {name}")
+
+
+def bounds(value: Data, columns: int) -> tuple[Checked, Checked]:
+    """As in SciPy: one (lower, upper) pair for all variables or for each; None for no bound."""
+    if value is None:
+        value = (0, None)
+
+    def filled(item: Data, side: int = 0) -> Data:
+        if isinstance(item, list | tuple) or getattr(item, "dtype", None) == np.dtype(object):
+            return [filled(entry, j) for j, entry in enumerate(item)]
+        return (-np.inf, np.inf)[side % 2] if item is None else item
+
+    table = array("bounds", filled(value), allow_inf=True)
+    if table.shape not in ((2,), (1, 2), (columns, 2)):
+        raise ValueError(
+            f"bounds must be one (lower, upper) pair or {columns} of them, not {table.shape}."
+        )
+    table = (jnp if is_traced(table) else np).broadcast_to(table, (columns, 2))
+    return table[:, 0], table[:, 1]
+
+
+def basis(value: Data, rows: int, columns: int) -> Checked:
+    if is_traced(value):
+        return flattened("basis", jnp.asarray(value, jnp.int32), rows, "row of A")
+    indices = np.asarray(vector("basis", value, rows, "row of A"))
+    if not np.isin(indices, np.arange(rows + columns)).all() or len(np.unique(indices)) < rows:
+        raise ValueError(
+            f"basis must hold {rows} distinct integers from 0 to {rows + columns - 1}."
+        )
+    return indices.astype(np.int32)

@@ -1,0 +1,124 @@
+"""The data of the statistical models."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._simplex.numerics import is_traced
+from .arrays import (
+    Checked,
+    Data,
+    Names,
+    array,
+    column_names,
+    first_true,
+    flattened,
+    is_missing,
+    matrix,
+    on_host,
+    place,
+    vector,
+)
+from .keywords import penalty_weights, sample_weight
+from .precision import working_dtype
+from .traced import all_finite, asymmetry, usable_weights
+
+
+class Table(NamedTuple):
+    """The checked arguments of a model with one response for each row."""
+
+    X: Float[Array, "n d"]
+    y: Float[Array, " n"]
+    penalty_weights: Float[Array, " d"] | None
+    sample_weight: Float[Array, " n"] | None
+
+    def is_usable(self) -> Bool[Array, ""]:
+        return all_finite(self.X, self.y) & usable_weights(self.sample_weight, self.penalty_weights)
+
+
+class Labels(NamedTuple):
+    """Two classes as numbers. `classes` is None if the labels are traced, and so are numbers."""
+
+    codes: Checked
+    classes: tuple[Any, Any] | None
+
+
+def labels(name: str, value: Data, rows: int, weights: Checked | None = None) -> Labels:
+    if is_traced(value):
+        return Labels(vector(name, value, rows), None)
+    values = flattened(name, on_host(name, value), rows, "row of X")
+    if values.dtype.kind in "fc":
+        array(name, values)
+    if values.dtype.kind == "O":
+        for row, item in enumerate(values):
+            if is_missing(item):
+                raise ValueError(f"{name} has a missing value (NaN) at row {row}.")
+    try:
+        classes, codes = np.unique(values, return_inverse=True)
+    except TypeError:
+        raise ValueError(
+            f"{name} mixes labels that cannot be ordered, such as text and numbers."
+        ) from None
+    if len(classes) != 2:
+        shown = ", ".join(map(repr, classes[:5].tolist())) + ", ..." * (len(classes) > 5)
+        found = "1 class" if len(classes) == 1 else f"{len(classes)} classes"
+        raise ValueError(f"{name} must have exactly two classes, but has {found}: {shown}.")
+    if (
+        weights is not None
+        and not is_traced(weights)
+        and np.ptp(codes[np.asarray(weights) > 0]) == 0
+    ):
+        raise ValueError(f"sample_weight leaves only one class in {name}; two classes are needed.")
+    negative, positive = (c.item() if isinstance(c, np.generic) else c for c in classes.tolist())
+    return Labels(codes.astype(working_dtype()), (negative, positive))
+
+
+def _table(X: Data, penalty: Data, sample: Data) -> tuple[Any, Any, Any, Names]:
+    rows, names = matrix("X", X), column_names(X)
+    return (
+        rows,
+        penalty_weights(penalty, rows.shape[1:], names),
+        sample_weight(sample, len(rows)),
+        names,
+    )
+
+
+def regression(X: Data, y: Data, penalty: Data, sample: Data) -> tuple[Table, Names]:
+    rows, penalty, sample, names = _table(X, penalty, sample)
+    return Table(rows, vector("y", y, len(rows)), penalty, sample), names
+
+
+def classification(
+    X: Data, y: Data, penalty: Data, sample: Data
+) -> tuple[Table, Names, tuple[Any, Any] | None]:
+    rows, penalty, sample, names = _table(X, penalty, sample)
+    codes, classes = labels("y", y, len(rows), sample)
+    return Table(rows, codes, penalty, sample), names, classes
+
+
+def covariance(name: str, value: Data) -> Checked:
+    result = matrix(name, value)
+    if result.shape[0] != result.shape[1]:
+        raise ValueError(f"{name} must be square, but its shape is {result.shape}.")
+    if not is_traced(result):
+        host = np.asarray(result)
+        uneven = asymmetry(host, np)
+        if uneven.any():
+            i, j = first_true(uneven)
+            raise ValueError(
+                f"{name} must be symmetric, but it has {host[i, j]}"
+                f"{place((i, j), column_names(value))} and {host[j, i]} at row {j}, column {i}."
+            )
+    return result
+
+
+def sandwich(X: Data, Z: Data, Y: Data) -> tuple[Checked, Checked, Checked]:
+    """The matrices of XDZ - Y."""
+    X, Z, Y = matrix("X", X), matrix("Z", Z), matrix("Y", Y)
+    if Y.shape != (X.shape[0], Z.shape[1]):
+        raise ValueError(
+            f"Y must have the shape {(X.shape[0], Z.shape[1])} of XDZ, not {Y.shape}: "
+            f"X is {X.shape} and Z is {Z.shape}."
+        )
+    return X, Z, Y
