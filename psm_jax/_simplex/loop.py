@@ -154,10 +154,15 @@ def _round(
     is_fresh = cursor.count == checked.count
     is_ray = (cursor.status >= Status.INFEASIBLE.value) & (status == RUNNING)
     unproven = is_fresh & is_ray & ~state.has_ray
-    # Every solve is refined, so W may drift a long way before it is worth recomputing.
-    cut_short = (cursor.status == PAUSED) & (cursor.count < limits.pause_count)
+    # Every solve is refined, so W is recomputed only now and then, or after any sign of trouble.
     period = STRIDES_PER_INVERSE * tol.stride
-    is_worn = cut_short | (cursor.count // period > checked.count // period)
+    ran_its_course = (cursor.count == limits.pause_count) | (cursor.status == Status.COMPLETE.value)
+    untroubled = (
+        ran_its_course
+        & (stride == tol.stride)
+        & (cursor.count // period == checked.count // period)
+    )
+    is_worn = unproven | ~is_fresh & ~untroubled
     cursor = cursor.with_status(jnp.where(is_fresh & ~unproven, cursor.status, PAUSED))
     return _Round(
         dataclasses.replace(dictionary.record, cursor=cursor),

@@ -22,6 +22,7 @@ from .status import PAUSED, RUNNING, Status, first_of
 from .tableaux import Exchange, Flag, Index, Tableau
 
 PRIMAL, DUAL = 0, 1
+WEAR = 256  # roundings of noise in a refined direction that show a spoiled W
 
 
 class Dictionary(NamedTuple):
@@ -197,7 +198,8 @@ def _plan(
     )
     # At the rank of M, a pivot that would enlarge the basis can only be rounding error.
     at_rank = tableau.capacity >= problem.operator.rank_bound
-    doubtful = (cursor.count > limits.fresh_count) & (element < tol.doubt * negligible)
+    is_worn = direction.noise > WEAR * tol.eps * direction.size
+    doubtful = (cursor.count > limits.fresh_count) & (is_worn | (element < tol.doubt * negligible))
     status = first_of(
         (cursor.status != RUNNING, cursor.status),
         (~(far_step.value < jnp.inf), ray),

@@ -191,8 +191,8 @@ class Full(eqx.Module):
     @staticmethod
     def _direction(change: Vector) -> Direction:
         size = jnp.maximum(largest(change), 1)
-        # No entry is known here, so assume the error of a moderately conditioned basis.
-        return Direction(change, size, size * float(jnp.finfo(change.dtype).eps) ** 0.85)
+        # No entry is known here, so assume a moderate error, short of what counts as wear.
+        return Direction(change, size, size * tolerances(change.dtype).eps ** 0.85)
 
     @property
     def capacity(self) -> int:
