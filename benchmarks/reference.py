@@ -105,6 +105,9 @@ class Constrained:
 
     def optimum(self, lam: float) -> float:
         """Infinite if infeasible."""
+        # On tall data HiGHS is more exact with XᵀX than in the residual form.
+        if self.X is not None and len(self.X) > len(self.weights):
+            return Constrained(self.weights, self.X.T @ self.X, self.b).optimum(lam)
         return _optimum(highs(**self.program(lam)))
 
 

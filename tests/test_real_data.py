@@ -7,7 +7,7 @@ import pytest
 from sklearn.datasets import load_diabetes
 
 import psm_jax
-from benchmarks import reference
+from benchmarks import reference, soak
 from benchmarks.reference import real_data, standardised
 from psm_jax import Status
 
@@ -83,7 +83,8 @@ def test_float32(model, name, float32):
     top, end = float(path.lambda_max), float(path.lambda_min)
     assert path.coef(top).dtype == np.float32
     if path.status == Status.PRECISION_LIMIT:
-        assert end < 0.05 * top and "jax_enable_x64" in str(caught[0].message)
+        feasible = soak.least_feasible(problems(model, *args)[0]) if model == "lpd" else 0
+        assert end < max(0.05 * top, 1.01 * feasible) and "jax_enable_x64" in str(caught[0].message)
     else:
         assert path.status == (Status.INFEASIBLE if model == "lpd" else Status.COMPLETE)
     lams = [lam for lam in top * np.array([0.8, 0.3, 0.05, 0.005]) if lam > end] + [

@@ -54,5 +54,7 @@ def normalised_gram(
 ) -> tuple[Gram, Scales]:
     """XᵀX, with columns of X of about unit length. A scale is not finite if its column is not."""
     scale = reciprocals(jnp.sqrt(jnp.sum(jax.lax.stop_gradient(design) ** 2, axis=0)))
-    gram = Gram(design.T * scale[:, None], response, offset * scale)
+    # Flat, XLA transposes and scales in one pass, and so makes one copy of X and not two.
+    features = jax.lax.optimization_barrier((design.T * scale[:, None]).ravel())
+    gram = Gram(features.reshape(design.shape[::-1]), response, offset * scale)
     return gram.formed_if_tall(), (scale, scale)

@@ -22,6 +22,11 @@ from .._simplex.status import Status
 AnyPath = TypeVar("AnyPath", bound=Path)
 
 
+@jax.jit
+def _any_result() -> bool:
+    return True
+
+
 class Stops(NamedTuple):
     """The user's keywords that end a path."""
 
@@ -69,7 +74,7 @@ class Stops(NamedTuple):
         )
         rank = rank or min(shape)
         # Inside `jit` even constant data are traced as soon as they are used.
-        can_grow = not is_traced(data, self.lambda_min, jax.device_put(np.int32(0)))
+        can_grow = not is_traced(data, self.lambda_min, _any_result())
         if self.max_nonzeros is None:
             capacity = min(rank, first if can_grow else traced)
             max_capacity = min(rank, _limits.MAX_NONZEROS)

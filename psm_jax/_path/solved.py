@@ -67,7 +67,7 @@ class Solved(eqx.Module):
         # A knot is read from the segment above it, unless the path ends with pivots at that λ.
         at_end = (lam <= cursor.lam) & (cursor.status == Status.COMPLETE.value)
         positions = self.record.positions_above(jnp.where(at_end, -1, held))
-        basis = Basis.factored(problem, positions, self.capacity)
+        basis = Basis.factored(problem, positions, self.capacity, sparse=True)
         values, duals = basis.point(problem, positions, held)
 
         # A coefficient that is active but zero, as at a knot, is reported as exactly zero.

@@ -13,11 +13,13 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .costs import Positions, Problem, pinned
+from .lanes import any_lane
 from .numerics import Scalar, dot
 from .operators import Indices, Term, Vector
 
 EMPTY = 2**30  # the index held by a free slot
 REFINEMENTS = 3
+FEW = 32
 
 
 class Point(NamedTuple):
@@ -54,16 +56,29 @@ class Basis(eqx.Module):
         )
 
     @classmethod
-    def factored(cls, problem: Problem, positions: Positions, capacity: int) -> Self:
-        """Derivatives come from the refinement of each solve, so W carries none."""
+    def factored(
+        cls, problem: Problem, positions: Positions, capacity: int, *, sparse: bool = False
+    ) -> Self:
+        """Derivatives come from the refinement of each solve, so W carries none.
+
+        With `sparse`, a basis of few columns is inverted at its own size, for a longer compile.
+        """
         operator, d = jax.lax.stop_gradient(problem.operator), problem.operator.shape[1]
         basic = problem.costs.is_basic(positions)
         columns, rows = first_indices(basic[:d], capacity), first_indices(~basic[d:], capacity)
-        used = (rows != EMPTY)[:, None] & (columns != EMPTY)[None, :]
-        block = operator.block(rows, columns)
-        with jax.default_matmul_precision("highest"):
-            inverse = jnp.linalg.inv(jnp.where(used, block, jnp.eye(capacity, dtype=block.dtype)))
-        return cls(jnp.stack([columns, rows]), jnp.where(used.T, inverse, 0))
+
+        def inverse(size: int) -> Float[Array, "slots slots"]:
+            used = (rows[:size] != EMPTY)[:, None] & (columns[:size] != EMPTY)[None, :]
+            block = operator.block(rows[:size], columns[:size])
+            with jax.default_matmul_precision("highest"):
+                result = jnp.linalg.inv(jnp.where(used, block, jnp.eye(size, dtype=block.dtype)))
+            return jnp.pad(jnp.where(used.T, result, 0), (0, capacity - size))
+
+        slots = jnp.stack([columns, rows])
+        if not sparse or capacity <= 2 * FEW:
+            return cls(slots, inverse(capacity))
+        is_large = any_lane(columns[FEW] != EMPTY)
+        return cls(slots, jax.lax.cond(is_large, lambda: inverse(capacity), lambda: inverse(FEW)))
 
     def values(
         self, problem: Problem, positions: Positions, pins: Vector, *, rates: bool = False
