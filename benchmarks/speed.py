@@ -10,9 +10,10 @@ import math
 import statistics
 import warnings
 
+import highspy
 import jax
 import numpy as np
-import scipy.optimize
+import scipy.sparse as sp
 
 import psm_jax
 from psm_jax import datasets
@@ -60,24 +61,45 @@ def compare(work, ours, peer, seconds, objective, optimum):
     row(work, duration(ours), peer, duration(seconds), f"{seconds / ours:.3g}×", agreement)
 
 
+def highs_model(program):
+    """The last columns of a reference program are slacks. HiGHS is quicker with ranged rows."""
+    A, (lower, upper) = sp.csc_array(program["A_eq"]), np.array(program["bounds"], float).T
+    lower, upper = np.nan_to_num(lower, nan=-np.inf), np.nan_to_num(upper, nan=np.inf)
+    slacks = np.count_nonzero(np.isfinite(upper))
+    A, fixed = A[:, :-slacks], program["b_eq"][:-slacks]
+    lp = highspy.HighsLp()
+    (lp.num_row_, lp.num_col_), lp.col_cost_ = A.shape, program["c"][:-slacks]
+    lp.col_lower_, lp.col_upper_ = lower[:-slacks], upper[:-slacks]
+    lp.row_lower_, lp.row_upper_ = (np.append(fixed, ends[-slacks:]) for ends in (lower, upper))
+    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
+    return lp
+
+
 def best_highs(programs):
-    """The quicker of its simplex and interior-point methods, at default tolerances."""
-    runs = [
-        once(
-            lambda method=method: sum(
-                scipy.optimize.linprog(**p, method=method).fun for p in programs
-            )
-        )
-        for method in ("highs-ds", "highs-ipm")
-    ]
-    return min(runs)
+    """The quickest of its methods, at default tolerances. Each gets only the best time so far."""
+    models, best = [highs_model(program) for program in programs], (np.inf, np.nan)
+    for solver, presolve in (("simplex", "off"), ("simplex", "on"), ("ipm", "on")):
+        seconds = optimum = 0.0
+        for model in models:
+            highs = highspy.Highs()
+            options = {"solver": solver, "presolve": presolve, "time_limit": best[0] - seconds}
+            for option in {"output_flag": False, **options}.items():
+                highs.setOptionValue(*option)
+            highs.passModel(model)
+            seconds += once(highs.run)[0]
+            optimum += highs.getObjectiveValue()
+            if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal or seconds >= best[0]:
+                break
+        else:
+            best = seconds, optimum
+    return best
 
 
-def run_pyprimal(name, X, y, lam):
+def run_pyprimal(name, X, y, lam, pivots=PEER_PIVOTS):
     import pyprimal
 
     solver = getattr(pyprimal, f"{name}_solver")
-    return solver(X.astype(float), y.astype(float), max_it=PEER_PIVOTS, lambda_threshold=lam)
+    return solver(X.astype(float), y.astype(float), max_it=pivots, lambda_threshold=lam)
 
 
 def last_point(peer, lam):
@@ -131,11 +153,15 @@ def peers():
         X, y = reference.real_data("leukemia")
         X = reference.standardised(X)
         ours = timed(solve_and_read(psm_jax.svm_path, X, y))
-        seconds, peer = once(lambda: run_pyprimal("sparse_svm", X, y, 0.0))
+        # Its path breaks down, so it is timed only up to the first point that is not finite.
+        usable = np.isfinite(run_pyprimal("sparse_svm", X, y, 0.0, 1200).beta).all(axis=0)
+        count = len(usable) if usable.all() else int(np.argmin(usable))
+        seconds, peer = once(lambda: run_pyprimal("sparse_svm", X, y, 0.0, count))
         # Its λ is the budget of (2.5). One is added so that a loss of zero can be compared.
         hinge = lambda scores: 1 + np.maximum(1 - y * scores, 0).sum(axis=-1)  # noqa: E731
-        scores = ours.result[0].decision_function(X, l1_norm=np.abs(peer.beta).sum(axis=0))
-        losses = hinge(peer.beta.T @ X.T + peer.beta0[:, None]), hinge(np.asarray(scores))
+        beta, beta0 = peer.beta.T[::20], peer.beta0[::20, None]
+        scores = ours.result[0].decision_function(X, l1_norm=np.abs(beta).sum(axis=1))
+        losses = hinge(beta @ X.T + beta0), hinge(np.asarray(scores))
         compare("SVM, leukemia, complete", ours.seconds, "pyprimal", seconds, *losses)
     else:
         print("The SVM is skipped: ../shared/data is not here.")
@@ -171,12 +197,8 @@ def peers():
 
     X, y = table2(20_000, 20, 5)
     ours = timed(solve_and_read(psm_jax.quantile_path, X, y, lambda_min=20.0), 1)
-    models = [
-        QuantileRegressor(alpha=1e-3, fit_intercept=False, solver=s) for s in ("highs-ipm", "highs")
-    ]
-    seconds, model = min(
-        (once(lambda model=model: model.fit(X, y)) for model in models), key=lambda run: run[0]
-    )
+    peer = QuantileRegressor(alpha=1e-3, fit_intercept=False, solver="highs-ipm")  # suits many rows
+    seconds, model = once(lambda: peer.fit(X, y))
     optimum = reference.linear_model("quantile", X, y).objective(model.coef_, 20.0)
     compare(
         "Median regression, 20,000 × 20, to λ = 20",
