@@ -76,6 +76,7 @@ def test_rules(rule):
 
 
 @pytest.mark.parametrize("kind", [estimators.SparseSVC, estimators.LPDClassifier])
+@pytest.mark.slow
 def test_three_classes_in_a_grid_search(kind):
     y = np.array(["a", "b", "c"] * 20)
     X = np.random.default_rng(0).standard_normal((60, 6))

@@ -137,6 +137,7 @@ SPECIAL = {
 
 
 @pytest.mark.parametrize("name", SPECIAL)
+@pytest.mark.slow
 def test_special_programs(name):
     result, peer = linprog(**SPECIAL[name]), reference.highs(**SPECIAL[name])
     assert result.status == peer.status and result.success == peer.success
@@ -197,6 +198,7 @@ def test_dantzig_blocks_have_the_same_knots():
     np.testing.assert_allclose(x[:6] - x[6:], reduced.coef(0.5), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_svm_blocks_match_the_budget_form():
     X, y = data("svm")
     full, reduced = lp_path(blocks.svm(X, y)), psm_jax.svm_path(X, y)
@@ -206,6 +208,7 @@ def test_svm_blocks_match_the_budget_form():
         assert -full.objective(budget) == pytest.approx(float(loss), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_kronecker_blocks_match_the_operator():
     rng = np.random.default_rng(0)
     X, Z, Y, D = (rng.standard_normal(s) for s in ((3, 5), (4, 2), (3, 2), (5, 4)))

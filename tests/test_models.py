@@ -35,6 +35,7 @@ def test_weights_and_intercept_match_highs(model, shape):
 
 
 @pytest.mark.parametrize("model", ["clime", "diffnet"])
+@pytest.mark.slow
 def test_matrix_weights_match_highs(model):
     rng, args = np.random.default_rng(2), data(model)
     rows = rng.uniform(0, 2, 30)
@@ -45,6 +46,7 @@ def test_matrix_weights_match_highs(model):
     assert_optimal(solve(model, *args, **keywords), problems(model, *args, **keywords))
 
 
+@pytest.mark.slow
 def test_rectangular_matrix_dantzig():
     rng = np.random.default_rng(0)
     args = [rng.standard_normal(shape) for shape in ((3, 5), (4, 2), (3, 2))]

@@ -78,6 +78,7 @@ def test_ends_of_the_range_warn_and_a_trivial_path_works():
     assert (choice.lam, choice.intercept, choice.scores.tolist()) == (0, 2, [0])
 
 
+@pytest.mark.slow
 def test_bic_scores_the_knots_and_finds_the_support():
     X, y = sparse_regression()
     path = psm_jax.dantzig_path(X, y, fit_intercept=True)

@@ -15,8 +15,8 @@ from .helpers import MODELS, data, solve
 from .test_lp import bounded
 
 EVERYTHING = (*MODELS, "lp", "linprog")
-# One of each operator, tableau and start. The others repeat these in the slow tests.
-QUICK = ("dantzig", "svm", "clime")
+# One model whose primal moves and one whose dual does. The others are slow tests.
+QUICK = ("dantzig", "svm")
 
 
 def cases(names):

@@ -18,6 +18,7 @@ from .status import PAUSED, RUNNING, Status
 from .step import Dictionary, Limits, step
 from .tableaux import Flag, Index, Reduced
 
+MAX_IDLE = 100
 STRIDES_PER_INVERSE = 4
 PIVOTS_PER_TEST = 8  # an accelerator waits for the host at each test of a loop's condition
 
@@ -31,6 +32,7 @@ class _Round(NamedTuple):
     went_back: Flag
     stride: Index
     caution: Index
+    idle: Index  # rounds in a row that added no checked pivot
     has_ray: Flag  # the last round found one, so this one confirms it
 
 
@@ -69,6 +71,7 @@ def _run(
         went_back=jnp.array(True),
         stride=jnp.int32(tolerances(dtype).stride),
         caution=jnp.int32(0),
+        idle=jnp.int32(0),
         has_ray=jnp.array(False),
     )
     end = jax.lax.while_loop(
@@ -127,8 +130,9 @@ def _round(
     stride = jnp.where(passed, stride, jnp.maximum(made // 4, 1))
     level = jnp.where(~passed & (made <= 1), state.caution + 1, state.caution)
     level = jnp.where(passed & (made >= PIVOTS_PER_TEST), jnp.maximum(level - 1, 0), level)
-    # The tie rule cannot cycle in exact arithmetic, so endless ties are rounding error too.
-    hopeless = (level > MAX_CAUTION) | (checked.ties > 1000 + 100 * variables)
+    idle = jnp.where(passed & (made > 0), 0, state.idle + 1)
+    # Exact arithmetic cannot cycle, so endless ties or refreshes are rounding error too.
+    hopeless = (level > MAX_CAUTION) | (checked.ties > 1000 + 100 * variables) | (idle > MAX_IDLE)
     status = jnp.where(hopeless, Status.PRECISION_LIMIT.value, jnp.where(passed, RUNNING, PAUSED))
     status = jnp.where(cursor.status < 0, status, cursor.status)
 
@@ -173,6 +177,7 @@ def _round(
         went_back=~passed,
         stride=stride,
         caution=level,
+        idle=idle,
         has_ray=unproven,
     )
 
