@@ -96,14 +96,13 @@ class Path(eqx.Module):
     @in_own_precision
     def knots(self) -> Float[np.ndarray, " knots"]:
         """`lambdas` without its padding."""
-        if is_traced(self) or self.status.ndim:
+        lambdas, count = _distinct_knots(self)
+        if is_traced(count) or self.status.ndim:
             raise ValueError(
                 "The length of `knots` depends on the data, so a traced or batched path has "
                 "none. Use `lambdas` and `num_knots`, or take one lane with `paths[i]`."
             )
-        with jax.ensure_compile_time_eval():
-            lambdas, count = jax.device_get(_distinct_knots(self))
-        return lambdas[:count]
+        return np.asarray(lambdas)[: int(count)]
 
     def plot(self, *args: Any, **kwargs: Any) -> "Axes":
         """Draw the path, with `psm_jax.plotting.plot_path`."""
@@ -141,7 +140,8 @@ class Path(eqx.Module):
         if not np.isfinite(self.lambda_min):
             return f"{name}, empty, {ending.name}, {dtype})"
         span = f"λ from {float(self.lambda_max):.6g} to {float(self.lambda_min):.6g}"
-        work = f"{len(self.knots)} knots, {int(self.num_pivots)} pivots"
+        knots = "" if is_traced(self.num_knots) else f"{len(self.knots)} knots, "
+        work = f"{knots}{int(self.num_pivots)} pivots"
         return f"{name}, {span}, {work}, {ending.name}, {dtype})"
 
     def _dual(self, lam: Scalar) -> Array:
