@@ -77,7 +77,7 @@ def compile_for_a100(function, shapes, dtype):
     device = topologies.get_topology_desc(
         "a100", "cuda", target_config=target, topology="1x1x1"
     ).devices[0]
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    sharding = jax.NamedSharding(jax.sharding.Mesh(np.array([device]), ("gpu",)), jax.P())
     arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape in shapes]
     return jax.jit(function).lower(*arguments).compile({"xla_gpu_autotune_level": 0})
 
