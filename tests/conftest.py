@@ -7,6 +7,7 @@ import jax
 import pytest
 
 from psm_jax._inputs import x64
+from psm_jax._simplex.maps import make_room  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -22,3 +23,10 @@ hypothesis.settings.load_profile("seeded")
 def float32():
     with x64(False):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _room_to_compile(request):
+    """Only plain calls make room for themselves, and slow tests also compile traced programs."""
+    if request.node.get_closest_marker("slow"):
+        make_room(request.node.nodeid)
