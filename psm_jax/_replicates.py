@@ -10,8 +10,8 @@ from jax.sharding import Mesh
 
 from . import _inputs
 from ._simplex.driver import progress_bar
-from ._simplex.lanes import map_over_devices
-from ._simplex.numerics import is_traced
+from ._xla.arrays import is_traced
+from ._xla.lanes import map_over_devices
 
 Result = TypeVar("Result")
 MAX_GROUP = 1024

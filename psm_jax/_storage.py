@@ -25,10 +25,10 @@ from ._path.matrix import GraphPath, MatrixPath, PrecisionPath
 from ._path.path import Path
 from ._path.solved import Solved
 from ._simplex.costs import Costs, Floors, Problem
-from ._simplex.numerics import is_traced
 from ._simplex.operators import Dense, Gram, Kronecker
 from ._simplex.record import Cursor, Record
 from ._simplex.scaling import Units
+from ._xla.arrays import is_traced
 
 VERSION = 1
 File = str | os.PathLike[str] | IO[bytes]

@@ -12,7 +12,7 @@ from . import _inputs, _limits
 from ._inputs import Data
 from ._models.matrix_dantzig import checked_pair
 from ._models.parametric_lp import ParametricLP
-from ._simplex.numerics import dot
+from ._xla.arrays import dot
 
 __all__ = ["dantzig", "diffnet", "kronecker_blocks", "matrix_dantzig", "svm"]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from . import _inputs
-from ._simplex.numerics import dot
+from ._xla.arrays import dot
 
 __all__ = ["differential_network", "figure1", "precision_graph", "table2"]
 

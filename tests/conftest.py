@@ -7,7 +7,7 @@ import jax
 import pytest
 
 from psm_jax._inputs import x64
-from psm_jax._simplex.maps import make_room
+from psm_jax._xla.maps import make_room
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -9,7 +9,7 @@ import time
 import jax
 import pytest
 
-from psm_jax._simplex import maps
+from psm_jax._xla import maps
 
 from .helpers import ROOT, run_python
 

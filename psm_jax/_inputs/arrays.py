@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._limits import MAX_ENTRIES, refuse_above
-from .._simplex.numerics import is_traced
+from .._xla.arrays import is_traced
 from .precision import working_dtype
 
 # Anything that holds numbers: arrays, lists, frames, series, sparse matrices.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._simplex.numerics import is_traced
+from .._xla.arrays import is_traced
 from .arrays import (
     Checked,
     Data,

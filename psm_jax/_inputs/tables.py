@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._simplex.numerics import is_traced
+from .._xla.arrays import is_traced
 from .arrays import (
     Checked,
     Data,

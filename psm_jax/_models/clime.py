@@ -13,9 +13,9 @@ from .. import _inputs, _limits
 from .._inputs import Data
 from .._path.matrix import PrecisionPath
 from .._simplex.driver import drive
-from .._simplex.numerics import Scalar
 from .._simplex.record import Record
 from .._simplex.scaling import equilibrate
+from .._xla.arrays import Scalar
 from .columns import Columns, SolvedColumns, advance_columns
 from .moments import Sample
 from .run import Setup, Stops, finish

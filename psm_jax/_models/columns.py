@@ -13,14 +13,14 @@ from jaxtyping import Array, Float, Int
 from .._path.certificate import Certificate
 from .._path.solved import Extent, Solved
 from .._simplex.costs import Positions, Problem
-from .._simplex.lanes import group_size, map_in_groups, map_over_devices
 from .._simplex.loop import advance
-from .._simplex.numerics import Scalar
 from .._simplex.operators import Dense
 from .._simplex.record import Record
 from .._simplex.scaling import Units
 from .._simplex.status import Status
 from .._simplex.tableaux import Index
+from .._xla.arrays import Scalar
+from .._xla.lanes import group_size, map_in_groups, map_over_devices
 from .constrained import constrained
 
 

@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 from .. import _inputs
 from .._inputs import Data
 from .._path.linear import LinearPath, Origin
-from .._simplex.numerics import Scalar
 from .._simplex.operators import Dense
 from .._simplex.scaling import column_scales, equilibrate
+from .._xla.arrays import Scalar
 from .constrained import constrained
 from .moments import anchor_row, with_intercept
 from .run import Setup, Stops, finish

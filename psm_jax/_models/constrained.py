@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._simplex.costs import Costs, Floors, Positions, Problem
-from .._simplex.kernels import reduced
-from .._simplex.numerics import Scalar
 from .._simplex.operators import Gram, Operator, Vector
-from .._simplex.scaling import Scales, Units, power_of_two, reciprocals
+from .._simplex.scaling import Scales, Units, reciprocals
+from .._xla.arrays import Scalar, power_of_two
+from .._xla.kernels import reduced
 
 
 def constrained(
@@ -53,7 +53,9 @@ def normalised_gram(
     design: Float[Array, "n d"], response: Float[Array, " n"], offset: Float[Array, " d"]
 ) -> tuple[Gram, Scales]:
     """XᵀX, with columns of X of about unit length. A scale is not finite if its column is not."""
-    scale = reciprocals(jnp.sqrt(jnp.sum(jax.lax.stop_gradient(design) ** 2, axis=0)))
+    # A lone sum down the columns is ten times slower in JAX 0.10, and squares can underflow.
+    peaks, squares = reduced(maxima=[jnp.abs(design)], sums=[design**2])
+    scale = reciprocals(jnp.maximum(jnp.sqrt(squares), peaks))
     # Flat, XLA transposes and scales in one pass, and so makes one copy of X and not two.
     features = jax.lax.optimization_barrier((design.T * scale[:, None]).ravel())
     gram = Gram(features.reshape(design.shape[::-1]), response, offset * scale)

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from .. import _inputs
 from .._inputs import Data
 from .._path.linear import LinearPath, Origin
-from .._simplex.numerics import Scalar, dot
+from .._xla.arrays import Scalar, dot
 from .constrained import constrained, normalised_gram
 from .moments import centred, weighted_rows
 from .run import Setup, Stops, finish

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 from .. import _limits
 from .._simplex.costs import Costs, Floors, Problem
 from .._simplex.driver import Buffers
-from .._simplex.numerics import largest
 from .._simplex.operators import Dense, Vector
-from .._simplex.scaling import Units, balance, power_of_two, typical
+from .._simplex.scaling import Units, balance, typical
+from .._xla.arrays import largest, power_of_two
 from .run import Stops
 
 

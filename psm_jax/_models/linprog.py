@@ -13,11 +13,11 @@ from .._inputs import Data
 from .._path.messages import advice, warn
 from .._path.path import nan_unless
 from .._simplex.costs import Problem
-from .._simplex.numerics import dot, is_traced
 from .._simplex.operators import Vector
 from .._simplex.scaling import Units
 from .._simplex.start import Search, begin_search, factored, find_optimum, slack_basis
 from .._simplex.status import RUNNING, Status
+from .._xla.arrays import dot, is_traced
 from .general import Terms, general, general_buffers
 from .run import Stops
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .. import _inputs
 from .._inputs import Data
 from .._path.linear import ClassifierPath, Origin
-from .._simplex.numerics import Scalar
+from .._xla.arrays import Scalar
 from .constrained import constrained, normalised_gram
 from .moments import centred, weighted_rows
 from .run import Setup, Stops, finish

@@ -12,9 +12,9 @@ from .. import _inputs
 from .._inputs import Data
 from .._path.matrix import GraphPath, MatrixPath
 from .._simplex.driver import Buffers
-from .._simplex.numerics import Scalar, largest
 from .._simplex.operators import Kronecker
 from .._simplex.scaling import equilibrate
+from .._xla.arrays import Scalar, largest
 from .constrained import constrained
 from .moments import Sample
 from .run import Setup, Stops, finish

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from .. import _inputs
 from .._inputs import Data, Names, Table
 from .._path.linear import Origin
-from .._simplex.numerics import dot, is_traced
+from .._xla.arrays import dot, is_traced
 
 Weights = Float[Array, " n"] | None
 

@@ -15,7 +15,6 @@ from .._inputs import Data
 from .._path.lp import LPPath
 from .._path.solved import Extent, Solved
 from .._simplex.costs import Problem
-from .._simplex.numerics import Scalar, is_traced
 from .._simplex.record import Record
 from .._simplex.scaling import Units
 from .._simplex.start import (
@@ -29,6 +28,7 @@ from .._simplex.start import (
     slack_basis,
 )
 from .._simplex.status import RUNNING, Status
+from .._xla.arrays import Scalar, is_traced
 from .general import Terms, general, general_buffers
 from .run import Setup, Stops, reported
 

@@ -16,11 +16,11 @@ from .._path.linear import Origin
 from .._path.solved import Solved
 from .._simplex.costs import Costs, Floors, Positions, Problem
 from .._simplex.driver import follow
-from .._simplex.numerics import Scalar, largest
 from .._simplex.operators import Dense
 from .._simplex.record import Cursor, Record
-from .._simplex.scaling import Units, column_scales, power_of_two
+from .._simplex.scaling import Units, column_scales
 from .._simplex.status import RUNNING, Status
+from .._xla.arrays import Scalar, largest, power_of_two
 from .moments import with_intercept
 from .run import Setup, Stops
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .. import _inputs
 from .._inputs import Data
 from .._path.linear import LinearPath
-from .._simplex.numerics import Scalar
+from .._xla.arrays import Scalar
 from .penalised import Loss, solve_penalised
 from .run import Stops, finish
 

@@ -14,10 +14,10 @@ from .._path.path import Path
 from .._path.solved import Extent, Readable, Solved
 from .._simplex.costs import Positions, Problem
 from .._simplex.driver import Buffers, follow
-from .._simplex.numerics import Scalar, is_traced
 from .._simplex.record import Record
 from .._simplex.scaling import Units
 from .._simplex.status import Status
+from .._xla.arrays import Scalar, is_traced
 
 AnyPath = TypeVar("AnyPath", bound=Path)
 

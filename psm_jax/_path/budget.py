@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Int
 
 from .. import _inputs
-from .._simplex.numerics import Scalar, is_traced, tolerances
 from .._simplex.status import Status
+from .._simplex.tolerances import tolerances
+from .._xla.arrays import Scalar, is_traced
 from .path import Path, distinct_knots, evaluate, in_own_precision, nan_unless
 
 Result = TypeVar("Result")

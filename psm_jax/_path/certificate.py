@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from .._simplex.basis import EMPTY, first_indices
 from .._simplex.costs import Problem
-from .._simplex.numerics import Scalar, dot, finite, largest
 from .._simplex.operators import Term, Vector
+from .._xla.arrays import Scalar, dot, finite, largest
 
 
 class Certificate(NamedTuple):

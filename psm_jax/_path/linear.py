@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .. import _inputs
-from .._simplex.numerics import Scalar, dot, is_traced
+from .._xla.arrays import Scalar, dot, is_traced
 from . import budget
 from .path import Path, in_own_precision
 

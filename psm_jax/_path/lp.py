@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .. import _inputs
-from .._simplex.numerics import Scalar, is_traced, tolerances
+from .._simplex.tolerances import tolerances
+from .._xla.arrays import Scalar, is_traced
 from .path import Path, in_own_precision, nan_unless
 
 

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .. import _inputs
-from .._simplex.numerics import Scalar
+from .._xla.arrays import Scalar
 from . import budget
 from .path import Path, in_own_precision
 

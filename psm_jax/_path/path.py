@@ -13,9 +13,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import _inputs
-from .._simplex.lanes import group_size, map_in_groups
-from .._simplex.numerics import Scalar, is_traced, tolerances
 from .._simplex.status import Status
+from .._simplex.tolerances import tolerances
+from .._xla.arrays import Scalar, is_traced
+from .._xla.lanes import group_size, map_in_groups
 from .certificate import Certificate
 from .messages import advice, warn
 from .solved import Readable

@@ -9,11 +9,13 @@ from jaxtyping import Array, Float, Int
 
 from .._simplex.basis import Basis, Point
 from .._simplex.costs import Problem
-from .._simplex.numerics import Scalar, largest, tolerances
+from .._simplex.margins import nudged
 from .._simplex.operators import Vector
 from .._simplex.record import Record
 from .._simplex.scaling import Units
 from .._simplex.status import Status
+from .._simplex.tolerances import tolerances
+from .._xla.arrays import Scalar, largest
 from .certificate import Certificate, certify, total_cost
 
 
@@ -68,7 +70,8 @@ class Solved(eqx.Module):
         at_end = (lam <= cursor.lam) & (cursor.status == Status.COMPLETE.value)
         positions = self.record.positions_above(jnp.where(at_end, -1, held))
         basis = Basis.factored(problem, positions, self.capacity, sparse=True)
-        values, duals = basis.point(problem, positions, held)
+        point, rates = basis.point(problem, positions, held), basis.rates(problem, positions)
+        values, duals = nudged(problem, positions, held, point, rates)
 
         # A coefficient that is active but zero, as at a knot, is reported as exactly zero.
         x = values[:d]

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from .costs import Positions, Problem, pinned
-from .lanes import any_lane
-from .numerics import Scalar, dot
+from .._xla.arrays import Scalar, dot
+from .._xla.compensated import Split, split_sum
+from .._xla.lanes import any_lane
+from .costs import Costs, Positions, Problem, pinned
 from .operators import Indices, Term, Vector
 
 EMPTY = 2**30  # the index held by a free slot
@@ -80,38 +81,84 @@ class Basis(eqx.Module):
         is_large = any_lane(columns[FEW] != EMPTY)
         return cls(slots, jax.lax.cond(is_large, lambda: inverse(capacity), lambda: inverse(FEW)))
 
-    def values(
-        self, problem: Problem, positions: Positions, pins: Vector, *, rates: bool = False
-    ) -> Vector:
-        """v, given its non-basic entries in `pins`; with `rates`, their derivatives in λ."""
-        operator, d = problem.operator, problem.operator.shape[1]
-        rows_of = operator.times if rates else operator.residual
-        fixed = jnp.where(problem.costs.is_basic(positions), 0, pins)
-        rest = [_whole(fixed[:d])] if problem.is_general else []
-        wanted = fixed[d:].at[self.rows].get(mode="clip")
-        x = _refine(
-            lambda x: dot(self.inverse, wanted - rows_of((self.columns, x), *rest, at=self.rows)),
-            wanted,
+    def point(self, problem: Problem, positions: Positions, lam: Scalar) -> Point:
+        fixed_values, fixed_duals = _pins(problem.costs, positions, lam)
+        return Point(self._values(problem, fixed_values), self._duals(problem, fixed_duals))
+
+    def rates(self, problem: Problem, positions: Positions) -> Point:
+        """The derivative of `point` in λ."""
+        costs, zeros = problem.costs, jnp.zeros_like(problem.costs.rate)
+        values, duals = _pins(Costs(costs.is_box, costs.rate, zeros), positions, zeros[0, 0])
+        return Point(
+            self._values(problem, values, with_target=False) if problem.primal_moves else zeros[0],
+            self._duals(problem, duals) if problem.dual_moves else zeros[0],
         )
-        columns = fixed[:d].at[self.columns].set(x, mode="drop")
+
+    def _values(self, problem: Problem, fixed: "_Affine", with_target: bool = True) -> Vector:
+        """v, given its non-basic entries."""
+        operator, d = problem.operator, problem.operator.shape[1]
+        rows_of = operator.residual if with_target else operator.times
+        rest = [_whole(fixed.value[:d])] if problem.is_general else []
+        wanted = fixed.take(d + self.rows)
+
+        def misfit(x: Vector) -> Vector:
+            if not problem.is_compensated:
+                return wanted.value - rows_of((self.columns, x), *rest, at=self.rows)
+            head, tail = operator.split_times((self.columns, x), *rest, at=self.rows)
+            target = operator.offset.at[self.rows].get(mode="clip") if with_target else 0
+            return wanted.split.minus(Split(head - target, tail))
+
+        x = _refine(lambda x: dot(self.inverse, misfit(x)), wanted.base)
+        columns = fixed.value[:d].at[self.columns].set(x, mode="drop")
         return jnp.concatenate([columns, rows_of((self.columns, x), *rest)])
 
-    def duals(self, problem: Problem, positions: Positions, pins: Vector) -> Vector:
-        """z, given its basic entries in `pins`."""
-        times, d = problem.operator.transposed_times, problem.operator.shape[1]
-        fixed = jnp.where(problem.costs.is_basic(positions), pins, 0)
-        rest = [_whole(fixed[d:])] if problem.dual_moves else []
-        wanted = fixed[:d].at[self.columns].get(mode="clip")
-        z = _refine(
-            lambda z: -dot(wanted + times((self.rows, z), *rest, at=self.columns), self.inverse),
-            wanted,
-        )
-        rows = fixed[d:].at[self.rows].set(z, mode="drop")
-        return jnp.concatenate([-times((self.rows, z), *rest), rows])
+    def _duals(self, problem: Problem, fixed: "_Affine") -> Vector:
+        """z, given its basic entries. The solve is for -z, whose product gives the columns'."""
+        operator, d = problem.operator, problem.operator.shape[1]
+        rest = [_whole(-fixed.value[d:])] if problem.dual_moves else []
+        wanted = fixed.take(self.columns)
 
-    def point(self, problem: Problem, positions: Positions, lam: Scalar) -> Point:
-        pins = pinned(problem.costs.at(lam), positions)
-        return Point(self.values(problem, positions, pins), self.duals(problem, positions, pins))
+        def misfit(u: Vector) -> Vector:
+            terms = (self.rows, u), *rest
+            if not problem.is_compensated:
+                return wanted.value - operator.transposed_times(*terms, at=self.columns)
+            return wanted.split.minus(operator.split_transposed_times(*terms, at=self.columns))
+
+        u = _refine(lambda u: dot(misfit(u), self.inverse), wanted.base)
+        rows = fixed.value[d:].at[self.rows].set(-u, mode="drop")
+        return jnp.concatenate([operator.transposed_times((self.rows, u), *rest), rows])
+
+
+class _Affine(NamedTuple):
+    """`base + λ rate`, with the parts kept apart so that their sum can be compensated."""
+
+    base: Vector
+    rate: Vector
+    lam: Scalar
+
+    @property
+    def value(self) -> Vector:
+        return self.base + self.lam * self.rate
+
+    @property
+    def split(self) -> Split:
+        weights = jnp.stack([jnp.ones_like(self.lam), self.lam])
+        return split_sum(weights, jnp.stack([self.base, self.rate]))
+
+    def take(self, indices: Indices) -> "_Affine":
+        base, rate = (part.at[indices].get(mode="clip") for part in (self.base, self.rate))
+        return _Affine(base, rate, self.lam)
+
+
+def _pins(costs: Costs, positions: Positions, lam: Scalar) -> tuple[_Affine, _Affine]:
+    """The values and the duals that a basis fixes, with zeros for those that it leaves free."""
+    base, rate = pinned(costs.base, positions), pinned(costs.rate, positions)
+
+    def only(mask: Bool[Array, " variables"]) -> _Affine:
+        return _Affine(jnp.where(mask, base, 0), jnp.where(mask, rate, 0), lam)
+
+    is_basic = costs.is_basic(positions)
+    return only(~is_basic), only(is_basic)
 
 
 def _whole(vector: Vector) -> Term:

@@ -21,8 +21,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Int8
 
-from .numerics import Scalar
-from .operators import Operator
+from .._xla.arrays import Scalar
+from .operators import Kronecker, Operator
 
 Positions = Int8[Array, " variables"]
 Table = Float[Array, "3 variables"]  # level, lower, upper
@@ -111,3 +111,12 @@ class Problem(eqx.Module):
     @property
     def is_general(self) -> bool:
         return self.primal_moves and self.dual_moves
+
+    @property
+    def is_compensated(self) -> bool:
+        """Whether solves take the slower, compensated residuals.
+
+        A Kronecker product multiplies two condition numbers. A general problem has a range
+        of λ whose ends are, by their nature, where its bases are nearly singular.
+        """
+        return self.is_general or isinstance(self.operator, Kronecker)

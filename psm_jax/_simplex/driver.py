@@ -5,7 +5,6 @@ Spells let Ctrl-C through, feed the progress bar, and let full buffers be enlarg
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -14,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._xla.arrays import is_traced
+from .._xla.lanes import schedule
+from .._xla.maps import make_room
 from .costs import Problem
-from .lanes import schedule
 from .loop import advance
-from .maps import make_room
-from .numerics import is_traced
 from .record import Record
+from .shortlist import MIN_SHRINKAGE, Shortlist
 from .status import RUNNING, Status
 
 UNRECORDED_PIVOTS = 2**26
@@ -52,8 +52,13 @@ def follow(
     Without `keep` only the final cursor counts, so the number of pivots has no limit.
     """
     problem = dataclasses.replace(problem, operator=problem.operator.for_pivoting())
-    work = functools.partial(pivot_work, problem)
-    return drive(advance, problem, record, lambda_min, buffers, work, keep=keep)
+    shortlist = Shortlist(problem)
+
+    def work(capacity: int) -> int:
+        return pivot_work(problem, capacity) // (MIN_SHRINKAGE if shortlist.pays(capacity) else 1)
+
+    run = advance if is_traced(problem, record, lambda_min) else shortlist
+    return drive(run, problem, record, lambda_min, buffers, work, keep=keep)
 
 
 def drive(
@@ -78,21 +83,21 @@ def drive(
         return run(record, record.size if keep else UNRECORDED_PIVOTS), capacity
 
     make_room((capacity, *((a.shape, a.dtype) for a in jax.tree.leaves((problem, record)))))
-    max_pivots, limit = buffers.max_pivots if keep else UNRECORDED_PIVOTS, 0
+    max_pivots, reached = buffers.max_pivots if keep else UNRECORDED_PIVOTS, 0
     with progress_bar(buffers.progress, unit=" pivots") as report:
         while True:
-            limit += max(16, int(SPELL_WORK / work(capacity)))
-            limit = min(limit, record.size if keep else max_pivots)
-            record = run(record, limit)
+            limit = reached + max(16, int(SPELL_WORK / work(capacity)))
+            record = run(record, min(limit, record.size if keep else max_pivots))
             status, count = jax.device_get((record.cursor.status, record.cursor.count))
             report(int(count.sum()))
             crowded = (status == Status.MAX_NONZEROS) & (capacity < buffers.max_capacity)
-            resumes = crowded | (status == Status.MAX_PIVOTS) & (count < max_pivots)
+            is_spell_over = (status == Status.MAX_PIVOTS) & (count < max_pivots)
+            resumes, reached = crowded | is_spell_over | (status == RUNNING), int(count.max())
             if not resumes.any():
                 return record, capacity
             if crowded.any():
                 capacity = min(capacity * (4 if capacity < 256 else 2), buffers.max_capacity)
-            if keep and count.max() == record.size:
+            if keep and reached == record.size < max_pivots:
                 record = _enlarged(record, min(4 * record.size, max_pivots))
             cursor = record.cursor.with_status(np.where(resumes, RUNNING, status))
             record = dataclasses.replace(record, cursor=cursor)

@@ -7,24 +7,29 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._xla.arrays import Scalar, select
+from .._xla.kernels import Packed, pack, settled
+from .._xla.lanes import any_lane, by_schedule, scheduled
 from .basis import Basis
 from .costs import Problem
-from .kernels import Packed, pack, settled
-from .lanes import any_lane, by_schedule, scheduled
-from .numerics import MAX_CAUTION, Scalar, select, tolerances
 from .record import Cursor, Record
-from .refresh import refresh
+from .refresh import MAX_BOUND_ERROR, refresh
 from .status import PAUSED, RUNNING, Status
 from .step import Dictionary, Limits, step
 from .tableaux import Flag, Index, Reduced
+from .tolerances import MAX_CAUTION, tolerances
+from .trail import Trail
 
 MAX_IDLE = 100
 STRIDES_PER_INVERSE = 4
 PIVOTS_PER_TEST = 8  # an accelerator waits for the host at each test of a loop's condition
 
+_Turn = tuple[Dictionary, Trail | None]
+
 
 class _Round(NamedTuple):
     record: Record
+    trail: Trail | None
     basis: Basis
     is_stale: Flag  # if so, `basis` must be recomputed
     checked: Cursor  # the last point that passed a check
@@ -48,22 +53,25 @@ def advance(
 ) -> Record:
     """Extend a running `record` to `lambda_min`, or as far as its status then says."""
     arguments = jax.lax.stop_gradient((problem, record, lambda_min, max_pivots))
-    return scheduled(functools.partial(_run, capacity, schedule), schedule)(*arguments)
+    return scheduled(functools.partial(run, capacity, schedule), schedule)(*arguments)[0]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _run(
+def run(
     capacity: int,
     schedule: str,
     problem: Problem,
     record: Record,
     lambda_min: Scalar,
     max_pivots: Index,
-) -> Record:
+    trail: Trail | None = None,
+) -> tuple[Record, Trail | None]:
+    """`advance` for one lane, which also fills the `trail` if there is one."""
     cursor, dtype = record.cursor, lambda_min.dtype
     is_basic = problem.costs.is_basic(cursor.positions)[: problem.operator.shape[1]]
     start = _Round(
         record,
+        trail,
         Basis.empty(capacity, dtype),
         is_stale=jnp.any(is_basic),
         checked=cursor,
@@ -81,19 +89,26 @@ def _run(
     ).unpack()
     last = end.record.cursor
     lam = jnp.where(end.any_checked | (cursor.status >= 0), last.lam, jnp.inf)
-    last = _forgiven(problem, dataclasses.replace(last, lam=lam), lambda_min)
-    return dataclasses.replace(end.record, cursor=last)
+    last = dataclasses.replace(last, lam=lam)
+    if not problem.dual_moves:
+        last = _retreated(problem, _forgiven(problem, last, lambda_min))
+    return dataclasses.replace(end.record, cursor=last), end.trail
 
 
 def _forgiven(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
     """A path that turns infeasible within rounding of its end is complete."""
-    if problem.dual_moves:
-        return cursor
     remaining, tol = cursor.lam - lambda_min, tolerances(lambda_min.dtype)
     shift = remaining * jnp.maximum(jnp.max(problem.costs.rate[2]) / problem.floors.primal, 1)
     complete = dataclasses.replace(cursor, lam=lambda_min, bottom=cursor.lam)
     is_rounding = (cursor.status == Status.INFEASIBLE.value) & (shift <= tol.violation)
     return select(is_rounding, complete.with_status(Status.COMPLETE), cursor)
+
+
+def _retreated(problem: Problem, cursor: Cursor) -> Cursor:
+    """If a path gives up at its first knot, zero is optimal only above the doubt in that knot."""
+    is_unsure = (cursor.status == Status.PRECISION_LIMIT.value) & (cursor.onset < 0)
+    retreat = jnp.where(is_unsure, MAX_BOUND_ERROR * problem.floors.primal, 0)
+    return dataclasses.replace(cursor, lam=cursor.lam + retreat)
 
 
 def _round(
@@ -150,7 +165,7 @@ def _round(
     dictionary, limits, checked, passed, stride, level = settled(
         (dictionary, limits, checked, passed, stride, level)
     )
-    dictionary = _pivot_until_paused(schedule, problem, limits, dictionary)
+    dictionary, trail = _pivot_until_paused(schedule, problem, limits, (dictionary, state.trail))
 
     # Only a dictionary that comes straight from the data may end the path,
     # and a ray must also survive the widest tolerances.
@@ -170,6 +185,7 @@ def _round(
     cursor = cursor.with_status(jnp.where(is_fresh & ~unproven, cursor.status, PAUSED))
     return _Round(
         dataclasses.replace(dictionary.record, cursor=cursor),
+        trail,
         dictionary.tableau.basis if isinstance(dictionary.tableau, Reduced) else basis,
         is_stale=~passed | is_worn,
         checked=checked,
@@ -182,15 +198,15 @@ def _round(
     )
 
 
-def _pivot_until_paused(
-    schedule: str, problem: Problem, limits: Limits, state: Dictionary
-) -> Dictionary:
-    def turn(_: Index, state: Packed[Dictionary]) -> Packed[Dictionary]:
-        return pack(step(problem, limits, state.unpack()))
+def _pivot_until_paused(schedule: str, problem: Problem, limits: Limits, state: _Turn) -> _Turn:
+    def turn(_: Index, state: Packed[_Turn]) -> Packed[_Turn]:
+        before, trail = state.unpack()
+        after = step(problem, limits, before)
+        return pack((after, trail and trail.noted(before.record.cursor.count, after)))
 
     turns = by_schedule(schedule, lambda: jnp.int32(1), lambda: jnp.int32(PIVOTS_PER_TEST))
     return jax.lax.while_loop(
-        lambda state: any_lane(state.unpack().record.cursor.status == RUNNING),
+        lambda state: any_lane(state.unpack()[0].record.cursor.status == RUNNING),
         lambda state: jax.lax.fori_loop(jnp.int32(0), turns, turn, state),
         pack(state),
     ).unpack()

@@ -8,7 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .numerics import Scalar, dot
+from .._xla.arrays import Scalar, dot
+from .._xla.compensated import Split, split_sum
 
 Indices = Int[Array, " slots"]
 Vector = Float[Array, " size"]
@@ -49,6 +50,18 @@ class Operator(eqx.Module):
     def residual(self, *terms: Term, at: Indices | None = None) -> Vector:
         """(Mx - b)[at]."""
         return self.times(*terms, at=at) - _take(self.offset, at)
+
+    def factors(self, rows: Indices, columns: Indices) -> list[Float[Array, "rows columns"]]:
+        """Entries of the data whose product, before it is rounded, is M[rows, columns]."""
+        return [self.block(rows, columns)]
+
+    def split_times(self, *terms: Term, at: Indices) -> Split:
+        indices, weights = _join(terms)
+        return split_sum(weights, *(factor.T for factor in self.factors(at, indices)))
+
+    def split_transposed_times(self, *terms: Term, at: Indices) -> Split:
+        indices, weights = _join(terms)
+        return split_sum(weights, *self.factors(indices, at))
 
     def target(self) -> Vector:
         """b."""
@@ -122,6 +135,10 @@ class Gram(Operator):
         formed = Dense(dot(self.features, self.features.T), self.target(), symmetric=True)
         return dataclasses.replace(self, formed=formed)
 
+    def of_features(self, indices: Indices) -> "Gram":
+        """The same rows and columns of M."""
+        return Gram(_take(self.features, indices), self.response, _take(self.offset, indices))
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.features.shape[-2], self.features.shape[-2]
@@ -176,9 +193,12 @@ class Kronecker(Operator):
         return min(self.left.shape[-2:]) * min(self.right.shape[-2:])
 
     def block(self, rows: Indices, columns: Indices) -> Float[Array, "rows columns"]:
+        return jnp.multiply(*self.factors(rows, columns))
+
+    def factors(self, rows: Indices, columns: Indices) -> list[Float[Array, "rows columns"]]:
         d2, m2 = self.right.shape
         (a, b), (i, j) = jnp.divmod(rows[:, None], m2), jnp.divmod(columns[None, :], d2)
-        return self.left.at[a, i].get(mode="clip") * self.right.at[j, b].get(mode="clip")
+        return [self.left.at[a, i].get(mode="clip"), self.right.at[j, b].get(mode="clip")]
 
     def times(self, *terms: Term, at: Indices | None = None) -> Vector:
         return _sandwich(self.left.T, self.right, terms, at)

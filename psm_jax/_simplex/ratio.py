@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .numerics import Scalar, entry, tolerances
+from .._xla.arrays import Scalar, entry
+from .._xla.kernels import first_largest
 from .tableaux import Flag, Index
+from .tolerances import tolerances
 
 Pair = Float[Array, "2 cells"]
 Cells = Float[Array, " cells"]
@@ -114,4 +116,4 @@ def first_to_close(
     )
     closes = eligible & (slack <= (1 + tolerances(slack.dtype).slack) * reach * speed)
     priority = jnp.where(least_index, -variables.astype(speed.dtype), speed)
-    return jax.lax.argmax(jnp.where(closes, priority, -jnp.inf), 0, jnp.int32), reach, found
+    return first_largest(jnp.where(closes, priority, -jnp.inf)), reach, found

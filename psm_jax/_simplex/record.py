@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from .._xla.arrays import Scalar
 from .costs import Positions
-from .numerics import Scalar, tolerances
 from .status import RUNNING, Status
+from .tolerances import tolerances
 
 
 class Cursor(eqx.Module):

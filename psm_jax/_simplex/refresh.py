@@ -5,12 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._xla.arrays import Scalar
+from .._xla.kernels import reduced
 from .basis import Basis
-from .costs import Positions, Problem, pinned, slacks
-from .kernels import reduced
-from .numerics import Scalar, tolerances
+from .costs import Positions, Problem, pinned
+from .margins import margins
 from .ratio import Pair, Side
 from .tableaux import Flag, Full, Reduced, Tableau
+from .tolerances import tolerances
 
 # How much the price of a row's bound counts towards the size of the objective. Without any,
 # an objective that starts from zero could never be accurate relative to itself.
@@ -46,21 +48,11 @@ def refresh(
     """The dictionary at `lam`, or at the basis's last knot if that is higher, up to `ceiling`."""
     costs, tol = problem.costs, tolerances(lam.dtype)
     tableau = (Full if problem.is_general else Reduced).of(problem, positions, basis)
-    table, is_basic = costs.at(lam), costs.is_basic(positions)
-    pins, pin_rates = pinned(table, positions), pinned(costs.rate, positions)
-    values, duals = basis.point(problem, positions, lam)
-    value_rates = dual_rates = jnp.zeros_like(values)
-    if problem.primal_moves:
-        value_rates = basis.values(problem, positions, pin_rates, rates=True)
-    if problem.dual_moves:
-        dual_rates = basis.duals(problem, positions, pin_rates)
+    is_basic, pins = costs.is_basic(positions), pinned(costs.at(lam), positions)
+    values, duals = point = basis.point(problem, positions, lam)
+    slack, rate = margins(problem, positions, lam, point, basis.rates(problem, positions))
     sizes = _sizes(problem, is_basic, values, duals)
     tolerance = caution * tol.slack * sizes.primal, caution * tol.slack * sizes.dual
-
-    has_corners = ~(costs.is_straight & (positions != 0))
-    ends = jnp.stack([has_corners & (positions >= 0), has_corners & (positions <= 0)])
-    slack = jnp.where(ends, slacks(table, positions, jnp.where(is_basic, values, duals)), jnp.inf)
-    rate = slacks(costs.rate, positions, jnp.where(is_basic, value_rates, dual_rates))
 
     # Carried rates may have taken λ past a knot. It rises until every slack is open again.
     overshot = (rate > 0) & (slack < -2 * jnp.where(is_basic, *tolerance)[None, :])
@@ -108,10 +100,16 @@ def _is_optimal(problem: Problem, sizes: _Sizes, primal_error: Scalar, dual_erro
     primal_doubt = primal_error + tol.eps * sizes.primal
     dual_doubt = dual_error + tol.eps * sizes.z
     price = sizes.dual if problem.dual_moves else sizes.z  # a loss charges for any error at all
+    doubt = primal_doubt * price + dual_doubt * sizes.x
+    if (
+        problem.is_compensated
+    ):  # then violations of the size of a tie only come from storing x and z
+        ties = tol.slack * (sizes.primal * price + sizes.dual * sizes.x)
+        doubt -= (1 - tol.sharpness) * jnp.minimum(doubt, ties)
     return (
         (primal_error <= tol.violation * sizes.primal)
         & (dual_error <= tol.violation * sizes.dual)
-        & (primal_doubt * price + dual_doubt * sizes.x <= tol.objective * sizes.objective)
+        & (doubt <= tol.objective * sizes.objective)
         & (problem.dual_moves | (primal_doubt <= MAX_BOUND_ERROR * problem.floors.bound))
         & jnp.isfinite(sizes.primal + sizes.dual)
     )

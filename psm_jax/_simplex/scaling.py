@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .numerics import Scalar, largest
+from .._xla.arrays import Scalar, largest, power_of_two
 
 Matrix = Float[Array, "rows columns"]
 Scales = tuple[Float[Array, " rows"], Float[Array, " columns"]]
@@ -18,15 +18,6 @@ class Units(eqx.Module):
     dual: Float[Array, " rows"]
     lam: Scalar
     objective: Scalar
-
-
-def power_of_two(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The largest power of two that does not exceed `size`; one in place of zero."""
-    size = jnp.abs(jax.lax.stop_gradient(size))
-    info = jnp.finfo(size.dtype)
-    bits = jax.lax.bitcast_convert_type(size, jnp.dtype(f"int{info.bits}"))
-    power = jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
-    return jnp.where(power > 0, power, 1)
 
 
 def equilibrate(matrix: Matrix) -> Scales:

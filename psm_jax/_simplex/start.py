@@ -9,14 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._xla.arrays import Scalar, Tree, finite, is_traced, largest
 from .basis import Basis
-from .costs import Costs, Positions, Problem, pinned, slacks
+from .costs import Costs, Positions, Problem, pinned
 from .driver import Buffers, follow
-from .numerics import Scalar, Tree, finite, is_traced, largest, tolerances
+from .margins import margins
 from .record import Cursor, Record
 from .refresh import Refresh, refresh
 from .status import RUNNING, Status
 from .tableaux import Flag, Index
+from .tolerances import tolerances
 
 MAX_ATTEMPTS = 100
 
@@ -123,26 +125,20 @@ def _self_dual(problem: Problem, search: Search, size: int) -> tuple[Problem, Re
 @jax.jit
 def _after_attempt(problem: Problem, search: Search, cursor: Cursor) -> Search:
     """A ray proves that one slack must be open, and that slack is affine in λ."""
-    costs, positions, tol = problem.costs, cursor.positions, tolerances(search.lam.dtype)
-    basis, is_basic = factored(problem, positions), costs.is_basic(positions)
-    point, pin_rates = basis.point(problem, positions, search.lam), pinned(costs.rate, positions)
-    rates = jnp.where(
-        is_basic,
-        basis.values(problem, positions, pin_rates, rates=True),
-        basis.duals(problem, positions, pin_rates),
-    )
-    slack = slacks(costs.at(search.lam), positions, jnp.where(is_basic, *point))[:, cursor.trigger]
-    position = positions[cursor.trigger]
-    end = jnp.where(position == 0, slack[1] < slack[0], position < 0).astype(jnp.int32)
-    rate = slacks(costs.rate, positions, rates)[end, cursor.trigger]
-    root = search.lam - slack[end] / rate
+    positions, tol = cursor.positions, tolerances(search.lam.dtype)
+    basis, is_basic = factored(problem, positions), problem.costs.is_basic(positions)
+    point, rates = basis.point(problem, positions, search.lam), basis.rates(problem, positions)
+    found = margins(problem, positions, search.lam, point, rates)
+    end = jnp.argmin(found.slack[:, cursor.trigger])
+    slack, rate = (pair[end, cursor.trigger] for pair in found)
+    root = search.lam - slack / rate
     low = jnp.where(rate > 0, root, search.low)
     high = jnp.where(rate < 0, root, search.high)
 
     unbounded = cursor.status == Status.UNBOUNDED.value
     is_ray = search.priced & (unbounded | (cursor.status == Status.INFEASIBLE.value))
-    sloped = jnp.abs(rate) > tol.violation * jnp.maximum(largest(rates), 1)
-    moves = is_ray & sloped & (slack[end] < 0) & (low <= high * (1 + tol.violation))
+    sloped = jnp.abs(rate) > tol.violation * jnp.maximum(largest(jnp.where(is_basic, *rates)), 1)
+    moves = is_ray & sloped & (slack < 0) & (low <= high * (1 + tol.violation))
     # A primal ray means unbounded only if some point is feasible, which takes one more solve.
     asks_feasibility = is_ray & unbounded & ~moves
     feasible = ~search.priced & (cursor.status == Status.COMPLETE.value)

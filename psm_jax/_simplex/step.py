@@ -13,13 +13,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._xla.arrays import Scalar, entry, select
+from .._xla.kernels import settled
 from .costs import Problem
-from .kernels import settled
-from .numerics import Scalar, entry, select, tolerances
 from .ratio import NO_CELL, Cells, Corner, Length, Side, Turn, first_to_close
 from .record import Cursor, Record
 from .status import PAUSED, RUNNING, Status, first_of
 from .tableaux import Exchange, Flag, Index, Tableau
+from .tolerances import tolerances
 
 PRIMAL, DUAL = 0, 1
 WEAR = 256  # roundings of noise in a refined direction that show a spoiled W
@@ -185,7 +186,11 @@ def _plan(
     element, near_element = entry(speed, cell), -entry(direction.change, cell)
     far_step = Length(jnp.maximum(gap.value, 0) / element, gap.rate / element)
     far_step = select(exchanges, far_step, trigger_width)
-    near_step = Length(*(trigger.signed(blocker.signed(t / near_element)) for t in overshoot))
+    # The near side steps by its own copy, or the two copies' difference would stay in its rates.
+    own_element = entry(near_change, trigger.cell)
+    agree = jnp.abs(own_element - near_element) < element / 2
+    divisor = jnp.where(agree, own_element, near_element)
+    near_step = Length(*(trigger.signed(blocker.signed(t / divisor)) for t in overshoot))
 
     ordered = (lambda a, b: (a, b)) if near == PRIMAL else (lambda a, b: (b, a))
     column_element = near_element if near == PRIMAL else -near_element

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._xla.arrays import Scalar, dot, entry, largest, select
+from .._xla.kernels import reduced
 from .basis import EMPTY, Basis, first_indices
 from .costs import Positions, Problem
-from .kernels import reduced
-from .numerics import Scalar, dot, entry, largest, select, tolerances
 from .operators import Indices, Operator, Term, Vector
+from .tolerances import tolerances
 
 Index = Int[Array, ""]
 Flag = Bool[Array, ""]

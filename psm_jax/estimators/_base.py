@@ -75,10 +75,9 @@ class PathEstimator(BaseEstimator):
         if self.alpha in ("cv", "cv_1se"):
             rule: Any = "min" if self.alpha == "cv" else "1se"
             return selection.cross_validate(function, *data, cv=self.cv, rule=rule, **options)
-        X, *y = study.scaled(data)
-        gamma = EBIC_GAMMA if self.alpha == "ebic" else 0.0
-        path = study.full_path(data, keywords)
-        return selection.bic(path, X, *y, gamma=gamma, sample_weight=keywords["sample_weight"])
+        scaled, gamma = study.scaled(data), EBIC_GAMMA if self.alpha == "ebic" else 0.0
+        path = function(*scaled, **keywords)
+        return selection.bic(path, *scaled, gamma=gamma, sample_weight=keywords["sample_weight"])
 
     def _keep(self, fitted: Fitted) -> None:
         self.alpha_, self.path_, self.choice_ = fitted.alpha, fitted.path, fitted.choice

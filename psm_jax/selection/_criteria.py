@@ -12,9 +12,10 @@ from .. import _inputs
 from .._models.moments import Sample
 from .._path.linear import LinearPath
 from .._path.path import in_own_precision
-from .._simplex.numerics import Scalar
+from .._xla.arrays import Scalar
 from ._choice import Choice, Curve, least, warn_at_ends
-from ._study import CLASSIFIERS, gaussian_loss
+from ._losses import gaussian_loss
+from ._study import CLASSIFIERS
 
 CHUNK = 64  # knots read at once, so that paths of any length share one compile
 MAX_MATRIX_KNOTS = 256

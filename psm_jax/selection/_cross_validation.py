@@ -83,7 +83,7 @@ def cross_validate(
         warn(f"Only λ ≥ {grid[reached].min():.6g} was scored. {reason}")
     grid, folds = grid[reached], folds[:, reached]
 
-    scores, errors = _mean_and_error(folds, sum(np.sum(w, axis=1) for w in test))
+    scores, errors = _mean_and_error(folds, np.hstack(test).sum(axis=1))
     best = least(scores)
     simplest = int(np.argmax(scores <= scores[best] + errors[best]))
     place = best if rule == "min" else simplest

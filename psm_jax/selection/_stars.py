@@ -12,8 +12,8 @@ from jaxtyping import Float
 
 from .. import _inputs
 from .._path.messages import warn
-from .._simplex.numerics import Scalar
 from .._simplex.status import Status
+from .._xla.arrays import Scalar
 from ._choice import Choice
 from ._study import GRAPHS, RowWeights, Study
 

@@ -20,7 +20,8 @@ from .._models.matrix_dantzig import checked_pair, diffnet_path, matrix_dantzig_
 from .._models.moments import Sample, centred
 from .._models.quantile import lad_lasso_path, quantile_path
 from .._models.svm import svm_path
-from .._simplex.numerics import Scalar, dot, is_traced
+from .._xla.arrays import Scalar, dot, is_traced
+from ._losses import d_trace_loss, gaussian_loss
 
 # One vector of row weights for each sample: two for a differential network, else one.
 RowWeights = tuple[Float[Array, " n"], ...]
@@ -159,7 +160,7 @@ class Study(eqx.Module):
                 for X, w in zip(self.samples, weights, strict=True)
             ]
             return lambda coef, _: (
-                gaussian_loss(coef, *S) if len(S) == 1 else _d_trace_loss(coef, *S)
+                gaussian_loss(coef, *S) if len(S) == 1 else d_trace_loss(coef, *S)
             )
         return lambda coef, intercept: (
             dot(weights[0], self._losses(coef, intercept)) / jnp.sum(weights[0])
@@ -195,18 +196,3 @@ def _checked(
     check = _inputs.classification if model in CLASSIFIERS else _inputs.regression
     table = check(data[0], data[1], None, weights)[0]
     return (table.X, table.y), (table.sample_weight,)
-
-
-def gaussian_loss(precision: Float[Array, "d d"], covariance: Float[Array, "d d"]) -> Scalar:
-    """tr(SΩ) - log det Ω, which is infinite unless Ω is positive definite."""
-    loss = jnp.sum(covariance * precision) - 2 * jnp.sum(
-        jnp.log(jnp.diagonal(jnp.linalg.cholesky(precision)))
-    )
-    return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
-
-
-def _d_trace_loss(
-    delta: Float[Array, "d d"], Sx: Float[Array, "d d"], Sy: Float[Array, "d d"]
-) -> Scalar:
-    """Its gradient is the residual Sx Δ Sy - Sx + Sy, so the true difference minimises its mean."""
-    return jnp.sum(delta * (dot(dot(Sx, delta), Sy) / 2 - Sx + Sy))

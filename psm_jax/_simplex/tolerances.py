@@ -1,14 +1,9 @@
-"""Tolerances for each dtype, and the array helpers that every part shares."""
+"""What counts as a tie, a zero or an error, in each dtype."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Array, Float
-
-Tree = TypeVar("Tree")
-Scalar = Float[Array, ""]
+from jax.typing import DTypeLike
 
 MAX_CAUTION = 5
 
@@ -27,6 +22,8 @@ class Tolerances(NamedTuple):
     objective: float  # the largest estimated error of the objective that it accepts
     blur: float  # a knot that may be off by this many ties waits for a refresh
     drop: float  # a knot this far below the last refresh is lost in older rounding
+    nudge: float  # how far reading may move λ to reach the segment that was recorded for it
+    sharpness: float  # the share of its doubt that a compensated solve keeps
     stride: int  # pivots between refreshes
 
 
@@ -45,6 +42,8 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
             objective=1e-6,
             blur=32,
             drop=1e-5,
+            nudge=1e-9,
+            sharpness=2**-12,
             stride=64,
         )
     return Tolerances(
@@ -59,36 +58,7 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
         objective=2e-4,
         blur=16,
         drop=1e-2,
+        nudge=1e-4,
+        sharpness=1,  # the rounding of float32 covariances outweighs that of the solve
         stride=32,
     )
-
-
-def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`a @ b` in full precision: accelerators round float32 products by default."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
-
-
-def largest(values: Float[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
-    """The largest magnitude, or zero of nothing."""
-    return jnp.max(jnp.abs(values), axis=axis, initial=0)
-
-
-def finite(values: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`values` with zeros in place of infinities."""
-    return jnp.where(jnp.isinf(values), 0, values)
-
-
-def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def is_traced(*trees: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def entry(array: Array, *index: ArrayLike) -> Array:
-    """`array[index]` as a slice, which fuses with its consumers where a gather would not."""
-    starts = [jnp.asarray(i, jnp.int32) for i in index]
-    sizes = (1,) * array.ndim
-    return jax.lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).reshape(())

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .numerics import Scalar, Tree
+from .arrays import Tree
 
 
 class Packed(eqx.Module, Generic[Tree]):
@@ -64,9 +64,9 @@ def _fence(bits: Int[Array, " scalars"]) -> Int[Array, " scalars"]:
 
 
 def reduced(
-    maxima: Sequence[Float[Array, " size"]], sums: Sequence[Float[Array, " size"]] = ()
-) -> list[Scalar]:
-    """The maxima, then the sums, of non-negative vectors, in one pass. NaN spreads."""
+    maxima: Sequence[Float[Array, "size ..."]], sums: Sequence[Float[Array, "size ..."]] = ()
+) -> list[Float[Array, "..."]]:
+    """The maxima, then the sums, down non-negative arrays, in one pass. NaN spreads."""
     operands = [*maxima, *sums]
     rules: list[Callable[[Array, Array], Array]] = [jax.lax.max] * len(maxima)
     rules += [jax.lax.add] * len(sums)
@@ -76,3 +76,14 @@ def reduced(
 
     zeros = [jnp.zeros((), operand.dtype) for operand in operands]
     return jax.lax.reduce(jax.lax.stop_gradient(operands), zeros, combine, (0,))
+
+
+def first_largest(values: Float[Array, " size"]) -> Int[Array, ""]:
+    """`argmax` without its care for NaN, which on a CPU takes four fifths of its time."""
+
+    def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        kept = jnp.where(a[0] == b[0], jax.lax.min(a[1], b[1]), a[1])
+        return jnp.where(b[0] > a[0], b[0], a[0]), jnp.where(b[0] > a[0], b[1], kept)
+
+    start = jnp.array(-jnp.inf, values.dtype), jnp.int32(0)
+    return jax.lax.reduce((values, jax.lax.iota(jnp.int32, len(values))), start, combine, (0,))[1]

@@ -1,0 +1,162 @@
+"""Pivot on a shortlist of features, then check all the others in one matrix product.
+
+A pivot on a large Gram operator is two passes over memory, and a product with many vectors
+costs little more than one. So the loop runs on the features that are nearest to a corner.
+Slacks are linear between knots, so where the others stay open at every knot, the shortlist's
+path is the whole problem's. It is kept that far, and the next shortlist takes in the culprits.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from .._xla.arrays import Scalar, select
+from .costs import Problem, slacks
+from .loop import advance, run
+from .operators import Gram, Indices
+from .record import Record
+from .status import RUNNING, Status
+from .tableaux import Index
+from .trail import Stop, Trail
+
+MIN_ENTRIES = 2**22  # a smaller X stays in the cache, where a pass is cheaper than the checks
+MIN_SHRINKAGE = 4
+FEATURES_PER_SLOT = 4
+STRETCH = 47  # pivots between checks
+MAX_FAILURES = 4  # stretches in a row without a right pivot, before the whole problem takes over
+
+Scores = Float[Array, " d"]  # the lowest make the next shortlist
+
+
+class Shortlist:
+    """`advance` for the spells of one plain call. It may return a record that is still running."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.failures = problem, 0
+        self.scores: Scores | None = None
+
+    def pays(self, capacity: int) -> bool:
+        """An unpenalised coefficient has no corner, so a trail would not hold its value."""
+        operator = self.problem.operator
+        return (
+            isinstance(operator, Gram)
+            and operator.features.size >= MIN_ENTRIES
+            and MIN_SHRINKAGE * FEATURES_PER_SLOT * capacity <= operator.shape[1]
+            and self.failures < MAX_FAILURES
+            and jax.default_backend() == "cpu"
+            and not _has_straight(self.problem)
+        )
+
+    def __call__(
+        self,
+        problem: Problem,
+        record: Record,
+        lambda_min: ArrayLike,
+        max_pivots: Index,
+        *,
+        capacity: int,
+        schedule: str,
+    ) -> Record:
+        if not self.pays(capacity):
+            return advance(
+                problem, record, lambda_min, max_pivots, capacity=capacity, schedule=schedule
+            )
+        scores = _first_scores(problem) if self.scores is None else self.scores
+        kept, self.scores = _stretch(problem, record, scores, lambda_min, max_pivots, capacity)
+        self.failures = (
+            0 if int(kept.cursor.count) > int(record.cursor.count) else self.failures + 1
+        )
+        return kept
+
+
+@jax.jit
+def _has_straight(problem: Problem) -> Bool[Array, ""]:
+    return jnp.any(problem.costs.is_straight)
+
+
+@jax.jit
+def _first_scores(problem: Problem) -> Scores:
+    """Minus the λ at which each row would be tight if no coefficient entered."""
+    d = problem.operator.shape[1]
+    return -jnp.abs(problem.operator.target()) / problem.costs.rate[2, d:]
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _stretch(
+    problem: Problem,
+    record: Record,
+    scores: Scores,
+    lambda_min: Scalar,
+    max_pivots: Index,
+    capacity: int,
+) -> tuple[Record, Scores]:
+    assert isinstance(problem.operator, Gram)
+    cursor, d = record.cursor, len(scores)
+    in_basis = jnp.any(cursor.positions.reshape(2, d) != 0, axis=0)
+    urgency = jnp.where(in_basis, jnp.inf, -scores).astype(jnp.float32)
+    features = jnp.sort(jax.lax.top_k(urgency, FEATURES_PER_SLOT * capacity)[1])
+    variables = jnp.concatenate([features, d + features])
+
+    operator, costs = problem.operator.of_features(features), problem.costs.take(variables)
+    start = dataclasses.replace(cursor, positions=cursor.positions[variables])
+    trial, trail = run(
+        capacity,
+        "in_turn",
+        dataclasses.replace(problem, operator=operator, costs=costs),
+        Record(start.positions, record.pivots, start),
+        lambda_min,
+        jnp.minimum(max_pivots, cursor.count + STRETCH),
+        Trail.begin(start, capacity, STRETCH + 1),
+    )
+    assert trail is not None
+    made = trial.cursor.count - cursor.count
+    right, scores = _audit(problem, features, trail.stops, made)
+
+    # Only the whole problem can prove that it is infeasible, or beyond the dtype.
+    is_whole = (right > made) & (trial.cursor.status < Status.INFEASIBLE.value)
+    right = jnp.minimum(right, made)
+    last_right = jax.tree.map(lambda stops: stops[right - 1], trail.stops.cursor)
+    end = select(is_whole, trial.cursor, select(right > 0, last_right, start))
+    end = select(cursor.status == RUNNING, end, start)
+    return _merged(record, dataclasses.replace(trial, cursor=end), variables), scores
+
+
+def _audit(problem: Problem, features: Indices, stops: Stop, last: Index) -> tuple[Index, Scores]:
+    """How many stops are right for the features that were left out, and who is needed next."""
+    operator, costs, d = problem.operator, problem.costs, problem.operator.shape[1]
+    resting = jnp.zeros(2 * d, jnp.int8)
+
+    def room(stop: Stop) -> Scores:
+        """Each feature's smaller slack, within tolerance, as a share of that slack's range."""
+        blank = jnp.zeros(len(features), stop.solution.dtype)
+        x, z = (blank.at[stop.slots[i]].add(stop.solution[i], mode="drop") for i in (0, 1))
+        sides = -operator.transposed_times((features, z)), operator.residual((features, x))
+        table = costs.at(stop.cursor.lam)
+        slack = jnp.minimum(*slacks(table, resting, jnp.concatenate(sides)))
+        tolerance = jnp.repeat(stop.tolerance[::-1], d)
+        return jnp.minimum(*((slack + tolerance) / (table[2] - table[1] + tolerance)).reshape(2, d))
+
+    steps = jnp.arange(STRETCH + 1, dtype=jnp.int32)[:, None]
+    rooms = jnp.where(steps <= last, jax.vmap(room)(stops), jnp.inf)
+    first_shut = jnp.min(jnp.where(rooms >= 0, STRETCH + 1, steps), axis=0)
+    right = jnp.min(first_shut.at[features].set(STRETCH + 1))
+    # Later stops are off the true path, so the earliest culprits come first.
+    return right, jnp.where(first_shut <= last, first_shut - STRETCH - 1, jnp.min(rooms, axis=0))
+
+
+def _merged(record: Record, trial: Record, variables: Int[Array, " variables"]) -> Record:
+    """`record`, continued by a `trial` that was run on some of its `variables`."""
+    moves = trial.pivots[:, 1:].astype(jnp.int32)
+    moves = jnp.sign(moves) * (variables.at[jnp.abs(moves) - 1].get(mode="clip") + 1)
+    is_new = jnp.arange(record.size + 1, dtype=jnp.int32) >= record.cursor.count
+    pivots = trial.pivots.at[:, 1:].set(moves.astype(trial.pivots.dtype))
+    cursor = dataclasses.replace(
+        trial.cursor,
+        positions=record.cursor.positions.at[variables].set(trial.cursor.positions),
+        trigger=variables.at[trial.cursor.trigger].get(mode="clip"),
+    )
+    return Record(record.start, jnp.where(is_new[:, None], pivots, record.pivots), cursor)

@@ -1,0 +1,1 @@
+"""Arithmetic, batches and compiles in JAX. Nothing here knows of linear programs."""

@@ -1,0 +1,51 @@
+"""The array helpers that every part shares."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+Tree = TypeVar("Tree")
+Scalar = Float[Array, ""]
+
+
+def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`a @ b` in full precision: accelerators round float32 products by default."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def largest(values: Float[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+    """The largest magnitude, or zero of nothing."""
+    return jnp.max(jnp.abs(values), axis=axis, initial=0)
+
+
+def finite(values: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`values` with zeros in place of infinities."""
+    return jnp.where(jnp.isinf(values), 0, values)
+
+
+def power_of_two(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The largest power of two that does not exceed `size`; one in place of zero."""
+    size = jnp.abs(jax.lax.stop_gradient(size))
+    info = jnp.finfo(size.dtype)
+    bits = jax.lax.bitcast_convert_type(size, jnp.dtype(f"int{info.bits}"))
+    power = jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
+    return jnp.where(power > 0, power, 1)
+
+
+def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def is_traced(*trees: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def entry(array: Array, *index: ArrayLike) -> Array:
+    """`array[index]` as a slice, which fuses with its consumers where a gather would not."""
+    starts = [jnp.asarray(i, jnp.int32) for i in index]
+    sizes = (1,) * array.ndim
+    return jax.lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).reshape(())

@@ -1,0 +1,39 @@
+"""Sums of products with more digits than the dtype has.
+
+Each number is cut into a head, on a coarse grid, and a small tail. Products and sums of heads
+are exact, so only the tails round, and a difference of two sums survives their cancellation.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .arrays import Scalar, largest, power_of_two
+
+
+class Split(NamedTuple):
+    """The unevaluated sum `head + tail`."""
+
+    head: Float[Array, " size"]
+    tail: Float[Array, " size"]
+
+    def minus(self, other: "Split") -> Float[Array, " size"]:
+        return (self.head - other.head) + (self.tail - other.tail)
+
+
+def split_sum(weights: Float[Array, " terms"], *factors: Float[Array, "terms size"]) -> Split:
+    """`weights @ (factor * factor * ...)`. The extra digits need factors of about unit size."""
+    digits = jnp.finfo(weights.dtype).nmant - len(weights).bit_length()
+    grid = 2.0 ** -max(digits // (1 + len(factors)) - 1, 0)
+
+    def head_of(values: Array, step: Scalar | float) -> Array:
+        return jax.lax.stop_gradient(jnp.round(values / step) * step)
+
+    head = head_of(weights, power_of_two(grid * largest(weights)))[:, None]
+    tail = weights[:, None] - head
+    for factor in factors:
+        coarse = head_of(factor, grid)
+        head, tail = head * coarse, head * (factor - coarse) + tail * factor
+    return Split(jnp.sum(head, axis=0), jnp.sum(tail, axis=0))

@@ -1,0 +1,77 @@
+"""Pivoting on a shortlist of features, at a size where it would not normally pay."""
+
+import numpy as np
+import pytest
+
+import psm_jax
+from benchmarks import soak
+from benchmarks.hard_inputs import KINDS
+from psm_jax import PathWarning, Status
+from psm_jax._simplex import shortlist
+
+from .helpers import assert_optimal, data, problems, solve
+
+SHAPE = (16, 400)
+
+
+@pytest.fixture
+def stretches(monkeypatch):
+    """For each stretch on a shortlist, the pivots that were kept and the status that it left."""
+    seen, stretch = [], shortlist._stretch
+
+    def watched(problem, record, *rest):
+        kept, scores = stretch(problem, record, *rest)
+        seen.append((int(kept.cursor.count - record.cursor.count), int(kept.cursor.status)))
+        return kept, scores
+
+    monkeypatch.setattr(shortlist, "MIN_ENTRIES", 0)
+    monkeypatch.setattr(shortlist, "_stretch", watched)
+    return seen
+
+
+@pytest.mark.core
+def test_a_shortlist_gives_the_knots_of_the_whole_problem(stretches, monkeypatch):
+    X, y = data(shape=SHAPE)
+    path = psm_jax.dantzig_path(X, y)
+    assert sum(kept for kept, _ in stretches) == path.num_pivots
+    assert any(status < 0 for _, status in stretches), "no stretch was cut short"
+    assert_optimal(path, problems("dantzig", X, y))
+
+    monkeypatch.setattr(shortlist, "MIN_ENTRIES", np.inf)
+    np.testing.assert_allclose(path.knots, psm_jax.dantzig_path(X, y).knots, rtol=1e-9)
+
+
+@pytest.mark.parametrize("model", ["dantzig", "lpd"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_hard_designs_on_a_shortlist(stretches, model, kind):
+    """LPD ends infeasible here, which a shortlist must leave to the whole problem."""
+    case = soak.Case(0)
+    case.args, case.options = data(model, SHAPE, kind=kind), {}
+    case.model, case.problems = model, problems(model, *case.args)
+    path = solve(model, *case.args)
+    assert stretches and all(status < Status.INFEASIBLE for _, status in stretches)
+    assert [*soak.faults_of_path(case, path, 64, path), *soak.faults_of_ending(case, path)] == []
+    assert np.max(path.certificate(path.lambdas)) < 1e-8
+
+
+def test_unpenalised_columns_take_no_shortlist(stretches):
+    X, y = data(shape=SHAPE)
+    keywords = {"penalty_weights": 1.0 * (np.arange(SHAPE[1]) > 1)}
+    assert_optimal(solve("dantzig", X, y, **keywords), problems("dantzig", X, y, **keywords))
+    assert not stretches
+
+
+@pytest.mark.slow
+def test_a_shortlist_stops_where_the_whole_problem_does(stretches, monkeypatch):
+    X, y = data(shape=SHAPE)
+
+    def ends():
+        with pytest.warns(PathWarning, match="MAX_PIVOTS"):
+            short = psm_jax.dantzig_path(X, y, max_pivots=30)
+        sparse = psm_jax.dantzig_path(X, y, max_nonzeros=10)
+        return [(p.status, p.num_pivots, p.lambda_min) for p in (short, sparse)]
+
+    listed = ends()
+    monkeypatch.setattr(shortlist, "MIN_ENTRIES", np.inf)
+    assert stretches
+    np.testing.assert_allclose(listed, ends(), rtol=1e-10)
