@@ -201,6 +201,18 @@ def least_feasible(problem: reference.Constrained) -> float:
     return -unit * reference.highs(cost, A, np.eye(2 * m + 1)[-1], bounds=(None, None)).fun
 
 
+def optima_between(peer: Callable, low: float, high: float) -> list:
+    """HiGHS's optima at both ends of what part of [low, high] has any."""
+    solved = [lam for lam in (low, high) if peer(lam).status == 0]
+    if len(solved) == 1:
+        inside, outside = solved[0], low + high - solved[0]
+        for _ in range(16):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if peer(middle).status == 0 else (inside, middle)
+        solved.append(inside)
+    return [peer(lam) for lam in solved]
+
+
 def faults_of_program(case: Case, result, bits: int) -> Iterator[str]:
     def differs(value: float, peer) -> bool:
         return peer.status != 0 or not abs(value - peer.fun) <= OBJECTIVE[bits] * (
@@ -229,8 +241,13 @@ def faults_of_program(case: Case, result, bits: int) -> Iterator[str]:
     lams = np.append(case.probes(result), min(limit, 3 * float(result.lambda_max) + 1))
     margin = 1e-11 if bits == 64 else 1e-5  # the ends of the range are rounded too
     for lam, value in zip(lams, np.asarray(result.objective(lams), float), strict=True):
-        answers = (peer(lam * factor) for factor in (1, 1 + margin, 1 - margin))
-        if all(differs(-value, answer) for answer in answers) and limit > end * (1 + 4 * margin):
+        if limit <= end * (1 + 4 * margin) or not differs(-value, peer(lam)):
+            continue
+        near = optima_between(peer, lam * (1 - margin), lam * (1 + margin))
+        funs = [answer.fun for answer in near]
+        if all(differs(-value, a) for a in near) and not (
+            funs and min(funs) <= -value <= max(funs)
+        ):
             yield f"λ = {lam:.6g}: objective {value:.10g}, but HiGHS has {peer(lam).fun}"
     if status in (Status.INFEASIBLE, Status.UNBOUNDED) and peer(0.99 * end).status == 0:
         yield f"called {status.name} below {end:.6g}"

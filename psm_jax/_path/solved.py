@@ -3,19 +3,17 @@
 from typing import NamedTuple, Protocol
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._simplex.basis import Basis, Point
 from .._simplex.costs import Problem
-from .._simplex.margins import nudged
+from .._simplex.margins import tidied
 from .._simplex.operators import Vector
 from .._simplex.record import Record
 from .._simplex.scaling import Units
 from .._simplex.status import Status
-from .._simplex.tolerances import tolerances
-from .._xla.arrays import Scalar, largest
+from .._xla.arrays import Scalar
 from .certificate import Certificate, certify, total_cost
 
 
@@ -61,7 +59,7 @@ class Solved(eqx.Module):
 
     def _point(self, lam: Scalar) -> tuple[Point, Scalar]:
         """The scaled optimum, and a finite scaled λ at which it is one."""
-        problem, cursor, d = self.problem, self.record.cursor, self.problem.operator.shape[1]
+        problem, cursor = self.problem, self.record.cursor
         lam = held = lam / self.units.lam
         if not problem.is_general:
             held = jnp.where(lam > self._top(), self._top(), lam)
@@ -71,14 +69,8 @@ class Solved(eqx.Module):
         positions = self.record.positions_above(jnp.where(at_end, -1, held))
         basis = Basis.factored(problem, positions, self.capacity, sparse=True)
         point, rates = basis.point(problem, positions, held), basis.rates(problem, positions)
-        values, duals = nudged(problem, positions, held, point, rates)
-
-        # A coefficient that is active but zero, as at a knot, is reported as exactly zero.
-        x = values[:d]
-        size = jnp.maximum(largest(x), jnp.minimum(problem.floors.bound, 1))
-        dust = jnp.where(jnp.abs(x) <= 2 * tolerances(x.dtype).slack * size, x, 0)
-        values = jnp.concatenate([x - jax.lax.stop_gradient(dust), values[d:]])
-        return Point(values, duals), jnp.where(jnp.isinf(lam), held, lam)
+        point = tidied(problem, positions, held, point, rates)
+        return point, jnp.where(jnp.isinf(lam), held, lam)
 
     def solution(self, lam: Scalar) -> Vector:
         return self._point(lam)[0].values[: len(self.units.solution)] * self.units.solution

@@ -22,7 +22,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Int8
 
 from .._xla.arrays import Scalar
-from .operators import Kronecker, Operator
+from .operators import Operator
 
 Positions = Int8[Array, " variables"]
 Table = Float[Array, "3 variables"]  # level, lower, upper
@@ -114,9 +114,8 @@ class Problem(eqx.Module):
 
     @property
     def is_compensated(self) -> bool:
-        """Whether solves take the slower, compensated residuals.
+        """Whether solves from the data take the slower, compensated residuals.
 
-        A Kronecker product multiplies two condition numbers. A general problem has a range
-        of λ whose ends are, by their nature, where its bases are nearly singular.
+        A general problem needs them at the ends of its range, where bases are nearly singular.
         """
-        return self.is_general or isinstance(self.operator, Kronecker)
+        return self.is_general or self.operator.is_delicate

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._xla.arrays import Scalar, largest
 from .._xla.kernels import reduced
 from .basis import Point
 from .costs import Positions, Problem, slacks
+from .operators import Vector
 from .tolerances import tolerances
 
 
@@ -31,33 +32,48 @@ def margins(
     return Margins(jnp.where(ends, slack, jnp.inf), rate)
 
 
-def nudged(
+def tidied(
     problem: Problem, positions: Positions, lam: Scalar, point: Point, rates: Point
 ) -> Point:
-    """`point`, moved back onto its segment if the rounding of a knot has left it just outside.
+    """`point` as users get it: on its segment, and with exact zeros where x is only rounding.
 
-    On a steep segment, a few roundings of λ are a large error in the solution. The result is
-    instead the optimum at a λ that differs from `lam` by those few roundings.
+    Knots are rounded, and on a steep segment a few roundings of λ are a large error in the
+    solution. The result is instead the optimum at a λ that differs by those few roundings.
     """
     problem, lam, frozen, rates = jax.lax.stop_gradient((problem, lam, point, rates))
-    moves, tol = (problem.primal_moves, problem.dual_moves), tolerances(lam.dtype)
-    # A side that stands still is left out, so that it is not computed for this alone.
-    frozen = Point(
-        *(side if on else jnp.zeros_like(side) for side, on in zip(frozen, moves, strict=True))
-    )
-    slack, rate = (pair.ravel() for pair in margins(problem, positions, lam, frozen, rates))
-    slack = jnp.where(rate == 0, jnp.inf, slack)
+    tol, d = tolerances(lam.dtype), problem.operator.shape[1]
+    is_column = jnp.arange(len(positions), dtype=jnp.int32) < d
+    size = jnp.maximum(largest(frozen.values[:d]), jnp.minimum(problem.floors.bound, 1))
 
-    # The least-squares step, which the steepest of the violated slacks decides.
-    worst, up, down, weight = reduced(
-        maxima=[jnp.maximum(-slack, 0)],
-        sums=[
-            jnp.where(slack < 0, term, 0)
-            for term in (-slack * jnp.maximum(rate, 0), slack * jnp.minimum(rate, 0), rate**2)
-        ],
+    def is_dust(values: Array) -> Array:
+        return is_column & (jnp.abs(values) <= 2 * tol.slack * size)
+
+    # A side that stands still is left out, so that it is not computed for this alone.
+    values = frozen.values if problem.primal_moves else rates.values
+    duals = frozen.duals if problem.dual_moves else rates.duals
+    slack, rate = margins(problem, positions, lam, Point(values, duals), rates)
+    vanishes = jnp.stack([is_dust(values) & is_dust(end) for end in slack])
+    reach = tol.violation * lam + (0 if problem.dual_moves else tol.slack * size)
+    shift = _closing_shift(*(a.ravel() for a in (slack, rate, vanishes)), reach)
+
+    values, duals = (side + shift * rate for side, rate in zip(point, rates, strict=True))
+    dust = jnp.where(is_dust(values), values, 0)
+    return Point(values - jax.lax.stop_gradient(dust), duals)
+
+
+def _closing_shift(
+    slack: Vector, rate: Vector, vanishes: Bool[Array, " size"], reach: Scalar
+) -> Scalar:
+    """The change of λ that best zeroes the slacks that are negative or vanish, if it helps."""
+
+    def error(slack: Vector) -> Vector:
+        return jnp.where((rate != 0) & (vanishes | (slack < 0)), slack, 0)
+
+    # By least squares, so that the steepest decides.
+    before = error(slack)
+    worst, pull, weight = reduced(
+        maxima=[jnp.abs(before)], sums=[before * rate, jnp.where(before != 0, rate**2, 0)]
     )
-    shift = (up - down) / weight
-    reach = tol.nudge * lam + tol.slack * largest(frozen.values) * (not problem.dual_moves)
-    (left,) = reduced([jnp.maximum(-slack - shift * rate, 0)])
-    helps = (jnp.abs(shift) <= reach) & (left < worst)
-    return jax.tree.map(lambda side, rate: side + jnp.where(helps, shift * rate, 0), point, rates)
+    shift = -pull / weight
+    helps = (jnp.abs(shift) <= reach) & (largest(error(slack + shift * rate)) < worst)
+    return jnp.where(helps, shift, 0)

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ class Operator(eqx.Module):
     """Each product takes a sum of terms, so that gathers of the same slots are shared."""
 
     offset: eqx.AbstractVar[Float[Array, " rows"]]
+    is_delicate: ClassVar[bool] = False  # its bases can be far worse conditioned than its data
 
     @property
     @abc.abstractmethod
@@ -182,6 +183,7 @@ class Kronecker(Operator):
     left: Float[Array, "m1 d1"]
     right: Float[Array, "d2 m2"]
     offset: Float[Array, " m1*m2"]
+    is_delicate: ClassVar[bool] = True  # two condition numbers multiply
 
     @property
     def shape(self) -> tuple[int, int]:

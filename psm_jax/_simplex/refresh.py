@@ -18,6 +18,7 @@ from .tolerances import tolerances
 # an objective that starts from zero could never be accurate relative to itself.
 BOUND_SHARE = 0.05
 MAX_BOUND_ERROR = 2e-4  # of the narrowest constraint, in any dtype
+SHORT_RISE = 1e-3  # of λ
 
 
 class Refresh(NamedTuple):
@@ -55,7 +56,10 @@ def refresh(
     tolerance = caution * tol.slack * sizes.primal, caution * tol.slack * sizes.dual
 
     # Carried rates may have taken λ past a knot. It rises until every slack is open again.
-    overshot = (rate > 0) & (slack < -2 * jnp.where(is_basic, *tolerance)[None, :])
+    # What is only a tie in a wide row can be a real violation in a narrow one, so a short rise
+    # is made for any violation at all.
+    is_short = (slack < 0) & (-slack < SHORT_RISE * lam * rate)
+    overshot = is_short | (rate > 0) & (slack < -2 * jnp.where(is_basic, *tolerance)[None, :])
     rise = jnp.minimum(
         jnp.maximum(*reduced([*jnp.where(overshot, -slack / rate, 0)])), ceiling - lam
     )

@@ -132,13 +132,16 @@ def _after_attempt(problem: Problem, search: Search, cursor: Cursor) -> Search:
     end = jnp.argmin(found.slack[:, cursor.trigger])
     slack, rate = (pair[end, cursor.trigger] for pair in found)
     root = search.lam - slack / rate
-    low = jnp.where(rate > 0, root, search.low)
-    high = jnp.where(rate < 0, root, search.high)
+    low = jnp.where(rate > 0, jnp.maximum(root, search.low), search.low)
+    high = jnp.where(rate < 0, jnp.minimum(root, search.high), search.high)
+    # At the root itself rounding may find the same ray again, so λ always moves a little.
+    least = 2 * tol.eps * _reach(search) * search.attempts.astype(root.dtype)
+    target = jnp.where(-slack > least * jnp.abs(rate), root, search.lam + jnp.sign(rate) * least)
 
     unbounded = cursor.status == Status.UNBOUNDED.value
     is_ray = search.priced & (unbounded | (cursor.status == Status.INFEASIBLE.value))
     sloped = jnp.abs(rate) > tol.violation * jnp.maximum(largest(jnp.where(is_basic, *rates)), 1)
-    moves = is_ray & sloped & (slack < 0) & (low <= high * (1 + tol.violation))
+    moves = is_ray & sloped & (low <= high * (1 + tol.violation))
     # A primal ray means unbounded only if some point is feasible, which takes one more solve.
     asks_feasibility = is_ray & unbounded & ~moves
     feasible = ~search.priced & (cursor.status == Status.COMPLETE.value)
@@ -146,7 +149,7 @@ def _after_attempt(problem: Problem, search: Search, cursor: Cursor) -> Search:
     going_on = jnp.where(search.attempts < MAX_ATTEMPTS, RUNNING, Status.PRECISION_LIMIT.value)
     return Search(
         positions,
-        jnp.where(moves, jnp.clip(root, search.low, search.high), search.lam),
+        jnp.where(moves, jnp.clip(target, search.low, search.high), search.lam),
         jnp.where(moves, jnp.minimum(low, search.high), search.low),
         jnp.where(moves, jnp.maximum(high, search.low), search.high),
         search.priced & ~asks_feasibility,

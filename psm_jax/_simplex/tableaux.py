@@ -3,6 +3,7 @@
 Basic variables live in the tableau's primal cells and non-basic ones in its dual cells.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -76,12 +77,13 @@ class Reduced(eqx.Module):
         return jnp.concatenate([jnp.arange(d, dtype=jnp.int32), d + self.basis.rows])
 
     def row(self, operator: Operator, leaving: Index) -> Direction:
-        """Δz_N. The second solve removes the error of W, which is large if W is."""
+        """Δz_N."""
         rows, columns, inverse = self.basis.rows, self.basis.columns, self.basis.inverse
         own, unit = self._decode(leaving, self.shape[0])
         times = operator.transposed_times
-        guess = -dot(times(own, at=columns) + unit, inverse)
-        mend = -dot(times((rows, guess), own, at=columns) + unit, inverse)
+        guess, mend = _refined(
+            lambda *sofar: -dot(times(*sofar, own, at=columns) + unit, inverse), rows, operator
+        )
         change = -times((rows, guess), own, (rows, mend))
         return _direction(change, guess + mend, known_at=columns, known=unit)
 
@@ -90,8 +92,9 @@ class Reduced(eqx.Module):
         rows, columns, inverse = self.basis.rows, self.basis.columns, self.basis.inverse
         own, unit = self._decode(entering, self.shape[1])
         times = operator.times
-        guess = dot(inverse, unit - times(own, at=rows))
-        mend = dot(inverse, unit - times((columns, guess), own, at=rows))
+        guess, mend = _refined(
+            lambda *sofar: dot(inverse, unit - times(*sofar, own, at=rows)), columns, operator
+        )
         change = times((columns, guess), own, (columns, mend))
         return _direction(change, guess + mend, known_at=rows, known=unit)
 
@@ -128,6 +131,17 @@ class Reduced(eqx.Module):
         arriving = jnp.where(of_columns, pivot.entering, pivot.leaving)
         indices = jnp.where(taken, arriving, jnp.where(freed, EMPTY, self.basis.slots))
         return Reduced(Basis(indices, inverse), self.shape)
+
+
+def _refined(
+    correction: Callable[..., Vector], slots: Indices, operator: Operator
+) -> tuple[Vector, Vector]:
+    """A solve, and the last correction to it, which removes the error of a large W."""
+    guess = correction()
+    # In float32 the data's own rounding ends a path before a third solve would help.
+    if operator.is_delicate and guess.dtype == jnp.float64:
+        guess += correction((slots, guess))
+    return guess, correction((slots, guess))
 
 
 def _rank_one(

@@ -22,7 +22,6 @@ class Tolerances(NamedTuple):
     objective: float  # the largest estimated error of the objective that it accepts
     blur: float  # a knot that may be off by this many ties waits for a refresh
     drop: float  # a knot this far below the last refresh is lost in older rounding
-    nudge: float  # how far reading may move λ to reach the segment that was recorded for it
     sharpness: float  # the share of its doubt that a compensated solve keeps
     stride: int  # pivots between refreshes
 
@@ -42,7 +41,6 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
             objective=1e-6,
             blur=32,
             drop=1e-5,
-            nudge=1e-9,
             sharpness=2**-12,
             stride=64,
         )
@@ -58,7 +56,6 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
         objective=2e-4,
         blur=16,
         drop=1e-2,
-        nudge=1e-4,
         sharpness=1,  # the rounding of float32 covariances outweighs that of the solve
         stride=32,
     )

@@ -66,7 +66,7 @@ def _fence(bits: Int[Array, " scalars"]) -> Int[Array, " scalars"]:
 def reduced(
     maxima: Sequence[Float[Array, "size ..."]], sums: Sequence[Float[Array, "size ..."]] = ()
 ) -> list[Float[Array, "..."]]:
-    """The maxima, then the sums, down non-negative arrays, in one pass. NaN spreads."""
+    """Down the first axis, in one pass: the maxima, at least zero, then the sums. NaN spreads."""
     operands = [*maxima, *sums]
     rules: list[Callable[[Array, Array], Array]] = [jax.lax.max] * len(maxima)
     rules += [jax.lax.add] * len(sums)
