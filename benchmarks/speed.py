@@ -284,6 +284,9 @@ def first_call(model):
     rng = np.random.default_rng(KEY)
     normal = lambda *shape: rng.standard_normal(shape)  # noqa: E731
     X, y = table2(200, 1000 if model == "dantzig" else 500)
+    A, c = rng.random((50, 100)), rng.random(100)
+    if model == "linprog":
+        return once(lambda: psm_jax.linprog(-c, A, np.ones(50)))[0]
     data, keywords = {
         "dantzig": ((X, y), {"lambda_min": sparse_stop(200, 1000)}),
         "compressed_sensing": ((X, y), {"lambda_min": 1.0}),
@@ -294,6 +297,7 @@ def first_call(model):
         "clime": (on_host(datasets.precision_graph(jax.random.key(KEY))[:1]), {"lambda_min": 0.1}),
         "diffnet": ((normal(100, 50), normal(100, 50)), {"max_nonzeros": 50}),
         "matrix_dantzig": (normal(3, 50, 50), {"max_nonzeros": 50}),
+        "lp": ([psm_jax.ParametricLP(A, np.ones(50), c, np.ones(50), -np.ones(100))], {}),
     }[model]
     return once(solve_and_read(getattr(psm_jax, f"{model}_path"), *data, **keywords))[0]
 
@@ -311,6 +315,8 @@ def compiles():
         "clime",
         "diffnet",
         "matrix_dantzig",
+        "lp",
+        "linprog",
     ):
         (times[model],) = in_fresh_process(__spec__.name, f"[first_call({model!r})]")
         row(model, duration(times[model]), f"{times[model] / times['dantzig']:.2f}")

@@ -22,16 +22,19 @@ _ADVICE = {
     Status.UNBOUNDED: "The problem is unbounded for any smaller λ: use a larger lambda_min.",
     Status.INVALID_INPUT: "An argument was not finite, was out of range, or overflowed.",
 }
+_USE_FLOAT64 = (
+    'For float64, turn on x64 with jax.config.update("jax_enable_x64", True) before the call.'
+)
 
 
 def advice(status: Status, dtype: np.dtype) -> str:
+    if status in (Status.INFEASIBLE, Status.UNBOUNDED) and dtype == np.float32:
+        doubt = "float32 cannot tell a nearly singular matrix from a singular one."
+        return f"{_ADVICE[status]} But {doubt} {_USE_FLOAT64}"
     if status != Status.PRECISION_LIMIT:
         return _ADVICE[status]
     if dtype == np.float32:
-        return (
-            "float32 has too few digits to go further. For float64, turn on x64 with "
-            'jax.config.update("jax_enable_x64", True) before the call.'
-        )
+        return f"float32 has too few digits to go further. {_USE_FLOAT64}"
     return (
         "Even float64 has too few digits to go further: rescale, or drop nearly collinear columns."
     )

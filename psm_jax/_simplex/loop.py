@@ -96,12 +96,21 @@ def run(
 
 
 def _forgiven(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
-    """A path that turns infeasible within rounding of its end is complete."""
-    remaining, tol = cursor.lam - lambda_min, tolerances(lambda_min.dtype)
-    shift = remaining * jnp.maximum(jnp.max(problem.costs.rate[2]) / problem.floors.primal, 1)
-    complete = dataclasses.replace(cursor, lam=lambda_min, bottom=cursor.lam)
+    """A path that turns infeasible within rounding of its end is complete.
+
+    But if it was still pivoting at the scale of rounding, more knots may be hidden there.
+    """
+    tol = tolerances(lambda_min.dtype)
+    rate = jnp.maximum(jnp.max(problem.costs.rate[2]) / problem.floors.primal, 1)
+    shift = (cursor.lam - lambda_min) * rate
     is_rounding = (cursor.status == Status.INFEASIBLE.value) & (shift <= tol.violation)
-    return select(is_rounding, complete.with_status(Status.COMPLETE), cursor)
+    complete = dataclasses.replace(cursor, lam=lambda_min, bottom=cursor.lam)
+    ended = select(
+        cursor.knot * rate < tol.haze,
+        cursor.with_status(Status.PRECISION_LIMIT),
+        complete.with_status(Status.COMPLETE),
+    )
+    return select(is_rounding, ended, cursor)
 
 
 def _retreated(problem: Problem, cursor: Cursor) -> Cursor:

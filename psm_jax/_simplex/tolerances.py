@@ -22,6 +22,7 @@ class Tolerances(NamedTuple):
     objective: float  # the largest estimated error of the objective that it accepts
     blur: float  # a knot that may be off by this many ties waits for a refresh
     drop: float  # a knot this far below the last refresh is lost in older rounding
+    haze: float  # below this λ, a knot may come from rounding the data to the dtype
     sharpness: float  # the share of its doubt that a compensated solve keeps
     stride: int  # pivots between refreshes
 
@@ -41,6 +42,7 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
             objective=1e-6,
             blur=32,
             drop=1e-5,
+            haze=0,
             sharpness=2**-12,
             stride=64,
         )
@@ -56,6 +58,7 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
         objective=2e-4,
         blur=16,
         drop=1e-2,
+        haze=2e-5,
         sharpness=1,  # the rounding of float32 covariances outweighs that of the solve
         stride=32,
     )
