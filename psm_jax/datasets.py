@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from . import _inputs
 from ._xla.arrays import dot
+from ._xla.lanes import with_lapack
 
 __all__ = ["differential_network", "figure1", "precision_graph", "table2"]
 
@@ -87,7 +88,8 @@ def precision_graph(
     """
     if graph not in ("band", "hub", "random"):
         raise ValueError(f'graph must be "band", "hub" or "random", not {graph!r}.')
-    return _precision_graph(key, *_sizes(n, d)[:2], graph)
+    n, d, _ = _sizes(n, d)
+    return with_lapack(lambda key: _precision_graph(key, n, d, graph))(key)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
@@ -125,7 +127,8 @@ def differential_network(
     n, d, _ = _sizes(n, d)
     if not 0 <= sparsity <= 1:
         raise ValueError(f"sparsity must lie between 0 and 1, not {sparsity}.")
-    return _differential_network(key, n, d, round(sparsity * d * (d - 1) / 2))
+    edges = round(sparsity * d * (d - 1) / 2)
+    return with_lapack(lambda key: _differential_network(key, n, d, edges))(key)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))

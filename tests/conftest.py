@@ -12,7 +12,7 @@ from psm_jax._xla.maps import make_room
 # Nearly all of the tests' time is compiling, and without its optimiser XLA needs a third of it.
 # Set XLA_FLAGS, even to nothing, to test the code that users get.
 QUICK_COMPILES = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-if jax.__version_info__ < (0, 11):
+if jax.__version_info__ <= (0, 10, 2):  # later ones abort on this flag
     QUICK_COMPILES += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILES)
 

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import psm_jax
-from psm_jax import PathWarning, Status
+from psm_jax import PathWarning, Status, datasets
+from psm_jax.selection._losses import gaussian_loss
 
 from .helpers import MODELS, data, solve
 from .test_lp import bounded
@@ -97,6 +98,21 @@ def test_float32_lowers_for_accelerators_in_full_precision(model, float32):
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
         assert "f64" not in text
+
+
+@pytest.mark.core
+def test_a_cpu_program_never_batches_lapack():
+    """Two batched calls at once hang on two cores."""
+
+    def replicate(key):
+        X, precision = datasets.precision_graph(key, 30, 6)
+        Y = datasets.differential_network(key, 30, 6)[0]
+        path = psm_jax.dantzig_path(X, Y[:, 0])
+        return path.coef(jnp.ones(3)), gaussian_loss(precision, precision)
+
+    text = jax.jit(jax.vmap(replicate)).lower(jax.random.split(jax.random.key(0))).as_text()
+    shapes = re.findall(r"@lapack_.* : \(tensor<([\dx]+)xf64>", text)
+    assert shapes and {shape.count("x") for shape in shapes} == {1}
 
 
 def test_float32_programs_hold_no_float64_even_in_a_gradient(float32):

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._xla.arrays import Scalar, dot
 from .._xla.compensated import Split, split_sum
-from .._xla.lanes import any_lane
+from .._xla.lanes import any_lane, with_lapack
 from .costs import Costs, Positions, Problem, pinned
 from .operators import Indices, Term, Vector
 
@@ -71,8 +71,7 @@ class Basis(eqx.Module):
         def inverse(size: int) -> Float[Array, "slots slots"]:
             used = (rows[:size] != EMPTY)[:, None] & (columns[:size] != EMPTY)[None, :]
             block = operator.block(rows[:size], columns[:size])
-            with jax.default_matmul_precision("highest"):
-                result = jnp.linalg.inv(jnp.where(used, block, jnp.eye(size, dtype=block.dtype)))
+            result = _inverted(jnp.where(used, block, jnp.eye(size, dtype=block.dtype)))
             return jnp.pad(jnp.where(used.T, result, 0), (0, capacity - size))
 
         slots = jnp.stack([columns, rows])
@@ -159,6 +158,12 @@ def _pins(costs: Costs, positions: Positions, lam: Scalar) -> tuple[_Affine, _Af
 
     is_basic = costs.is_basic(positions)
     return only(~is_basic), only(is_basic)
+
+
+@with_lapack
+def _inverted(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    with jax.default_matmul_precision("highest"):
+        return jnp.linalg.inv(matrix)
 
 
 def _whole(vector: Vector) -> Term:

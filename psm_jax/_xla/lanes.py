@@ -64,6 +64,15 @@ def scheduled(function: Callable[..., Result], name: str) -> Callable[..., Resul
     return wrapped
 
 
+def with_lapack(function: Callable[..., Result]) -> Callable[..., Result]:
+    """For a `function` that factors a matrix: on a CPU, `vmap` takes its lanes in turn.
+
+    jaxlib's batched LAPACK calls wait for the thread pool that they run on, so two at once
+    can hang a machine with two cores.
+    """
+    return scheduled(function, "auto")
+
+
 def group_size(lanes: int, bytes_each: int, budget: int = 2**28) -> int:
     """How many lanes to run at once: groups of equal size within the budget."""
     groups = -(-lanes // max(1, budget // max(1, bytes_each)))

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._xla.arrays import Scalar, dot
+from .._xla.lanes import with_lapack
 
 
 def gaussian_loss(precision: Float[Array, "d d"], covariance: Float[Array, "d d"]) -> Scalar:
     """tr(SΩ) - log det Ω, which is infinite unless Ω is positive definite."""
-    loss = jnp.sum(covariance * precision) - 2 * jnp.sum(
-        jnp.log(jnp.diagonal(jnp.linalg.cholesky(precision)))
-    )
+    root = with_lapack(jnp.linalg.cholesky)(precision)
+    loss = jnp.sum(covariance * precision) - 2 * jnp.sum(jnp.log(jnp.diagonal(root)))
     return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
 
 
