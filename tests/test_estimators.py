@@ -88,6 +88,7 @@ def test_three_classes_in_a_grid_search(kind):
     assert search.best_index_ == 0 and search.best_score_ > 0.9
 
 
+@pytest.mark.slow
 def test_graph_estimators():
     X, Y = data("diffnet")
     model = estimators.CLIME(alpha=0.1).fit(X)

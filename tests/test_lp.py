@@ -78,6 +78,7 @@ def test_lambda_max_and_basis():
         lp_path(ParametricLP(A, *rest), lambda_max=0.9, basis=[0, 1, 2, 10, 11])
 
 
+@pytest.mark.slow
 def test_the_range_with_an_optimum_is_found():
     lp = ParametricLP([[1.0], [-1]], [5, -3], [1], b_bar=[-1, 0])  # 3 ≤ x ≤ 5 - λ
     path = lp_path(lp)
@@ -190,6 +191,7 @@ def test_netlib(row):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 def test_dantzig_blocks_have_the_same_knots():
     X, y = data(shape=(6, 6))
     full, reduced = lp_path(blocks.dantzig(X, y)), psm_jax.dantzig_path(X, y)

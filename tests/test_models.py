@@ -134,6 +134,7 @@ def test_max_pivots_warns_and_keeps_what_it_has():
     assert_optimal(path, problems("dantzig", *data()))
 
 
+@pytest.mark.slow
 def test_plain_calls_enlarge_their_buffers(monkeypatch):
     whole, sized = psm_jax.dantzig_path(*data()), psm_jax._models.run.Stops.buffers
 

@@ -34,6 +34,7 @@ def test_jumps_are_drawn_as_steps(ax):
     assert moves.any(axis=0).all() and not moves.all(axis=1).any()
 
 
+@pytest.mark.slow
 def test_lp_segments_start_where_the_solution_does(ax):
     path = psm_jax.lp_path(psm_jax.ParametricLP(*bounded()))
     path.plot(ax, labels=1)

@@ -98,6 +98,7 @@ def test_certificate_fails_on_a_spoiled_solution(model):
         assert judge(0.99 * x, z).primal_violation > 1e-3
 
 
+@pytest.mark.slow
 def test_the_least_index_rule_alone_reaches_the_optimum(monkeypatch):
     calls = []
 

@@ -22,6 +22,7 @@ def sparse_regression(n=60, d=100):
 
 
 @ends_may_warn
+@pytest.mark.slow
 def test_folds_equal_separate_solves_on_the_training_rows():
     X, y = data(shape=TALL)
     X = X * np.arange(1, 7) + 5

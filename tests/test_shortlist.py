@@ -43,6 +43,7 @@ def test_a_shortlist_gives_the_knots_of_the_whole_problem(stretches, monkeypatch
 
 @pytest.mark.parametrize("model", ["dantzig", "lpd"])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_hard_designs_on_a_shortlist(stretches, model, kind):
     """LPD ends infeasible here, which a shortlist must leave to the whole problem."""
     case = soak.Case(0)
@@ -54,6 +55,7 @@ def test_hard_designs_on_a_shortlist(stretches, model, kind):
     assert np.max(path.certificate(path.lambdas)) < 1e-8
 
 
+@pytest.mark.slow
 def test_unpenalised_columns_take_no_shortlist(stretches):
     X, y = data(shape=SHAPE)
     keywords = {"penalty_weights": 1.0 * (np.arange(SHAPE[1]) > 1)}

@@ -16,8 +16,7 @@ from .helpers import MODELS, data, solve
 from .test_lp import bounded
 
 EVERYTHING = (*MODELS, "lp", "linprog")
-# One model whose primal moves and one whose dual does. The others are slow tests.
-QUICK = ("dantzig", "svm")
+QUICK = ("dantzig",)  # the others are slow tests
 
 
 def cases(names):

@@ -54,7 +54,7 @@ def tidied(
     slack, rate = margins(problem, positions, lam, Point(values, duals), rates)
     vanishes = jnp.stack([is_dust(values) & is_dust(end) for end in slack])
     reach = tol.violation * lam + (0 if problem.dual_moves else tol.slack * size)
-    shift = _closing_shift(*(a.ravel() for a in (slack, rate, vanishes)), reach)
+    shift = _closing_shift(slack.ravel(), rate.ravel(), vanishes.ravel(), reach)
 
     values, duals = (side + shift * rate for side, rate in zip(point, rates, strict=True))
     dust = jnp.where(is_dust(values), values, 0)
