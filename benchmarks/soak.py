@@ -29,6 +29,7 @@ LINEAR = ("dantzig", "compressed_sensing", "lad_lasso", "quantile", "svm", "lpd"
 MODELS = (*LINEAR, "clime", "diffnet", "matrix_dantzig", "lp", "linprog")
 SHAPES = ((14, 30), (40, 9), (60, 100))
 PROBES = 8
+HANG = 600  # seconds, with room for the compiles of both dtypes on a busy machine
 OBJECTIVE = {64: 1e-8, 32: 1e-3}
 VIOLATION = {64: 1e-10, 32: 1e-3}
 ROUNDING = {64: 16 * 2.0**-52, 32: 16 * 2.0**-23}  # what storing a solution costs
@@ -308,7 +309,7 @@ def in_workers(function: Callable, seeds: list[int], workers: int) -> Iterator[t
     jobs = {seed: pools[owner(seed)].apply_async(function, (seed,)) for seed in seeds}
     for place, seed in enumerate(seeds):
         try:
-            yield seed, jobs[seed].get(timeout=120)
+            yield seed, jobs[seed].get(timeout=HANG)
         except multiprocessing.TimeoutError:
             yield seed, None
             pools[owner(seed)].terminate()

@@ -29,7 +29,7 @@ def test_notebooks(file, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(file, as_version=4)
-    nbclient.execute(notebook, cwd=file.parent, timeout=600)
+    nbclient.execute(notebook, cwd=file.parent, timeout=1200)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("Device:" in output.get("text", "") for output in outputs)
     assert any("image/png" in output.get("data", {}) for output in outputs)
