@@ -37,7 +37,11 @@ def highs(*args, **kwargs) -> scipy.optimize.OptimizeResult:
     if result.status in (0, 3):
         return result
     # Its presolve does not always tell infeasible from unbounded.
-    return scipy.optimize.linprog(*args, **kwargs, options={"presolve": False})
+    result = scipy.optimize.linprog(*args, **kwargs, options={"presolve": False})
+    if result.status == 4 and "c" in kwargs:  # without costs it can still prove infeasibility
+        unpriced = scipy.optimize.linprog(**kwargs | {"c": 0 * kwargs["c"]}, options=TIGHT)
+        return unpriced if unpriced.status == 2 else result
+    return result
 
 
 def _optimum(result: scipy.optimize.OptimizeResult) -> float:

@@ -329,7 +329,8 @@ def main() -> None:
     seeds = list(range(args.first_seed, args.first_seed + args.problems))
 
     counts, early = Counter(), Counter()
-    for seed, result in in_workers(judge, seeds, 2):
+    # One model after another, or a worker holds too many programs and has to drop them.
+    for seed, result in in_workers(judge, sorted(seeds, key=lambda s: s % len(MODELS)), 2):
         name, faults, ended_early = result or ("", {64: ["hang"]}, False)
         early[name.split(" ")[-1]] += ended_early
         for bits, found in faults.items():

@@ -16,6 +16,8 @@ SOAK_SEEDS = {
     "an SVM whose support vectors are rescaled or collinear": (13028, 16108),
     "a knot that is read from just beyond its segment": (12381, 12603, 16695, 17343, 24230, 27858),
     "a network of two collinear samples": (667, 12096, 15726, 41521),
+    "an LP whose only closing slack closes by rounding": (103211,),
+    "an LP that HiGHS can call infeasible only without its costs": (107876,),
     "an LP with nearly parallel rows in float32": (11592, 13033, 15222, 22372),
     "a first or last knot at the scale of float32's rounding": (12448, 16588, 18047, 27192),
 }

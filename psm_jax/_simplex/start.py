@@ -99,9 +99,9 @@ def highest_optimal(problem: Problem, positions: Positions, lam: Scalar) -> Scal
     headroom = jnp.full_like(lam, jnp.inf)
     for side in _dictionary(problem, positions, lam, lam).sides:
         assert side.rate is not None
-        rate = jnp.where(jnp.isinf(side.slack), 0, side.rate)
-        closing = rate < -tolerances(lam.dtype).violation * largest(rate)
-        distances = jnp.where(closing, jnp.maximum(side.slack, 0) / -rate, jnp.inf)
+        # Cells that can never close still set the scale, or rounding alone could set it.
+        closing = side.rate < -tolerances(lam.dtype).violation * largest(side.rate)
+        distances = jnp.where(closing, jnp.maximum(side.slack, 0) / -side.rate, jnp.inf)
         headroom = jnp.minimum(headroom, jnp.min(distances))
     return lam + headroom
 
