@@ -285,6 +285,9 @@ def first_call(model):
     normal = lambda *shape: rng.standard_normal(shape)  # noqa: E731
     X, y = table2(200, 1000 if model == "dantzig" else 500)
     A, c = rng.random((50, 100)), rng.random(100)
+    if model == "lp":
+        lp = psm_jax.ParametricLP(A, np.ones(50), c, np.ones(50), -np.ones(100))
+        return once(lambda: psm_jax.lp_path(lp).solution(0.0))[0]
     if model == "linprog":
         return once(lambda: psm_jax.linprog(-c, A, np.ones(50)))[0]
     data, keywords = {
@@ -297,7 +300,6 @@ def first_call(model):
         "clime": (on_host(datasets.precision_graph(jax.random.key(KEY))[:1]), {"lambda_min": 0.1}),
         "diffnet": ((normal(100, 50), normal(100, 50)), {"max_nonzeros": 50}),
         "matrix_dantzig": (normal(3, 50, 50), {"max_nonzeros": 50}),
-        "lp": ([psm_jax.ParametricLP(A, np.ones(50), c, np.ones(50), -np.ones(100))], {}),
     }[model]
     return once(solve_and_read(getattr(psm_jax, f"{model}_path"), *data, **keywords))[0]
 
