@@ -1,6 +1,7 @@
 """The paper's simulation designs. Each takes a JAX key and can be mapped over keys."""
 
 import functools
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from . import _inputs
 from ._xla.arrays import dot
-from ._xla.lanes import with_lapack
+from ._xla.lanes import Result, with_lapack
 
 __all__ = ["differential_network", "figure1", "precision_graph", "table2"]
 
@@ -88,11 +89,15 @@ def precision_graph(
     """
     if graph not in ("band", "hub", "random"):
         raise ValueError(f'graph must be "band", "hub" or "random", not {graph!r}.')
-    n, d, _ = _sizes(n, d)
-    return with_lapack(lambda key: _precision_graph(key, n, d, graph))(key)
+    return _drawn(_precision_graph, key, *_sizes(n, d)[:2], graph)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@functools.partial(jax.jit, static_argnums=(0, 2, 3, 4))
+def _drawn(design: Callable[..., Result], key: PRNGKeyArray, *options: int | str) -> Result:
+    """The loop over lanes is inside the `jit`, so that a second `vmap` compiles nothing."""
+    return with_lapack(lambda key: design(key, *options))(key)
+
+
 def _precision_graph(key: PRNGKeyArray, n: int, d: int, graph: str) -> Graph:
     graph_key, sample_key = jax.random.split(key)
     i, j = jnp.indices((d, d))
@@ -127,11 +132,9 @@ def differential_network(
     n, d, _ = _sizes(n, d)
     if not 0 <= sparsity <= 1:
         raise ValueError(f"sparsity must lie between 0 and 1, not {sparsity}.")
-    edges = round(sparsity * d * (d - 1) / 2)
-    return with_lapack(lambda key: _differential_network(key, n, d, edges))(key)
+    return _drawn(_differential_network, key, n, d, round(sparsity * d * (d - 1) / 2))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _differential_network(key: PRNGKeyArray, n: int, d: int, edges: int) -> TwoGraphs:
     keys = jax.random.split(key, 5)
     spectrum = jax.random.uniform(keys[0], (d, 1), minval=1, maxval=2)
