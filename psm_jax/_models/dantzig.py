@@ -10,6 +10,7 @@ from .. import _inputs
 from .._inputs import Data
 from .._path.linear import LinearPath, Origin
 from .._xla.arrays import Scalar, dot
+from .._xla.transfer import aligned
 from .constrained import constrained, normalised_gram
 from .moments import centred, weighted_rows
 from .run import Setup, Stops, finish
@@ -49,7 +50,7 @@ def dantzig_path(
     data, names = _inputs.regression(X, y, penalty_weights, sample_weight)
     n, d = data.X.shape
     buffers = stops.buffers(data, shape=(d, d), rank=min(n, d))
-    setup, origin = _setup(data, stops.lambda_min, bool(fit_intercept), buffers.pivots)
+    setup, origin = _setup(aligned(data), stops.lambda_min, bool(fit_intercept), buffers.pivots)
     solved = setup.solve(buffers)
     return finish(
         LinearPath,

@@ -11,6 +11,7 @@ from .. import _inputs
 from .._inputs import Data
 from .._path.linear import ClassifierPath, Origin
 from .._xla.arrays import Scalar
+from .._xla.transfer import aligned
 from .constrained import constrained, normalised_gram
 from .moments import centred, weighted_rows
 from .run import Setup, Stops, finish
@@ -39,7 +40,7 @@ def lpd_path(
     data, names, labels = _inputs.classification(X, y, penalty_weights, sample_weight)
     n, d = data.X.shape
     buffers = stops.buffers(data, shape=(d, d), rank=min(n, d))
-    setup, origin, codes = _setup(data, stops.lambda_min, buffers.pivots)
+    setup, origin, codes = _setup(aligned(data), stops.lambda_min, buffers.pivots)
     fields = {"_origin": origin, "feature_names": names, "_codes": codes, "_labels": labels}
     return finish(ClassifierPath, "lpd", setup.solve(buffers), stops, **fields)
 

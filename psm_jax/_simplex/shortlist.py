@@ -11,36 +11,40 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from .._xla.arrays import Scalar, select
-from .costs import Problem, slacks
+from .audit import Scores, audit
+from .costs import Problem
 from .loop import advance, run
-from .operators import Gram, Indices
+from .operators import Gram
 from .record import Record
 from .status import RUNNING, Status
 from .tableaux import Index
-from .trail import Stop, Trail
+from .trail import Trail
 
-MIN_ENTRIES = 2**22  # a smaller X stays in the cache, where a pass is cheaper than the checks
+MIN_ENTRIES = 2**19  # a pass over a smaller X is cheaper than the checks
 MIN_SHRINKAGE = 4
-FEATURES_PER_SLOT = 4
-STRETCH = 47  # pivots between checks
+FEATURES_PER_SLOT = 3  # a basis may take two: an active column and a tight row
+SHORT_STRETCH, LONG_STRETCH = 31, 255  # pivots between audits; each has one stop more
 MAX_FAILURES = 4  # stretches in a row without a right pivot, before the whole problem takes over
-
-Scores = Float[Array, " d"]  # the lowest make the next shortlist
 
 
 class Shortlist:
     """`advance` for the spells of one plain call. It may return a record that is still running."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.failures = problem, 0
+        self.problem, self.failures, self.length = problem, 0, SHORT_STRETCH
         self.scores: Scores | None = None
 
-    def pays(self, capacity: int) -> bool:
+    @functools.cached_property
+    def is_all_penalised(self) -> bool:
         """An unpenalised coefficient has no corner, so a trail would not hold its value."""
+        return not _has_straight(self.problem)
+
+    def pays(self, capacity: int) -> bool:
         operator = self.problem.operator
         return (
             isinstance(operator, Gram)
@@ -48,7 +52,7 @@ class Shortlist:
             and MIN_SHRINKAGE * FEATURES_PER_SLOT * capacity <= operator.shape[1]
             and self.failures < MAX_FAILURES
             and jax.default_backend() == "cpu"
-            and not _has_straight(self.problem)
+            and self.is_all_penalised
         )
 
     def __call__(
@@ -66,10 +70,13 @@ class Shortlist:
                 problem, record, lambda_min, max_pivots, capacity=capacity, schedule=schedule
             )
         scores = _first_scores(problem) if self.scores is None else self.scores
-        kept, self.scores = _stretch(problem, record, scores, lambda_min, max_pivots, capacity)
-        self.failures = (
-            0 if int(kept.cursor.count) > int(record.cursor.count) else self.failures + 1
-        )
+        count = int(record.cursor.count)
+        limit = np.int32(min(int(max_pivots), count + self.length))
+        kept, self.scores = _stretch(problem, record, scores, lambda_min, limit, capacity)
+        gained = int(kept.cursor.count) - count
+        self.failures = 0 if gained else self.failures + 1
+        # Each stretch inverts its basis anew, but all pivots after a wrong one are wasted.
+        self.length = min(max(2 * gained + 1, SHORT_STRETCH), LONG_STRETCH)
         return kept
 
 
@@ -109,12 +116,12 @@ def _stretch(
         dataclasses.replace(problem, operator=operator, costs=costs),
         Record(start.positions, record.pivots, start),
         lambda_min,
-        jnp.minimum(max_pivots, cursor.count + STRETCH),
-        Trail.begin(start, capacity, STRETCH + 1),
+        max_pivots,
+        Trail.begin(start, capacity, LONG_STRETCH + 1),
     )
     assert trail is not None
     made = trial.cursor.count - cursor.count
-    right, scores = _audit(problem, features, trail.stops, made)
+    right, scores = audit(problem, features, trail.stops, made)
 
     # Only the whole problem can prove that it is infeasible, or beyond the dtype.
     is_whole = (right > made) & (trial.cursor.status < Status.INFEASIBLE.value)
@@ -123,29 +130,6 @@ def _stretch(
     end = select(is_whole, trial.cursor, select(right > 0, last_right, start))
     end = select(cursor.status == RUNNING, end, start)
     return _merged(record, dataclasses.replace(trial, cursor=end), variables), scores
-
-
-def _audit(problem: Problem, features: Indices, stops: Stop, last: Index) -> tuple[Index, Scores]:
-    """How many stops are right for the features that were left out, and who is needed next."""
-    operator, costs, d = problem.operator, problem.costs, problem.operator.shape[1]
-    resting = jnp.zeros(2 * d, jnp.int8)
-
-    def room(stop: Stop) -> Scores:
-        """Each feature's smaller slack, within tolerance, as a share of that slack's range."""
-        blank = jnp.zeros(len(features), stop.solution.dtype)
-        x, z = (blank.at[stop.slots[i]].add(stop.solution[i], mode="drop") for i in (0, 1))
-        sides = -operator.transposed_times((features, z)), operator.residual((features, x))
-        table = costs.at(stop.cursor.lam)
-        slack = jnp.minimum(*slacks(table, resting, jnp.concatenate(sides)))
-        tolerance = jnp.repeat(stop.tolerance[::-1], d)
-        return jnp.minimum(*((slack + tolerance) / (table[2] - table[1] + tolerance)).reshape(2, d))
-
-    steps = jnp.arange(STRETCH + 1, dtype=jnp.int32)[:, None]
-    rooms = jnp.where(steps <= last, jax.vmap(room)(stops), jnp.inf)
-    first_shut = jnp.min(jnp.where(rooms >= 0, STRETCH + 1, steps), axis=0)
-    right = jnp.min(first_shut.at[features].set(STRETCH + 1))
-    # Later stops are off the true path, so the earliest culprits come first.
-    return right, jnp.where(first_shut <= last, first_shut - STRETCH - 1, jnp.min(rooms, axis=0))
 
 
 def _merged(record: Record, trial: Record, variables: Int[Array, " variables"]) -> Record:
