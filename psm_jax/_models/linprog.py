@@ -15,8 +15,9 @@ from .._path.path import nan_unless
 from .._simplex.costs import Problem
 from .._simplex.operators import Vector
 from .._simplex.scaling import Units
-from .._simplex.start import Search, begin_search, factored, find_optimum, slack_basis
+from .._simplex.start import Search, begin_search, find_optimum, slack_basis
 from .._simplex.status import RUNNING, Status
+from .._simplex.survey import factored
 from .._xla.arrays import dot, is_traced
 from .general import Terms, general, general_buffers
 from .run import Stops
@@ -138,7 +139,7 @@ def _setup(program: _Program) -> tuple[Problem, Units, Search]:
     status = jnp.where(hopeless, Status.INFEASIBLE.value, RUNNING)
     status = jnp.where(valid, status, Status.INVALID_INPUT.value)
     zero = jnp.zeros((), c.dtype)
-    return problem, units, begin_search(slack_basis(problem), zero, zero, zero, status)
+    return problem, units, begin_search(slack_basis(problem), zero, zero, status)
 
 
 @jax.jit

@@ -17,17 +17,9 @@ from .._path.solved import Extent, Solved
 from .._simplex.costs import Problem
 from .._simplex.record import Record
 from .._simplex.scaling import Units
-from .._simplex.start import (
-    Search,
-    begin_search,
-    climb,
-    find_optimum,
-    highest_optimal,
-    is_invertible,
-    lowest_optimal,
-    slack_basis,
-)
+from .._simplex.start import Search, begin_search, climb, find_optimum, slack_basis
 from .._simplex.status import RUNNING, Status
+from .._simplex.survey import is_invertible, survey
 from .._xla.arrays import Scalar, is_traced
 from .general import Terms, general, general_buffers
 from .run import Setup, Stops, reported
@@ -113,10 +105,14 @@ def lp_path(
     if basic is not None and not is_traced(search) and search.status == Status.INVALID_INPUT:
         raise ValueError("basis is singular: its columns are linearly dependent.")
     frozen = jax.lax.stop_gradient(problem)
-    search = find_optimum(frozen, search, buffers)
     if top is None:
-        search = climb(frozen, search, buffers)
-    record, end, limit = _descent(frozen, units, search, stops.lambda_min, top, buffers.pivots)
+        # In the paper's problems the first basis is optimal beyond its own knot, so try there.
+        search = search._replace(lam=2 * survey(frozen, search.positions, search.lam).lowest + 1)
+        search = climb(frozen, find_optimum(frozen, search, buffers), buffers)
+        highest = survey(frozen, search.positions, search.lam).highest
+    else:
+        search, highest = find_optimum(frozen, search, buffers), search.high
+    record, end, limit = _descent(units, search, stops.lambda_min, highest, buffers.pivots)
     solved = Setup(problem, units, record, end).solve(buffers)
     fields = {"lambda_limit": limit, "_rows": m, "feature_names": lp.feature_names}
     fields |= _extent(solved, limit)._asdict()
@@ -151,33 +147,24 @@ def _setup(
             & is_invertible(frozen, positions)
         )
     if top is None:
-        # In the paper's problems the first basis is optimal beyond its own knot, so try there.
-        own_knot = lowest_optimal(frozen, positions, low)
-        lam, high = 2 * own_knot + 1, jnp.full_like(low, jnp.inf)
+        high = jnp.full_like(low, jnp.inf)
     else:
         valid &= top >= lambda_min
-        lam = low = high = jax.lax.stop_gradient(top) / units.lam
+        low = high = jax.lax.stop_gradient(top) / units.lam
     status = jnp.where(hopeless, Status.INFEASIBLE.value, RUNNING)
     status = jnp.where(valid, status, Status.INVALID_INPUT.value)
-    return problem, units, begin_search(positions, lam, low, high, status)
+    return problem, units, begin_search(positions, low, high, status)
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@functools.partial(jax.jit, static_argnums=4)
 def _descent(
-    problem: Problem,
-    units: Units,
-    search: Search,
-    lambda_min: Scalar,
-    top: Scalar | None,
-    pivots: int,
+    units: Units, search: Search, lambda_min: Scalar, highest: Scalar, pivots: int
 ) -> tuple[Record, Scalar, Scalar]:
     found = search.status == Status.COMPLETE.value
     record = Record.begin(search.positions, search.lam, pivots, found)
     cursor = record.cursor.with_status(jnp.where(found, RUNNING, search.status))
-    limit = (
-        highest_optimal(problem, search.positions, search.lam) * units.lam if top is None else top
-    )
-    ends = jax.lax.stop_gradient((lambda_min / units.lam, jnp.where(found, limit, jnp.inf)))
+    limit = jnp.where(found, highest * units.lam, jnp.inf)
+    ends = jax.lax.stop_gradient((lambda_min / units.lam, limit))
     return dataclasses.replace(record, cursor=cursor), *ends
 
 

@@ -9,14 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._xla.arrays import Scalar, Tree, finite, is_traced, largest
-from .basis import Basis
-from .costs import Costs, Positions, Problem, pinned
+from .._xla.arrays import Scalar, Tree, finite, is_traced
+from .costs import Costs, Positions, Problem
 from .driver import Buffers, follow
-from .margins import margins
 from .record import Cursor, Record
-from .refresh import Refresh, refresh
 from .status import RUNNING, Status
+from .survey import Survey, survey
 from .tableaux import Flag, Index
 from .tolerances import tolerances
 
@@ -43,11 +41,9 @@ def slack_basis(problem: Problem) -> Positions:
     return jnp.where(on_bound, jnp.where(jnp.isinf(costs.base[1]), 1, -1), 0).astype(jnp.int8)
 
 
-def begin_search(
-    positions: Positions, lam: Scalar, low: Scalar, high: Scalar, status: Index
-) -> Search:
+def begin_search(positions: Positions, low: Scalar, high: Scalar, status: Index) -> Search:
     zero = jnp.int32(0)
-    return Search(positions, lam, low, high, jnp.array(True), status.astype(jnp.int32), zero, zero)
+    return Search(positions, low, low, high, jnp.array(True), status.astype(jnp.int32), zero, zero)
 
 
 def find_optimum(problem: Problem, search: Search, buffers: Buffers) -> Search:
@@ -56,7 +52,8 @@ def find_optimum(problem: Problem, search: Search, buffers: Buffers) -> Search:
     def attempt(search: Search) -> Search:
         perturbed, record, zero = _self_dual(problem, search, buffers.pivots)
         record, _ = follow(perturbed, record, zero, buffers, keep=False)
-        return _after_attempt(problem, search, record.cursor)
+        found = survey(problem, record.cursor.positions, search.lam)
+        return _after_attempt(search, record.cursor, found)
 
     return _while(lambda search: search.status == RUNNING, attempt, search, problem)
 
@@ -79,33 +76,6 @@ def _while(
     return state
 
 
-def factored(problem: Problem, positions: Positions) -> Basis:
-    return Basis.factored(problem, positions, problem.operator.rank_bound)
-
-
-def _dictionary(problem: Problem, positions: Positions, lam: Scalar, ceiling: Scalar) -> Refresh:
-    return refresh(
-        problem, positions, factored(problem, positions), lam, ceiling, jnp.ones_like(lam)
-    )
-
-
-def lowest_optimal(problem: Problem, positions: Positions, lam: Scalar) -> Scalar:
-    """(3.10): below what λ a basis cannot be optimal, if that is above `lam`."""
-    return _dictionary(problem, positions, lam, lam + 1 / tolerances(lam.dtype).drop).lam
-
-
-def highest_optimal(problem: Problem, positions: Positions, lam: Scalar) -> Scalar:
-    """(3.11): how far above `lam` a basis stays optimal."""
-    headroom = jnp.full_like(lam, jnp.inf)
-    for side in _dictionary(problem, positions, lam, lam).sides:
-        assert side.rate is not None
-        # Cells that can never close still set the scale, or rounding alone could set it.
-        closing = side.rate < -tolerances(lam.dtype).violation * largest(side.rate)
-        distances = jnp.where(closing, jnp.maximum(side.slack, 0) / -side.rate, jnp.inf)
-        headroom = jnp.minimum(headroom, jnp.min(distances))
-    return lam + headroom
-
-
 @functools.partial(jax.jit, static_argnums=2)
 def _self_dual(problem: Problem, search: Search, size: int) -> tuple[Problem, Record, Scalar]:
     """Relax every slack of the basis in proportion to a new parameter, which then goes to zero."""
@@ -123,14 +93,11 @@ def _self_dual(problem: Problem, search: Search, size: int) -> tuple[Problem, Re
 
 
 @jax.jit
-def _after_attempt(problem: Problem, search: Search, cursor: Cursor) -> Search:
+def _after_attempt(search: Search, cursor: Cursor, found: Survey) -> Search:
     """A ray proves that one slack must be open, and that slack is affine in λ."""
     positions, tol = cursor.positions, tolerances(search.lam.dtype)
-    basis, is_basic = factored(problem, positions), problem.costs.is_basic(positions)
-    point, rates = basis.point(problem, positions, search.lam), basis.rates(problem, positions)
-    found = margins(problem, positions, search.lam, point, rates)
-    end = jnp.argmin(found.slack[:, cursor.trigger])
-    slack, rate = (pair[end, cursor.trigger] for pair in found)
+    end = jnp.argmin(found.margins.slack[:, cursor.trigger])
+    slack, rate = (pair[end, cursor.trigger] for pair in found.margins)
     root = search.lam - slack / rate
     low = jnp.where(rate > 0, jnp.maximum(root, search.low), search.low)
     high = jnp.where(rate < 0, jnp.minimum(root, search.high), search.high)
@@ -140,7 +107,7 @@ def _after_attempt(problem: Problem, search: Search, cursor: Cursor) -> Search:
 
     unbounded = cursor.status == Status.UNBOUNDED.value
     is_ray = search.priced & (unbounded | (cursor.status == Status.INFEASIBLE.value))
-    sloped = jnp.abs(rate) > tol.violation * jnp.maximum(largest(jnp.where(is_basic, *rates)), 1)
+    sloped = jnp.abs(rate) > tol.violation * jnp.maximum(found.speed, 1)
     moves = is_ray & sloped & (low <= high * (1 + tol.violation))
     # A primal ray means unbounded only if some point is feasible, which takes one more solve.
     asks_feasibility = is_ray & unbounded & ~moves
@@ -187,14 +154,4 @@ def _after_climb(search: Search, cursor: Cursor) -> Search:
     return search._replace(
         positions=jnp.where(climbed, cursor.positions, search.positions),
         lam=jnp.where(climbed, lam, search.lam),
-    )
-
-
-def is_invertible(problem: Problem, positions: Positions) -> Flag:
-    inverse = factored(problem, positions).inverse
-    is_pinned = jnp.isfinite(pinned(problem.costs.base, positions))
-    return (
-        (largest(inverse) * tolerances(inverse.dtype).pivot < 1)
-        & jnp.all(is_pinned)
-        & ~jnp.any(jnp.isnan(inverse))
     )

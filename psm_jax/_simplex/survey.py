@@ -1,0 +1,58 @@
+"""One basis of a general problem, solved from the data: for which λ is it optimal?"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._xla.arrays import Scalar, largest
+from .._xla.kernels import reduced
+from .basis import Basis
+from .costs import Positions, Problem, pinned
+from .margins import Margins, margins
+from .tableaux import Flag
+from .tolerances import tolerances
+
+
+class Survey(NamedTuple):
+    margins: Margins
+    speed: Scalar  # the largest rate of a value or dual that the basis leaves free
+    lowest: Scalar  # (3.10): the basis cannot be optimal below this; at least the surveyed λ
+    highest: Scalar  # (3.11): if optimal at the surveyed λ, it stays so up to this
+
+
+@jax.jit
+def survey(problem: Problem, positions: Positions, lam: Scalar) -> Survey:
+    """All stages of a search ask this one program, so that a plain call compiles it once."""
+    basis, is_basic = factored(problem, positions), problem.costs.is_basic(positions)
+    point, rates = basis.point(problem, positions, lam), basis.rates(problem, positions)
+    slack, rate = found = margins(problem, positions, lam, point, rates)
+    tol, steepest = tolerances(lam.dtype), jnp.maximum(*jnp.abs(rate))
+    size, speed, *by_side = reduced(
+        [
+            jnp.abs(jnp.where(is_basic, *point)),
+            jnp.abs(jnp.where(is_basic, *rates)),
+            jnp.where(is_basic, steepest, 0),
+            jnp.where(is_basic, 0, steepest),
+        ]
+    )
+    opening = (rate > 0) & (slack < -2 * tol.slack * jnp.maximum(size, 1))
+    # Slacks that can never close still set the scale, or rounding alone could set it.
+    closing = rate < -tol.violation * jnp.where(is_basic, *by_side)[None, :]
+    rise = jnp.minimum(jnp.max(jnp.where(opening, -slack / rate, 0)), 1 / tol.drop)
+    headroom = jnp.min(jnp.where(closing, jnp.maximum(slack, 0) / -rate, jnp.inf))
+    return Survey(found, speed, lam + rise, lam + headroom)
+
+
+def factored(problem: Problem, positions: Positions) -> Basis:
+    return Basis.factored(problem, positions, problem.operator.rank_bound)
+
+
+def is_invertible(problem: Problem, positions: Positions) -> Flag:
+    inverse = factored(problem, positions).inverse
+    is_pinned = jnp.isfinite(pinned(problem.costs.base, positions))
+    return (
+        (largest(inverse) * tolerances(inverse.dtype).pivot < 1)
+        & jnp.all(is_pinned)
+        & ~jnp.any(jnp.isnan(inverse))
+    )
