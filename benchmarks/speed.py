@@ -25,6 +25,7 @@ from .timing import (
     duration,
     header,
     in_fresh_process,
+    in_turns,
     once,
     peak_bytes,
     row,
@@ -245,38 +246,40 @@ def batches():
 
 
 def pivots():
+    from sklearn.linear_model import lars_path
+    from threadpoolctl import ThreadpoolController
+
     header("The cost of a pivot", "Work", "psm_jax", "Yardstick", "Its time", "Ours over it")
+    threads = ThreadpoolController()
 
     def against(work, ours, name, seconds):
         row(work, duration(ours), name, duration(seconds), f"{ours / seconds:.2f}")
+
+    def beside(solve, yardstick, repeats):
+        """On shared cores BLAS can be quicker with one thread, so it gets the better of both."""
+        alone = threads.wrap(limits=1)(lambda: [yardstick() for _ in range(repeats)])
+        ours, default, single = in_turns((solve, 1), (yardstick, repeats), (alone, 1))
+        return ours, min(default, single / repeats)
 
     for n, d, nonzeros, lam in (
         (1000, 50_000, 50, sparse_stop(1000, 50_000)),
         (200, 5000, None, 0.4),
     ):
         X, y = table2(n, d, nonzeros)
-        ours = timed(solve_and_read(psm_jax.dantzig_path, X, y, lambda_min=lam), 3)
-        path, theta = ours.result[0], X[0].copy()
-        products = timed(lambda X=X, y=y, theta=theta: (X @ theta, X.T @ y), 51).seconds
+        solve = solve_and_read(psm_jax.dantzig_path, X, y, lambda_min=lam)
+        path, theta = solve()[0], X[0].copy()
+        ours, products = beside(solve, lambda X=X, y=y, theta=theta: (X @ theta, X.T @ y), 25)
         work = f"A pivot at {n} × {d} ({path.num_pivots} in all)"
-        against(work, ours.seconds / int(path.num_pivots), "two NumPy products with X", products)
+        against(work, ours / int(path.num_pivots), "two NumPy products with X", products)
 
-    from sklearn.linear_model import lars_path
+    def lars():
+        return lars_path(X, y, method="lasso", alpha_min=0.4 / 200, max_iter=1000)
 
-    lars = timed(lambda: lars_path(X, y, method="lasso", alpha_min=0.4 / 200, max_iter=1000), 3)
-    against(
-        "A knot at 200 × 5000",
-        ours.seconds / len(path.knots),
-        "a knot of `lars_path`",
-        lars.seconds / len(lars.result[0]),
-    )
+    ours, theirs = beside(solve, lars, 1)
+    knot, lars_knot = ours / len(path.knots), theirs / len(lars()[0])
+    against("A knot at 200 × 5000", knot, "a knot of `lars_path`", lars_knot)
     grid = np.geomspace(float(path.lambda_max), 0.4, 100)
-    against(
-        "`coef` at 100 values of λ",
-        timed(lambda: path.coef(grid)).seconds,
-        "that solve",
-        ours.seconds,
-    )
+    against("`coef` at 100 values of λ", timed(lambda: path.coef(grid)).seconds, "that solve", ours)
 
 
 def first_call(model):

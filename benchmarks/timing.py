@@ -31,6 +31,19 @@ def timed(call: Callable[[], Any], repeats: int = 5) -> Timing:
     return Timing(statistics.median(once(call)[0] for _ in range(repeats)), first, result)
 
 
+def in_turns(*calls: tuple[Callable[[], Any], int], rounds: int = 5) -> list[float]:
+    """The median time of each (call, repeats). They take turns, so a slow minute slows all."""
+
+    def turn(call: Callable[[], Any], repeats: int) -> float:
+        time.sleep(0.2)
+        return statistics.median(once(call)[0] for _ in range(repeats))
+
+    for call, _ in calls:
+        once(call)
+    times = [[turn(*call) for call in calls] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
 def in_fresh_process(module: str, expression: str) -> list[float]:
     """For first calls and peak memory, which only a new process shows."""
     code = f"from {module} import *; configure(); print(*{expression})"

@@ -23,7 +23,7 @@ class Corner(NamedTuple):
     is_upper: Flag
 
     def of(self, pair: Pair) -> Scalar:
-        return entry(pair, self.is_upper.astype(jnp.int32), self.cell)
+        return jnp.where(self.is_upper, entry(pair[1], self.cell), entry(pair[0], self.cell))
 
     def signed(self, value: Array) -> Array:
         """`value`, in the direction that leads to this corner."""

@@ -140,7 +140,7 @@ def _find_knot(problem: Problem, limits: Limits, state: Dictionary) -> Knot:
 def _next_segment(problem: Problem, cursor: Cursor, variable: Index) -> tuple[Length, Flag]:
     """The width of the segment round a variable's corner, and whether the middle one is empty."""
     base, rate = (
-        entry(table, 2, variable) - entry(table, 1, variable)
+        entry(table[2], variable) - entry(table[1], variable)
         for table in (problem.costs.base, problem.costs.rate)
     )
     is_middle = entry(cursor.positions, variable) != 0

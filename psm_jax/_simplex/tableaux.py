@@ -113,8 +113,8 @@ class Reduced(eqx.Module):
         is_row, is_column = leaving < m, entering < d
         primal = jnp.where(is_row, m + free[0], leaving)
         dual = jnp.where(is_column, d + free[1], entering)
-        primal = jnp.where(is_column, primal, entry(self.basis.slots, 1, entering - d))
-        dual = jnp.where(is_row, dual, entry(self.basis.slots, 0, leaving - m))
+        primal = jnp.where(is_column, primal, entry(self.basis.rows, entering - d))
+        dual = jnp.where(is_row, dual, entry(self.basis.columns, leaving - m))
         has_room = ~(is_row & is_column) | (free[0] >= 0)
         return Exchange(leaving, entering, primal, dual, 1 / element), has_room
 
@@ -138,8 +138,7 @@ def _refined(
 ) -> tuple[Vector, Vector]:
     """A solve, and the last correction to it, which removes the error of a large W."""
     guess = correction()
-    # In float32 the data's own rounding ends a path before a third solve would help.
-    if operator.is_delicate and guess.dtype == jnp.float64:
+    for _ in range(tolerances(guess.dtype).extra_solves if operator.is_delicate else 0):
         guess += correction((slots, guess))
     return guess, correction((slots, guess))
 

@@ -24,6 +24,7 @@ class Tolerances(NamedTuple):
     drop: float  # a knot this far below the last refresh is lost in older rounding
     haze: float  # below this λ, a knot may come from rounding the data to the dtype
     sharpness: float  # the share of its doubt that a compensated solve keeps
+    extra_solves: int  # in each direction of a pivot on a delicate operator
     stride: int  # pivots between refreshes
 
 
@@ -44,6 +45,7 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
             drop=1e-5,
             haze=0,
             sharpness=2**-12,
+            extra_solves=1,
             stride=64,
         )
     return Tolerances(
@@ -60,5 +62,6 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
         drop=1e-2,
         haze=2e-5,
         sharpness=1,  # the rounding of float32 covariances outweighs that of the solve
+        extra_solves=0,  # the data's own rounding ends a path before one would help
         stride=32,
     )

@@ -5,7 +5,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, Shaped
 
 Tree = TypeVar("Tree")
 Scalar = Float[Array, ""]
@@ -44,8 +44,9 @@ def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def entry(array: Array, *index: ArrayLike) -> Array:
-    """`array[index]` as a slice, which fuses with its consumers where a gather would not."""
-    starts = [jnp.asarray(i, jnp.int32) for i in index]
-    sizes = (1,) * array.ndim
-    return jax.lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).reshape(())
+def entry(vector: Shaped[Array, " size"], index: Int[Array, ""]) -> Shaped[Array, ""]:
+    """`vector[index]` as a slice, which fuses with its consumers where a gather would not.
+
+    Under `vmap` each distinct index costs a GPU kernel, so a table is read one row at a time.
+    """
+    return jax.lax.dynamic_slice(vector, [index], [1], allow_negative_indices=False).reshape(())
