@@ -6,6 +6,7 @@ import textwrap
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -89,6 +90,14 @@ def assert_optimal(path, references, lams=None, tolerance=1e-8, violation=1e-10)
         assert float(path.objective(lam)) == expected, lam
         assert max(problem.violation(x, lam) for problem, x in pairs) <= violation, lam
         assert max(path.certificate(lam)) <= tolerance, lam
+
+
+def compile_events(call):
+    """The stages of tracing and compiling that `call` goes through."""
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    call()
+    return [name.rpartition("/")[2] for name in events if "compile" in name]
 
 
 def run_python(code, **options):

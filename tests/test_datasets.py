@@ -4,6 +4,8 @@ import pytest
 
 from psm_jax import datasets
 
+from .helpers import compile_events
+
 
 @pytest.mark.parametrize(("make", "nonzeros"), [(datasets.figure1, 8), (datasets.table2, 5)])
 def test_regression_designs(make, nonzeros):
@@ -11,6 +13,15 @@ def test_regression_designs(make, nonzeros):
     np.testing.assert_allclose(np.linalg.norm(X, axis=1), 10)
     assert np.count_nonzero(theta, axis=1).tolist() == [nonzeros] * 20
     assert np.std(y - np.einsum("bnd,bd->bn", X, theta)) == pytest.approx(1, abs=0.1)
+
+
+def test_a_second_batch_of_draws_is_not_compiled_again():
+    def draw(seed):
+        keys = jax.random.split(jax.random.key(seed), 2)
+        return jax.vmap(lambda key: datasets.precision_graph(key, 10, 4))(keys)
+
+    assert "backend_compile_duration" in compile_events(lambda: draw(0))
+    assert "backend_compile_duration" not in compile_events(lambda: draw(1))
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,18 @@ import psm_jax
 from benchmarks import reference
 from psm_jax import PathWarning, Status
 
-from .helpers import LINEAR, MODELS, TALL, WIDE, assert_optimal, data, function, problems, solve
+from .helpers import (
+    LINEAR,
+    MODELS,
+    TALL,
+    WIDE,
+    assert_optimal,
+    compile_events,
+    data,
+    function,
+    problems,
+    solve,
+)
 
 
 @pytest.mark.core
@@ -202,10 +213,5 @@ def test_new_data_of_the_same_shape_is_not_traced_again(model):
         return path.coef(float(path.lambda_max)), path.knots
 
     use(1)
-    events = []
-    listener = lambda name, *_, **__: events.append(name)  # noqa: E731
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    use(2)
-    before = [name for name in events if "compile" in name]
-    jax.jit(lambda x: x + 1)(1.0)
-    assert before == [] and any("jaxpr_trace" in name for name in events)
+    assert compile_events(lambda: use(2)) == []
+    assert "jaxpr_trace_duration" in compile_events(lambda: jax.jit(lambda x: x + 1)(1.0))

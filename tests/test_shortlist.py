@@ -1,4 +1,4 @@
-"""Pivoting on a shortlist of features, at a size where it would not normally pay."""
+"""Pivoting on a shortlist of features, mostly at a size where it would not normally pay."""
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ from benchmarks import soak
 from benchmarks.hard_inputs import KINDS
 from psm_jax import PathWarning, Status
 from psm_jax._simplex import shortlist
+from psm_jax._xla import transfer
 
 from .helpers import assert_optimal, data, problems, solve
 
@@ -77,3 +78,34 @@ def test_a_shortlist_stops_where_the_whole_problem_does(stretches, monkeypatch):
     monkeypatch.setattr(shortlist, "MIN_ENTRIES", np.inf)
     assert stretches
     np.testing.assert_allclose(listed, ends(), rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_long_stretches_on_a_large_design(stretches, monkeypatch):
+    X, y = data(shape=(100, 6000))
+    path = psm_jax.dantzig_path(X, y)
+    assert max(kept for kept, _ in stretches) == shortlist.LONG_STRETCH
+    assert np.max(path.certificate(path.knots)) < 1e-10
+
+    monkeypatch.setattr(shortlist, "MIN_ENTRIES", np.inf)
+    whole = psm_jax.dantzig_path(np.asfortranarray(X), y)  # which XLA copies for itself
+    np.testing.assert_allclose(path.knots, whole.knots, rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_shortlist_that_keeps_failing_is_given_up(stretches):
+    """Here most features are tied, so a stretch is seldom right for long."""
+    X, y = data(shape=(100, 6000), kind="hadamard")
+    path = psm_jax.dantzig_path(X, y)
+    assert 0 < sum(kept for kept, _ in stretches) < path.num_pivots
+    assert path.status == Status.COMPLETE and np.max(path.certificate(path.knots)) < 1e-10
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_large_array_is_aligned_for_xla(dtype):
+    memory = np.arange(2**20 + 2, dtype=dtype)
+    X = min(memory[1:-1], memory[2:], key=lambda part: part.ctypes.data % 64 == 0).reshape(2, -1)
+    small = X[0, :9]
+    copy, same = transfer.aligned((X, small))
+    assert X.ctypes.data % 64 and copy.ctypes.data % 64 == 0 and same is small
+    np.testing.assert_array_equal(copy, X, strict=True)

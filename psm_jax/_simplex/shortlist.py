@@ -29,14 +29,15 @@ MIN_ENTRIES = 2**19  # a pass over a smaller X is cheaper than the checks
 MIN_SHRINKAGE = 4
 FEATURES_PER_SLOT = 3  # a basis may take two: an active column and a tight row
 SHORT_STRETCH, LONG_STRETCH = 31, 255  # pivots between audits; each has one stop more
-MAX_FAILURES = 4  # stretches in a row without a right pivot, before the whole problem takes over
+BREAK_EVEN = 12  # a stretch costs about this many pivots on the whole problem
+MAX_CREDIT = 64  # once stretches have lost this many, the whole problem takes over
 
 
 class Shortlist:
     """`advance` for the spells of one plain call. It may return a record that is still running."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.failures, self.length = problem, 0, SHORT_STRETCH
+        self.problem, self.credit, self.length = problem, MAX_CREDIT, SHORT_STRETCH
         self.scores: Scores | None = None
 
     @functools.cached_property
@@ -50,7 +51,7 @@ class Shortlist:
             isinstance(operator, Gram)
             and operator.features.size >= MIN_ENTRIES
             and MIN_SHRINKAGE * FEATURES_PER_SLOT * capacity <= operator.shape[1]
-            and self.failures < MAX_FAILURES
+            and self.credit > 0
             and jax.default_backend() == "cpu"
             and self.is_all_penalised
         )
@@ -74,7 +75,7 @@ class Shortlist:
         limit = np.int32(min(int(max_pivots), count + self.length))
         kept, self.scores = _stretch(problem, record, scores, lambda_min, limit, capacity)
         gained = int(kept.cursor.count) - count
-        self.failures = 0 if gained else self.failures + 1
+        self.credit = min(self.credit + gained - BREAK_EVEN, MAX_CREDIT)
         # Each stretch inverts its basis anew, but all pivots after a wrong one are wasted.
         self.length = min(max(2 * gained + 1, SHORT_STRETCH), LONG_STRETCH)
         return kept
@@ -101,6 +102,7 @@ def _stretch(
     max_pivots: Index,
     capacity: int,
 ) -> tuple[Record, Scores]:
+    """Up to `max_pivots`, which must be within `LONG_STRETCH` of the record's count."""
     assert isinstance(problem.operator, Gram)
     cursor, d = record.cursor, len(scores)
     in_basis = jnp.any(cursor.positions.reshape(2, d) != 0, axis=0)
