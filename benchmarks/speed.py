@@ -308,23 +308,16 @@ def first_call(model):
 
 
 def compiles():
-    header("First calls", "Model", "Compile and solve", "Over Dantzig's")
-    times = {}
-    for model in (
-        "dantzig",
-        "compressed_sensing",
-        "quantile",
-        "lad_lasso",
-        "svm",
-        "lpd",
-        "clime",
-        "diffnet",
-        "matrix_dantzig",
-        "lp",
-        "linprog",
-    ):
-        (times[model],) = in_fresh_process(__spec__.name, f"[first_call({model!r})]")
-        row(model, duration(times[model]), f"{times[model] / times['dantzig']:.2f}")
+    header("First calls, as medians of three", "Model", "Compile and solve", "Over Dantzig's")
+    models = "dantzig compressed_sensing quantile lad_lasso svm lpd clime diffnet matrix_dantzig"
+    models = [*models.split(), "lp", "linprog"]
+    rounds = [
+        [in_fresh_process(__spec__.name, f"[first_call({model!r})]")[0] for model in models]
+        for _ in range(3)
+    ]
+    times = np.median(rounds, axis=0)
+    for model, seconds in zip(models, times, strict=True):
+        row(model, duration(seconds), f"{seconds / times[0]:.2f}")
 
 
 def footprint(model, n, d, **keywords):

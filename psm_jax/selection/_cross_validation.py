@@ -16,8 +16,6 @@ from .._simplex.status import Status
 from ._choice import Choice, Curve, least, warn_at_ends
 from ._study import CLASSIFIERS, SCORE_NAMES, RowWeights, Study
 
-Masks = Float[np.ndarray, "folds n"]
-
 
 def cross_validate(
     path_function: Callable[..., Any],
