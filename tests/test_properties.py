@@ -17,6 +17,12 @@ from .helpers import LINEAR, assert_optimal, data, problems, solve
 N, D = 6, 6
 
 
+def some_slow(models):
+    """Each model compiles this shape anew, so the quick tests take one of each family."""
+    marks = {"dantzig": (), "quantile": ()}
+    return [pytest.param(model, marks=marks.get(model, pytest.mark.slow)) for model in models]
+
+
 def integers(*shape, low=-2, high=2):
     return arrays(float, shape, elements=st.integers(low, high), fill=st.nothing())
 
@@ -36,7 +42,7 @@ def assert_same_objectives(path, other, factor=1.0):
         assert other.objective(factor * lam) == pytest.approx(float(path.objective(lam)), abs=1e-9)
 
 
-@pytest.mark.parametrize("model", LINEAR)
+@pytest.mark.parametrize("model", some_slow(LINEAR))
 @given(X=integers(N, D), y=integers(N))
 def test_matches_highs(model, X, y):
     y = response(model, y)
@@ -45,7 +51,7 @@ def test_matches_highs(model, X, y):
     assert_optimal(path, problems(model, X, y))
 
 
-@pytest.mark.parametrize("model", LINEAR)
+@pytest.mark.parametrize("model", some_slow(LINEAR))
 @given(
     X=integers(N, D),
     y=integers(N),
@@ -60,13 +66,14 @@ def test_order_and_signs_do_not_matter(model, X, y, signs, rows, columns):
 
 
 @pytest.mark.parametrize("model", ["lad_lasso", "svm"])
+@pytest.mark.slow
 @given(X=integers(N, D), y=integers(N), factor=st.floats(1e-8, 1e8))
 def test_scale_does_not_matter(model, X, y, factor):
     y = response(model, y)
     assert_same_objectives(solve(model, X, y), solve(model, factor * X, y), factor)
 
 
-@pytest.mark.parametrize("model", LINEAR)
+@pytest.mark.parametrize("model", some_slow(LINEAR))
 @given(X=integers(N, D), y=integers(N), rows=integers(N, low=0, high=N - 1))
 def test_weights_are_repeated_rows(model, X, y, rows):
     rows = rows.astype(int)
@@ -76,6 +83,7 @@ def test_weights_are_repeated_rows(model, X, y, rows):
     assert_same_objectives(solve(model, X[rows], y[rows]), weighted)
 
 
+@pytest.mark.slow
 @given(X=integers(N, D), y=integers(N))
 def test_full_and_reduced_tableaux_agree(X, y):
     full, reduced = psm_jax.lp_path(psm_jax.blocks.dantzig(X, y)), psm_jax.dantzig_path(X, y)

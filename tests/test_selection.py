@@ -69,6 +69,7 @@ def test_classifier_folds_are_stratified():
     assert sorted(np.concatenate([test for _, test in folds])) == list(range(40))
 
 
+@pytest.mark.slow
 def test_ends_of_the_range_warn_and_a_trivial_path_works():
     X, y = data(shape=TALL)
     options = {"cv": 3, "standardize": True, "fit_intercept": True, "num_lambdas": 8}

@@ -203,6 +203,7 @@ def test_replicates_respect_the_memory_limit():
         psm_jax.map_replicates(counted, keys, memory_limit=100)
 
 
+@pytest.mark.slow
 def test_clime_spreads_its_columns(mesh):
     X = data("clime")[0][:, :5]
     path = psm_jax.clime_path(X, mesh=mesh)

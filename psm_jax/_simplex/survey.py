@@ -28,7 +28,7 @@ def survey(problem: Problem, positions: Positions, lam: Scalar) -> Survey:
     point, rates = basis.point(problem, positions, lam), basis.rates(problem, positions)
     slack, rate = found = margins(problem, positions, lam, point, rates)
     tol, steepest = tolerances(lam.dtype), jnp.maximum(*jnp.abs(rate))
-    size, speed, *by_side = reduced(
+    size, speed, primal, dual = reduced(
         [
             jnp.abs(jnp.where(is_basic, *point)),
             jnp.abs(jnp.where(is_basic, *rates)),
@@ -38,7 +38,7 @@ def survey(problem: Problem, positions: Positions, lam: Scalar) -> Survey:
     )
     opening = (rate > 0) & (slack < -2 * tol.slack * jnp.maximum(size, 1))
     # Slacks that can never close still set the scale, or rounding alone could set it.
-    closing = rate < -tol.violation * jnp.where(is_basic, *by_side)[None, :]
+    closing = rate < -tol.violation * jnp.where(is_basic, primal, dual)[None, :]
     rise = jnp.minimum(jnp.max(jnp.where(opening, -slack / rate, 0)), 1 / tol.drop)
     headroom = jnp.min(jnp.where(closing, jnp.maximum(slack, 0) / -rate, jnp.inf))
     return Survey(found, speed, lam + rise, lam + headroom)
