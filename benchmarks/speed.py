@@ -228,21 +228,14 @@ def batches():
         jax.jit(jax.vmap(one)),
         jax.jit(lambda X, y: jax.lax.map(lambda a: one(*a), (X, y))),
     )
-    ours, peer = timed(lambda: batched(X, y), 9), timed(lambda: mapped(X, y), 9)
-    norms = np.abs(ours.result).sum(axis=1)
-    compare(
-        "`jit(vmap(...))`",
-        ours.seconds,
-        "`lax.map`",
-        peer.seconds,
-        norms,
-        np.abs(peer.result).sum(axis=1),
-    )
+    ours, peer = in_turns((lambda: batched(X, y), 3), (lambda: mapped(X, y), 3))
+    norms, peer_norms = (np.abs(function(X, y)).sum(axis=1) for function in (batched, mapped))
+    compare("`jit(vmap(...))`", ours, "`lax.map`", peer, norms, peer_norms)
     seconds, paths = once(
         lambda: [run_pyprimal("dantzig", *pair, lam) for pair in zip(*on_host((X, y)), strict=True)]
     )
     optima = [np.interp(lam, p.lambda_[::-1], np.abs(p.beta).sum(axis=0)[::-1]) for p in paths]
-    compare("`jit(vmap(...))`", ours.seconds, "a loop over pyprimal", seconds, norms, optima)
+    compare("`jit(vmap(...))`", ours, "a loop over pyprimal", seconds, norms, optima)
 
 
 def pivots():

@@ -84,7 +84,8 @@ def test_a_shortlist_stops_where_the_whole_problem_does(stretches, monkeypatch):
 def test_long_stretches_on_a_large_design(stretches, monkeypatch):
     X, y = data(shape=(100, 6000))
     path = psm_jax.dantzig_path(X, y)
-    assert max(kept for kept, _ in stretches) == shortlist.LONG_STRETCH
+    late = [kept > 2 * shortlist.SHORT_STRETCH and status < 0 for kept, status in stretches]
+    assert any(late), "no long stretch was cut short"
     assert np.max(path.certificate(path.knots)) < 1e-10
 
     monkeypatch.setattr(shortlist, "MIN_ENTRIES", np.inf)

@@ -68,8 +68,7 @@ class Solved(eqx.Module):
         at_end = (lam <= cursor.lam) & (cursor.status == Status.COMPLETE.value)
         positions = self.record.positions_above(jnp.where(at_end, -1, held))
         basis = Basis.factored(problem, positions, self.capacity, sparse=True)
-        point, rates = basis.point(problem, positions, held), basis.rates(problem, positions)
-        point = tidied(problem, positions, held, point, rates)
+        point = tidied(problem, positions, basis, held, basis.point(problem, positions, held))
         return point, jnp.where(jnp.isinf(lam), held, lam)
 
     def solution(self, lam: Scalar) -> Vector:

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._xla.arrays import Scalar, largest
 from .._xla.kernels import reduced
-from .basis import Point
+from .._xla.lanes import any_lane
+from .basis import Basis, Point
 from .costs import Positions, Problem, slacks
 from .operators import Vector
 from .tolerances import tolerances
@@ -33,30 +34,41 @@ def margins(
 
 
 def tidied(
-    problem: Problem, positions: Positions, lam: Scalar, point: Point, rates: Point
+    problem: Problem, positions: Positions, basis: Basis, lam: Scalar, point: Point
 ) -> Point:
     """`point` as users get it: on its segment, and with exact zeros where x is only rounding.
 
     Knots are rounded, and on a steep segment a few roundings of λ are a large error in the
     solution. The result is instead the optimum at a λ that differs by those few roundings.
     """
-    problem, lam, frozen, rates = jax.lax.stop_gradient((problem, lam, point, rates))
+    problem, lam, frozen = jax.lax.stop_gradient((problem, lam, point))
     tol, d = tolerances(lam.dtype), problem.operator.shape[1]
     is_column = jnp.arange(len(positions), dtype=jnp.int32) < d
     size = jnp.maximum(largest(frozen.values[:d]), jnp.minimum(problem.floors.bound, 1))
+    reach = tol.violation * lam + (0 if problem.dual_moves else tol.slack * size)
 
     def is_dust(values: Array) -> Array:
         return is_column & (jnp.abs(values) <= 2 * tol.slack * size)
 
     # A side that stands still is left out, so that it is not computed for this alone.
-    values = frozen.values if problem.primal_moves else rates.values
-    duals = frozen.duals if problem.dual_moves else rates.duals
-    slack, rate = margins(problem, positions, lam, Point(values, duals), rates)
-    vanishes = jnp.stack([is_dust(values) & is_dust(end) for end in slack])
-    reach = tol.violation * lam + (0 if problem.dual_moves else tol.slack * size)
-    shift = _closing_shift(slack.ravel(), rate.ravel(), vanishes.ravel(), reach)
+    zeros = jnp.zeros_like(frozen.values)
+    still = Point(zeros, zeros)
+    moving = Point(
+        frozen.values if problem.primal_moves else zeros,
+        frozen.duals if problem.dual_moves else zeros,
+    )
+    slack = margins(problem, positions, lam, moving, still).slack
+    vanishes = jnp.stack([is_dust(moving.values) & is_dust(end) for end in slack])
 
-    values, duals = (side + shift * rate for side, rate in zip(point, rates, strict=True))
+    def correction() -> Point:
+        rates = basis.rates(problem, positions)
+        rate = margins(problem, positions, lam, moving, rates).rate
+        shift = _closing_shift(slack.ravel(), rate.ravel(), vanishes.ravel(), reach)
+        return Point(shift * rates.values, shift * rates.duals)
+
+    # The rates cost as much as the point, and only a read at a knot needs them.
+    at_knot = any_lane(jnp.any((slack < 0) | vanishes & (slack != 0)))
+    values, duals = map(jnp.add, point, jax.lax.cond(at_knot, correction, lambda: still))
     dust = jnp.where(is_dust(values), values, 0)
     return Point(values - jax.lax.stop_gradient(dust), duals)
 
