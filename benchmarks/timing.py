@@ -25,22 +25,21 @@ def once(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def _warm(call: Callable[[], Any], repeats: int) -> float:
+    time.sleep(0.2)  # the threads of a BLAS that ran before are still spinning
+    return statistics.median(once(call)[0] for _ in range(repeats))
+
+
 def timed(call: Callable[[], Any], repeats: int = 5) -> Timing:
     first, result = once(call)
-    time.sleep(0.2)  # the threads of a BLAS that ran before are still spinning
-    return Timing(statistics.median(once(call)[0] for _ in range(repeats)), first, result)
+    return Timing(_warm(call, repeats), first, result)
 
 
 def in_turns(*calls: tuple[Callable[[], Any], int], rounds: int = 5) -> list[float]:
     """The median time of each (call, repeats). They take turns, so a slow minute slows all."""
-
-    def turn(call: Callable[[], Any], repeats: int) -> float:
-        time.sleep(0.2)
-        return statistics.median(once(call)[0] for _ in range(repeats))
-
     for call, _ in calls:
         once(call)
-    times = [[turn(*call) for call in calls] for _ in range(rounds)]
+    times = [[_warm(*call) for call in calls] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*times, strict=True)]
 
 

@@ -16,11 +16,12 @@ Scores = Float[Array, " d"]  # the lowest make the next shortlist
 Rooms = Float[Array, "d stops"]
 
 
-def audit(problem: Problem, features: Indices, stops: Stop, last: Index) -> tuple[Index, Scores]:
+def audit(
+    problem: Problem, features: Indices, listed: Gram, stops: Stop, last: Index
+) -> tuple[Index, Scores]:
     """How many stops are right for every feature, and which features are needed next."""
     gram, never = problem.operator, len(stops.slots)
     assert isinstance(gram, Gram) and never % STOPS_PER_PASS == 0
-    listed = gram.of_features(features)
 
     def one_pass(index: Index, sofar: tuple[Indices, Scores]) -> tuple[Indices, Scores]:
         steps = index * STOPS_PER_PASS + jnp.arange(STOPS_PER_PASS, dtype=jnp.int32)

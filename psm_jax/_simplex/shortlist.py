@@ -123,7 +123,7 @@ def _stretch(
     )
     assert trail is not None
     made = trial.cursor.count - cursor.count
-    right, scores = audit(problem, features, trail.stops, made)
+    right, scores = audit(problem, features, operator, trail.stops, made)
 
     # Only the whole problem can prove that it is infeasible, or beyond the dtype.
     is_whole = (right > made) & (trial.cursor.status < Status.INFEASIBLE.value)
