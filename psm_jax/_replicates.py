@@ -8,9 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from . import _inputs
-from ._simplex.driver import progress_bar
-from ._xla.arrays import is_traced
+from . import _inputs, _progress
+from ._xla.host import is_traced
 from ._xla.lanes import map_over_devices
 
 Result = TypeVar("Result")
@@ -24,7 +23,7 @@ def map_replicates(
     in_axes: Sequence[int | None] | None = None,
     mesh: Mesh | None = None,
     memory_limit: int = 2**30,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Result:
     """`jax.vmap(function, in_axes)(*args)`, in groups that fit in memory.
 
@@ -38,7 +37,7 @@ def map_replicates(
             it. A shared argument is held once on each device.
         mesh: Devices over which to spread each group. Their count need not divide anything.
         memory_limit: The most bytes that a group may take on one device, as XLA counts them.
-        progress: Show a tqdm bar.
+        progress: As in `dantzig_path`.
     """
     axes = (0,) * len(args) if in_axes is None else tuple(in_axes)
     if len(axes) != len(args) or not set(axes) <= {0, None}:
@@ -65,27 +64,28 @@ def map_replicates(
         places = np.minimum(np.arange(start, start + size * devices), count - 1)
         return jax.tree.map(lambda leaf: leaf[places], lanes)
 
-    size = min(MAX_GROUP, -(-count // (devices * (PROGRESS_STEPS if progress else 1))))
-    while True:
-        size = -(-count // (devices * -(-count // (devices * size))))  # groups of equal size
-        shapes = jax.tree.map(
-            lambda a, n=size * devices: jax.ShapeDtypeStruct((n, *a.shape[1:]), a.dtype), lanes
-        )
-        compiled = _run_group.lower(shared, shapes, function, axes, size, mesh).compile()
-        needed = _device_bytes(compiled)
-        if needed <= memory_limit:
-            break
-        if size == 1:
-            raise ValueError(
-                f"One replicate takes {needed:,} bytes. Raise memory_limit above that."
+    results, size = [], min(MAX_GROUP, -(-count // (devices * (PROGRESS_STEPS if progress else 1))))
+    with _progress.shown(progress, "replicates", count):
+        _progress.report(doing="compiling")
+        while True:
+            size = -(-count // (devices * -(-count // (devices * size))))  # groups of equal size
+            shapes = jax.tree.map(
+                lambda a, n=size * devices: jax.ShapeDtypeStruct((n, *a.shape[1:]), a.dtype), lanes
             )
-        size = max(1, int(0.8 * size * memory_limit / needed))
+            compiled = _run_group.lower(shared, shapes, function, axes, size, mesh).compile()
+            needed = _device_bytes(compiled)
+            if needed <= memory_limit:
+                break
+            if size == 1:
+                raise ValueError(
+                    f"One replicate takes {needed:,} bytes. Raise memory_limit above that."
+                )
+            size = max(1, int(0.8 * size * memory_limit / needed))
 
-    results = []
-    with progress_bar(progress, " replicates", count) as report:
+        _progress.report()
         for start in range(0, count, size * devices):
             results.append(jax.device_get(compiled(shared, group(start, size))))
-            report(min(count, start + size * devices))
+            _progress.report(min(size * devices, count - start))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 

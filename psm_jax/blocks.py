@@ -10,8 +10,10 @@ from jaxtyping import Array, Float
 
 from . import _inputs, _limits
 from ._inputs import Data
-from ._models.matrix_dantzig import checked_pair
+from ._models.dantzig import Dantzig
+from ._models.diffnet import DifferentialNetwork
 from ._models.parametric_lp import ParametricLP
+from ._models.svm import SVM
 from ._xla.arrays import dot
 
 __all__ = ["dantzig", "diffnet", "kronecker_blocks", "matrix_dantzig", "svm"]
@@ -21,7 +23,7 @@ Matrix = Float[Array, "rows columns"]
 
 def dantzig(X: Data, y: Data) -> ParametricLP:
     """(2.4), the Dantzig selector, in x = (θ⁺, θ⁻)."""
-    data, _ = _inputs.regression(X, y, None, None)
+    data = Dantzig.checked(X, y)
     d = data.X.shape[1]
     _limits.refuse_tableau(2 * d, 2 * d, "Use psm_jax.dantzig_path.")
     gram, target, ones = dot(data.X.T, data.X), dot(data.y, data.X), jnp.ones(2 * d)
@@ -34,10 +36,10 @@ def svm(X: Data, y: Data) -> ParametricLP:
 
     Unlike the paper's text, θ₀ = θ₀⁺ - θ₀⁻, and the budget is the one row 1ᵀ(θ⁺ + θ⁻) + w = λ.
     """
-    data, _, _ = _inputs.classification(X, y, None, None)
+    data = SVM.checked(X, y)
     n, d = data.X.shape
     _limits.refuse_tableau(n + 1, 2 * n + 2 * d + 3, "Use psm_jax.svm_path.")
-    signs, _, valid = _inputs.class_signs(data.y, None)
+    signs, valid = _inputs.class_signs(data.y, None)
     signs = jnp.where(valid, signs, jnp.nan)[:, None]
     Z, eye = signs * data.X, jnp.eye(n)
     margins = jnp.hstack([eye, -eye, Z, -Z, signs, -signs, jnp.zeros((n, 1))])
@@ -79,8 +81,8 @@ def diffnet(
     X: Data = None, Y: Data = None, *, cov: tuple[Data, Data] | None = None
 ) -> ParametricLP:
     """(2.6), the differential network, as `matrix_dantzig(Sx, Sy, Sx - Sy)`."""
-    first, second, _ = checked_pair(X, Y, cov, None)
-    shape = first.values.shape[1], first.values.shape[1]
+    first, second = DifferentialNetwork.checked(X, Y, cov=cov).both()
+    shape = first.shape[1], first.shape[1]
     _refuse_sandwich(shape, shape, "diffnet_path")
     (Sx, _), (Sy, _) = jax.device_put(first).covariance(), jax.device_put(second).covariance()
     return matrix_dantzig(Sx, Sy, Sx - Sy)

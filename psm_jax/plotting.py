@@ -10,11 +10,6 @@ try:
 except ImportError as error:
     raise ImportError("psm_jax.plotting needs matplotlib: pip install matplotlib") from error
 
-from ._path.lp import LPPath
-from ._path.matrix import MatrixPath
-from ._path.path import Path
-from .selection import Choice
-
 __all__ = ["plot_matrix", "plot_path", "plot_scores"]
 
 MAX_KNOTS = 1000
@@ -26,7 +21,7 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _require_single(path: Path) -> None:
+def _require_single(path: Any) -> None:
     if path.status.ndim:
         raise ValueError("A batched path cannot be drawn. Take one lane with paths[i].")
     if not np.isfinite(path.lambda_min):
@@ -42,17 +37,18 @@ def plot_path(
     and named. A `lam` that is given is marked. Of more than 1000 knots, 1000 are drawn.
     The path of a matrix is drawn by `plot_matrix`.
     """
-    if isinstance(path, MatrixPath):
+    if path._model.is_matrix:
         return plot_matrix(path, lam, ax)
     _require_single(path)
     knots = path.knots
     knots = knots[np.unique(np.linspace(0, len(knots) - 1, MAX_KNOTS).round().astype(int))]
-    read = path.solution if isinstance(path, LPPath) else path.coef
+    is_general = path._model.is_general
+    read = path.solution if is_general else path.coef
     lams, values = knots, np.asarray(read(knots))
-    if path._solved.problem.dual_moves and len(knots) > 1:
+    if path._model.solution_jumps and len(knots) > 1:
         # The solution can jump at a knot, so each segment is drawn from its own two ends.
         middles = np.asarray(read((knots[:-1] + knots[1:]) / 2))
-        starts = 2 * middles - values[1:] if isinstance(path, LPPath) else middles
+        starts = 2 * middles - values[1:] if is_general else middles
         segments = np.stack([starts, values[1:]], axis=1).reshape(-1, values.shape[1])
         lams, values = np.repeat(knots, 2)[:-1], np.vstack([values[:1], segments])
 
@@ -85,7 +81,7 @@ def plot_path(
             parse_math=False,
             usetex=False,
         )
-    ax.set(xlabel="λ", ylabel="solution" if isinstance(path, LPPath) else "coefficient")
+    ax.set(xlabel="λ", ylabel="solution" if is_general else "coefficient")
     return ax
 
 
@@ -97,8 +93,8 @@ def _spread(heights: np.ndarray) -> np.ndarray:
     return (upward + downward) / 2 + steps
 
 
-def plot_scores(choice: Choice, ax: Axes | None = None) -> Axes:
-    """The curve of cross-validation, the BIC or StARS, with the chosen λ marked."""
+def plot_scores(choice: Any, ax: Axes | None = None) -> Axes:
+    """The curve of a `Choice` by cross-validation, the BIC or StARS, with its λ marked."""
     ax, shown = _axes(ax), np.isfinite(choice.scores)
     lambdas, scores = choice.lambdas[shown], choice.scores[shown]
     ax.plot(lambdas, scores, marker=".", markersize=4)
@@ -128,7 +124,7 @@ def plot_matrix(path: Any, lam: float | None = None, ax: Axes | None = None) -> 
 
     For a graph, the colours span the edges, so a large diagonal does not wash them out.
     """
-    if not isinstance(path, MatrixPath):
+    if not path._model.is_matrix:
         raise TypeError("plot_matrix needs the path of a matrix, such as that of clime_path.")
     _require_single(path)
     lam = float(path.lambda_min) if lam is None else lam
@@ -137,7 +133,7 @@ def plot_matrix(path: Any, lam: float | None = None, ax: Axes | None = None) -> 
     limit = np.abs(edges).max() or np.abs(matrix).max() or 1
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, extend="both" if np.abs(matrix).max() > limit else "neither")
-    names = getattr(path, "feature_names", None)
+    names = path.feature_names
     if names and len(names) <= MAX_TICKS:
         style: dict[str, Any] = {"parse_math": False, "usetex": False, "fontsize": "small"}
         ax.set_xticks(range(len(names)), list(map(str, names)), rotation=90, **style)

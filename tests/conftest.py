@@ -1,4 +1,6 @@
 import os
+import shutil
+import tempfile
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -7,9 +9,9 @@ import jax
 import pytest
 
 from psm_jax._inputs import x64
-from psm_jax._xla.maps import make_room
+from psm_jax._programs.program import CROWDED, _share_of_maps_used
 
-# Nearly all of the tests' time is compiling, and without its optimiser XLA needs a third of it.
+# Most of the tests' time is compiling, and without its optimiser XLA needs a third of it.
 # Set XLA_FLAGS, even to nothing, to test the code that users get.
 QUICK_COMPILES = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ <= (0, 10, 2):  # later ones abort on this flag
@@ -26,6 +28,13 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """One temporary cache, which workers and the tests' own processes inherit."""
+    if not hasattr(config, "workerinput"):
+        folder = os.environ["PSM_JAX_CACHE_DIR"] = tempfile.mkdtemp(prefix="psm_jax-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
 @pytest.fixture
 def float32():
     with x64(False):
@@ -34,6 +43,6 @@ def float32():
 
 @pytest.fixture(autouse=True)
 def _room_to_compile(request):
-    """Only plain calls make room for themselves, and slow tests also compile traced programs."""
-    if request.node.get_closest_marker("slow"):
-        make_room(request.node.nodeid)
+    """The programs of the slow tests' own `jit`s are JAX's, so the package does not drop them."""
+    if request.node.get_closest_marker("slow") and _share_of_maps_used() > CROWDED:
+        jax.clear_caches()

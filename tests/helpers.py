@@ -48,6 +48,42 @@ def solve(model, *args, **keywords):
         return function(model)(*args, **keywords)
 
 
+def bounded(seed=0):
+    """The terms of a parametric LP that has an optimum at every λ."""
+    rng = np.random.default_rng(seed)
+    return (
+        rng.uniform(0, 1, (5, 7)),
+        rng.uniform(1, 2, 5),
+        rng.normal(size=7),
+        rng.uniform(0, 1, 5),
+        rng.normal(size=7),
+    )
+
+
+def arguments(model, seed=0):
+    if model in ("lp", "linprog"):
+        return bounded(seed)[: 5 if model == "lp" else 3]
+    return data(model, seed=seed)
+
+
+def run(model, *args, **keywords):
+    if model == "linprog":
+        return psm_jax.linprog(args[2], args[0], args[1])
+    if model == "lp":
+        return psm_jax.lp_path(psm_jax.ParametricLP(*args), **keywords)
+    return solve(model, *args, **keywords)
+
+
+def read(model, result, lam):
+    if model in ("lp", "linprog"):
+        return result.x if model == "linprog" else result.solution(lam)
+    return result.coef(lam)
+
+
+def middle(model, result):
+    return 0.0 if model == "linprog" else float(0.41 * result.lambda_max + 0.59 * result.lambda_min)
+
+
 def problems(model, *args, lambda_min=None, **keywords):
     """The reference problems whose optima add up to the path's objective."""
     if model in LINEAR:
@@ -92,12 +128,15 @@ def assert_optimal(path, references, lams=None, tolerance=1e-8, violation=1e-10)
         assert max(path.certificate(lam)) <= tolerance, lam
 
 
+_events = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: _events.append(name))
+
+
 def compile_events(call):
     """The stages of tracing and compiling that `call` goes through."""
-    events = []
-    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    _events.clear()
     call()
-    return [name.rpartition("/")[2] for name in events if "compile" in name]
+    return [name.rpartition("/")[2] for name in _events if "compile" in name]
 
 
 def run_python(code, **options):

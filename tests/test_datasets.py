@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 
 from psm_jax import datasets
-
-from .helpers import compile_events
+from tests.helpers import compile_events
 
 
 @pytest.mark.parametrize(("make", "nonzeros"), [(datasets.figure1, 8), (datasets.table2, 5)])

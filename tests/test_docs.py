@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from .helpers import ROOT, run_python
+from tests.helpers import ROOT, run_python
 
 PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text()]
 

@@ -13,8 +13,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import psm_jax
 from psm_jax import estimators
-
-from .helpers import TALL, data
+from tests.helpers import TALL, data
 
 
 @pytest.mark.slow
@@ -22,7 +21,6 @@ from .helpers import TALL, data
 @pytest.mark.parametrize("name", estimators.__all__)
 def test_check_estimator(name, float32):
     check_estimator(getattr(estimators, name)())
-    jax.clear_caches()
 
 
 def test_quantile_lasso_reaches_scikit_learns_objective():

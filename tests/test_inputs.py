@@ -6,8 +6,7 @@ import pytest
 import scipy.sparse
 
 import psm_jax
-
-from .helpers import LINEAR, MODELS, TALL, data, function, solve
+from tests.helpers import LINEAR, MODELS, TALL, data, function, solve
 
 
 def read_only(a):

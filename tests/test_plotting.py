@@ -4,9 +4,7 @@ import pandas as pd
 import pytest
 
 import psm_jax
-
-from .helpers import TALL, data
-from .test_lp import bounded
+from tests.helpers import TALL, bounded, data
 
 NAMES = [r"$\frac{$", "_hidden", "<b>", "a$b$c", "e", "f"]
 

@@ -6,12 +6,9 @@ import subprocess
 import sys
 import time
 
-import jax
 import pytest
 
-from psm_jax._xla import maps
-
-from .helpers import ROOT, run_python
+from tests.helpers import ROOT, run_python
 
 
 def test_main_job_needs_only_the_core_and_import_changes_nothing():
@@ -74,7 +71,7 @@ psm_jax.dantzig_path(X, X.sum(axis=1))
             time.sleep(2)
             process.send_signal(signal.SIGINT)
             # Left alone it would take minutes.
-            assert "KeyboardInterrupt" in process.communicate(timeout=30)[1]
+            assert "The path so far" in process.communicate(timeout=30)[1]
         finally:
             process.kill()
 
@@ -113,15 +110,3 @@ def test_two_processes():
         [*isolate, script, sys.executable, WORKER], cwd=ROOT, capture_output=True, text=True
     )
     assert result.stdout.count("agrees") == 2, result.stderr
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
-def test_compiled_programs_are_dropped_before_memory_maps_run_out(monkeypatch):
-    cleared = []
-    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    monkeypatch.setattr(maps, "CROWDED", 1.0)
-    maps.make_room("one shape")
-    assert not cleared
-    monkeypatch.setattr(maps, "CROWDED", 0.0)
-    maps.make_room("another shape")
-    assert cleared

@@ -8,9 +8,8 @@ import psm_jax
 from benchmarks import reference
 from psm_jax import PathWarning
 from psm_jax.selection import bic, cross_validate, refit, stars
-from psm_jax.selection._cross_validation import _shuffled_folds
-
-from .helpers import LINEAR, MODELS, TALL, data, function, problems, solve
+from psm_jax.selection._folds import _shuffled_folds
+from tests.helpers import LINEAR, MODELS, TALL, data, function, problems, solve
 
 ends_may_warn = pytest.mark.filterwarnings("ignore:The chosen:psm_jax.PathWarning")
 

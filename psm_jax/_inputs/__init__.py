@@ -3,26 +3,23 @@
 Concrete values that are wrong raise at once. Traced ones cannot be seen, so they set a status.
 """
 
-from .arrays import Checked, Data, Named, Names, array, column_names, matrix, same_columns, vector
-from .keywords import count, fraction, levels, pair, penalty_weights, sample_weight, scalar
-from .precision import device_has_float64, working_dtype, x64
+from .._xla.precision import device_has_float64, working_dtype, x64
+from .arrays import Checked, Data, Names, array, column_names, matrix, same_columns, vector
+from .keywords import count, fraction, levels, pair, penalty_weights, sample_weight, scalar, seconds
 from .programs import basis, bounds, constraints, cost_vector
-from .tables import Table, classification, covariance, labels, regression, sandwich
+from .tables import covariance, labels, sandwich
 from .traced import all_finite, asymmetry, class_signs, usable_weights
 
 __all__ = [
     "Checked",
     "Data",
-    "Named",
     "Names",
-    "Table",
     "all_finite",
     "array",
     "asymmetry",
     "basis",
     "bounds",
     "class_signs",
-    "classification",
     "column_names",
     "constraints",
     "cost_vector",
@@ -35,11 +32,11 @@ __all__ = [
     "matrix",
     "pair",
     "penalty_weights",
-    "regression",
     "same_columns",
     "sample_weight",
     "sandwich",
     "scalar",
+    "seconds",
     "usable_weights",
     "vector",
     "working_dtype",

@@ -4,28 +4,17 @@ import math
 import numbers
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._limits import MAX_ENTRIES, refuse_above
-from .._xla.arrays import is_traced
-from .precision import working_dtype
+from .._xla.host import is_traced
+from .._xla.precision import working_dtype
 
 # Anything that holds numbers: arrays, lists, frames, series, sparse matrices.
 Data = Any
-Checked = Any  # a NumPy or JAX array in the working dtype
+Checked = Any  # a NumPy array or a tracer, in the working dtype
 Names = tuple[str | int, ...] | None
-
-
-class Named:
-    """An array with column names, for code that must pass names on without pandas."""
-
-    def __init__(self, values: np.ndarray, columns: Names) -> None:
-        self.values, self.columns = values, columns
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.values, dtype=dtype, copy=copy)
 
 
 def column_names(value: Data) -> Names:
@@ -125,7 +114,7 @@ def array(name: str, value: Data, *, allow_inf: bool = False) -> Checked:
             if math.isfinite(item):
                 what = f"a value too large for {dtype} ({item})"
             raise ValueError(f"{name} has {what}{place(first_true(bad), names)}.")
-    return value if isinstance(value, jax.Array) and value.dtype == dtype else result
+    return result
 
 
 def matrix(name: str, value: Data, *, may_be_empty: bool = False) -> Checked:

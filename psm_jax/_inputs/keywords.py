@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._xla.arrays import is_traced
+from .._xla.host import is_traced
 from .arrays import (
     Checked,
     Data,
@@ -64,6 +64,15 @@ def count(name: str, value: Any, least: int = 1) -> int:
     if result < least:
         raise ValueError(f"{name} must be at least {least}, not {result}.")
     return result
+
+
+def seconds(name: str, value: Any) -> float:
+    """A duration on the host's clock, which may be infinite."""
+    if is_traced(value) or isinstance(value, str) or np.ndim(value):
+        raise TypeError(f"{name} must be a number of seconds, not {value!r}.")
+    if not value >= 0:
+        raise ValueError(f"{name} must be non-negative, not {value}.")
+    return float(value)
 
 
 def sample_weight(value: Data, rows: int, name: str = "sample_weight") -> Checked | None:

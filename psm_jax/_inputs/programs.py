@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._limits import refuse_tableau
-from .._xla.arrays import is_traced
+from .._xla.host import is_traced
 from .arrays import (
     Checked,
     Data,

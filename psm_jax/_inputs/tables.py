@@ -3,13 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
 
-from .._xla.arrays import is_traced
+from .._xla.host import is_traced
+from .._xla.precision import working_dtype
 from .arrays import (
     Checked,
     Data,
-    Names,
     array,
     column_names,
     first_true,
@@ -20,21 +19,7 @@ from .arrays import (
     place,
     vector,
 )
-from .keywords import penalty_weights, sample_weight
-from .precision import working_dtype
-from .traced import all_finite, asymmetry, usable_weights
-
-
-class Table(NamedTuple):
-    """The checked arguments of a model with one response for each row."""
-
-    X: Float[Array, "n d"]
-    y: Float[Array, " n"]
-    penalty_weights: Float[Array, " d"] | None
-    sample_weight: Float[Array, " n"] | None
-
-    def is_usable(self) -> Bool[Array, ""]:
-        return all_finite(self.X, self.y) & usable_weights(self.sample_weight, self.penalty_weights)
+from .traced import asymmetry
 
 
 class Labels(NamedTuple):
@@ -72,29 +57,6 @@ def labels(name: str, value: Data, rows: int, weights: Checked | None = None) ->
         raise ValueError(f"sample_weight leaves only one class in {name}; two classes are needed.")
     negative, positive = (c.item() if isinstance(c, np.generic) else c for c in classes.tolist())
     return Labels(codes.astype(working_dtype()), (negative, positive))
-
-
-def _table(X: Data, penalty: Data, sample: Data) -> tuple[Any, Any, Any, Names]:
-    rows, names = matrix("X", X), column_names(X)
-    return (
-        rows,
-        penalty_weights(penalty, rows.shape[1:], names),
-        sample_weight(sample, len(rows)),
-        names,
-    )
-
-
-def regression(X: Data, y: Data, penalty: Data, sample: Data) -> tuple[Table, Names]:
-    rows, penalty, sample, names = _table(X, penalty, sample)
-    return Table(rows, vector("y", y, len(rows)), penalty, sample), names
-
-
-def classification(
-    X: Data, y: Data, penalty: Data, sample: Data
-) -> tuple[Table, Names, tuple[Any, Any] | None]:
-    rows, penalty, sample, names = _table(X, penalty, sample)
-    codes, classes = labels("y", y, len(rows), sample)
-    return Table(rows, codes, penalty, sample), names, classes
 
 
 def covariance(name: str, value: Data) -> Checked:

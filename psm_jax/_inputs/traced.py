@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .arrays import (
-    Checked,
-)
+from .arrays import Checked
 
 
 def all_finite(*arrays: Checked | None) -> Bool[Array, ""]:
@@ -33,10 +31,10 @@ def asymmetry(square: Checked, xp: Any = jnp) -> Bool[Array, "d d"]:
 
 def class_signs(
     codes: Checked, weights: Checked | None
-) -> tuple[Float[Array, " n"], Float[Array, " 2"], Bool[Array, ""]]:
-    """+1 for the greater label and -1 for the other, the two labels, and whether that is all."""
+) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+    """+1 for the greater label and -1 for the other, and whether there are just those two."""
     pair = jax.lax.stop_gradient(jnp.stack([jnp.min(codes), jnp.max(codes)]))
     member = codes[None, :] == pair[:, None]
     present = member if weights is None else member & (weights > 0)[None, :]
     valid = jnp.all(member[0] != member[1]) & jnp.all(jnp.any(present, axis=1)) & all_finite(pair)
-    return jnp.where(member[1], 1, -1).astype(codes.dtype), pair, valid
+    return jnp.where(member[1], 1, -1).astype(codes.dtype), valid

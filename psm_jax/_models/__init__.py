@@ -1,1 +1,1 @@
-"""One short file a model: its operator, its costs and its start."""
+"""The models. Each file states one problem, and all else that is true of it."""

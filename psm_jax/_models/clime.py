@@ -1,28 +1,122 @@
 """CLIME: one problem for each column of a precision matrix, all on one covariance."""
 
-import functools
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Self
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .. import _inputs, _limits
-from .._inputs import Data
-from .._path.matrix import PrecisionPath
-from .._simplex.driver import drive
-from .._simplex.record import Record
-from .._simplex.scaling import equilibrate
-from .._xla.arrays import Scalar
-from .columns import Columns, SolvedColumns, advance_columns
-from .moments import Sample
-from .run import Setup, Stops, finish
+from .._families.columns import ColumnFormulations, Columns
+from .._families.graph import GraphModel, Sample
+from .._families.statistical import Deviances, Fit, RowWeights
+from .._inputs import Data, Names
+from .._paths.matrix import PrecisionPath
+from .._simplex.problem.scaling import equilibrate
+from .._solving.formulation import Live
+from .._solving.model import Sizes, solves
+from .._solving.solve import solve
+from .._solving.stops import Stops
+from .._xla.host import is_traced
 
-DEFAULT_NONZEROS = 50
+Matrix = Float[np.ndarray, "d d"]
 
 
+class CLIME(GraphModel):
+    X: Float[Array, "n d"] | None
+    sample_weight: Float[Array, " n"] | None
+    cov: Float[Array, "d d"] | None
+    penalty_weights: Float[Array, "d d"] | None
+
+    name = "clime"
+    path_type = PrecisionPath
+    columns = rows = ("d",)
+    lanes = "d"
+    default_nonzeros = 50
+    first_capacity, traced_capacity = 32, 128
+    score_name = "negative log-likelihood"
+    max_scored_knots = 256
+
+    @classmethod
+    def checked(
+        cls, X: Data, *, cov: Data = None, penalty_weights: Data = None, sample_weight: Data = None
+    ) -> Self:
+        if (X is None) == (cov is None):
+            raise TypeError("Give exactly one of X and cov.")
+        sample, names = Sample.checked("X", X, "cov", cov, sample_weight)
+        d = sample.shape[1]
+        _limits.refuse_above(d, _limits.MAX_COVARIANCE, "columns", "Use fewer columns.")
+        if not is_traced(sample):
+            _refuse_constant_columns(sample, names)
+        return cls(*sample, _inputs.penalty_weights(penalty_weights, (d, d)), feature_names=names)
+
+    def work(self, sizes: Sizes, slots: int) -> int:
+        return 8 * slots * sizes["d"]
+
+    def formulate(self, live: Live) -> ColumnFormulations:
+        covariance, valid = Sample(self.X, self.sample_weight, self.cov).covariance()
+        varies = live.where("d", jnp.any(covariance != 0, axis=0), True)
+        valid &= _inputs.usable_weights(None, self.penalty_weights) & jnp.all(varies)
+        scale = equilibrate(covariance)[0]
+        scaled = scale[:, None] * covariance * scale[None, :]
+        return ColumnFormulations.of(Columns(scaled, scale, self.penalty_weights, live), valid)
+
+    def coef(self, solution: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
+        return solution.mT  # each lane is a column
+
+    def dual(self, multipliers: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
+        return multipliers.mT
+
+    def scorer(self, weights: RowWeights) -> Callable[[Fit], float]:
+        (covariance,) = self.covariances(weights)
+        return lambda fit: gaussian_loss(fit.coef, covariance)
+
+    def on(self, X: Data, y: Data, sample_weight: Data) -> Self:
+        (rows, weights, _), names = Sample.checked("X", X, "cov", None, sample_weight)
+        d = self.sizes["d"]
+        if np.shape(rows)[1] != d:  # type: ignore[arg-type]
+            raise ValueError(
+                f"X has {np.shape(rows)[1]} columns, but the path was solved with {d}."
+            )  # type: ignore[arg-type]
+        _inputs.same_columns("the path", self.feature_names, "X", names)
+        return self.replace(X=rows, sample_weight=weights, cov=None)
+
+    def deviances(self, fits: Iterator[Fit], sigma: float | None) -> Deviances:
+        """n(tr SΩ - log det Ω), and the edges."""
+        weights, d = self.row_weights(), self.sizes["d"]
+        n, score = float(weights[0].sum()), self.scorer(weights)
+        each = [(n * score(fit), int(np.count_nonzero(np.triu(fit.coef, 1)))) for fit in fits]
+        return Deviances(np.array([e[0] for e in each]), [e[1] for e in each], d * (d - 1) // 2)
+
+
+def gaussian_loss(precision: Matrix, covariance: Matrix) -> float:
+    """tr(SΩ) - log det Ω, which is infinite unless Ω is positive definite."""
+    try:
+        root = np.linalg.cholesky(precision)
+    except np.linalg.LinAlgError:
+        return np.inf
+    return float(np.sum(covariance * precision) - 2 * np.sum(np.log(np.diagonal(root))))
+
+
+def _refuse_constant_columns(sample: Sample, names: Names) -> None:
+    if sample.X is None:
+        name, varies = "cov", np.any(np.asarray(sample.cov), axis=0)
+    else:
+        X = sample.X if sample.weights is None else sample.X[sample.weights > 0]
+        name, varies = "X", np.any(X[:1] != X, axis=0)
+    if not varies.all():
+        j = int(np.argmin(varies))
+        label = f"{j} ({names[j]!r})" if names else j
+        raise ValueError(
+            f"{name} has a constant column, column {label}: "
+            "its variance is zero, so it has no precision. Drop it."
+        )
+
+
+@solves(CLIME)
 def clime_path(
     X: Data = None,
     *,
@@ -33,7 +127,8 @@ def clime_path(
     penalty_weights: Data = None,
     sample_weight: Data = None,
     mesh: Mesh | None = None,
-    progress: bool = False,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> PrecisionPath:
     """Solve, for each column j and every λ ≥ `lambda_min`,
 
@@ -52,36 +147,8 @@ def clime_path(
         penalty_weights: A d × d matrix of wᵢⱼ ≥ 0.
         sample_weight: Weights of the rows of X.
         mesh: Devices over which to spread the columns.
-        progress: Show a tqdm bar during a plain call.
+        time_limit, progress: As in `dantzig_path`.
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, progress, DEFAULT_NONZEROS)
-    if (X is None) == (cov is None):
-        raise TypeError("Give exactly one of X and cov.")
-    sample, names = Sample.checked("X", X, "cov", cov, sample_weight)
-    d = sample.values.shape[1]
-    _limits.refuse_above(d, _limits.MAX_COVARIANCE, "columns", "Use fewer columns.")
-    sample.refuse_constant_columns(names)
-    weights = _inputs.penalty_weights(penalty_weights, (d, d))
-    buffers = stops.buffers(sample, weights, shape=(d, d), first=32, traced=128, lanes=d)
-    columns, record = _setup(sample, weights, stops.lambda_min, buffers.pivots)
-
-    def work(capacity: int) -> int:
-        return d * (10 * capacity**2 + (80 + 2 * capacity) * d + 10**5)
-
-    run = functools.partial(advance_columns, mesh=mesh)
-    record, capacity = drive(run, columns, record, stops.lambda_min, buffers, work)
-    solved = SolvedColumns(columns, record, capacity)
-    fields: dict[str, Any] = {"_shape": (d, d), "_dual_shape": (d, d), "feature_names": names}
-    return finish(PrecisionPath, "clime", solved, stops, **fields)
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def _setup(
-    sample: Sample, weights: Float[Array, "d d"] | None, lambda_min: Scalar, pivots: int
-) -> tuple[Columns, Record]:
-    covariance, valid = sample.covariance()
-    valid &= _inputs.usable_weights(None, weights) & jnp.all(jnp.any(covariance != 0, axis=0))
-    scale = equilibrate(covariance)[0]
-    columns = Columns(scale[:, None] * covariance * scale[None, :], scale, weights)
-    begin = lambda j: Setup.begin(*columns.problem(j), valid, lambda_min, pivots).record  # noqa: E731
-    return columns, jax.vmap(begin)(columns.indices())
+    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress, mesh)
+    model = CLIME.checked(X, cov=cov, penalty_weights=penalty_weights, sample_weight=sample_weight)
+    return solve(model, stops)

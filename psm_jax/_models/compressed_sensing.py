@@ -1,22 +1,44 @@
 """Basis pursuit with a bound on each residual."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from .. import _inputs
+from .._families.constrained import constrained
+from .._families.linear import LeastSquares
+from .._families.moments import anchor_row
 from .._inputs import Data
-from .._path.linear import LinearPath, Origin
-from .._simplex.operators import Dense
-from .._simplex.scaling import column_scales, equilibrate
-from .._xla.arrays import Scalar
-from .constrained import constrained
-from .moments import anchor_row, with_intercept
-from .run import Setup, Stops, finish
+from .._paths.linear import LinearPath
+from .._simplex.problem.operators import Dense
+from .._simplex.problem.scaling import column_scales, equilibrate
+from .._solving.formulation import Formulation, Live
+from .._solving.model import solves
+from .._solving.solve import solve
+from .._solving.stops import Stops
 
 
+class CompressedSensing(LeastSquares):
+    name = "compressed_sensing"
+
+    def formulate(self, live: Live) -> Formulation:
+        X, y, weights, intercept = self.design(self.y, anchor_row(self.sample_weight), live)
+        counts = None if self.sample_weight is None else self.sample_weight > 0
+        if counts is not None:
+            X, y = X * counts.astype(X.dtype)[:, None], jnp.where(counts, y, 0)
+        first = column_scales(X)
+        rows, columns = equilibrate(X * first[None, :])
+        columns *= first
+        return constrained(
+            Dense(rows * y, rows[:, None] * X * columns[None, :]),
+            (rows, columns),
+            weights,
+            self.is_usable(),
+            live,
+            intercept=intercept,
+            bounded_rows=counts,
+        )
+
+
+@solves(CompressedSensing)
 def compressed_sensing_path(
     X: Data,
     y: Data,
@@ -27,7 +49,8 @@ def compressed_sensing_path(
     fit_intercept: bool = False,
     penalty_weights: Data = None,
     sample_weight: Data = None,
-    progress: bool = False,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> LinearPath:
     """Solve, for every λ ≥ `lambda_min`,
 
@@ -37,30 +60,12 @@ def compressed_sensing_path(
     Repeating a row changes nothing here, so `sample_weight` only drops the rows where it is 0.
     The other arguments are those of `dantzig_path`.
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, progress)
-    data, names = _inputs.regression(X, y, penalty_weights, sample_weight)
-    (n, d), intercept = data.X.shape, bool(fit_intercept)
-    buffers = stops.buffers(data, shape=(n, d + intercept), intercept=intercept)
-    setup, origin = _setup(data, stops.lambda_min, intercept, buffers.pivots)
-    solved = setup.solve(buffers)
-    return finish(
-        LinearPath, "compressed_sensing", solved, stops, _origin=origin, feature_names=names
+    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+    model = CompressedSensing.checked(
+        X,
+        y,
+        fit_intercept=fit_intercept,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
     )
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _setup(
-    data: _inputs.Table, lambda_min: Scalar, intercept: bool, pivots: int
-) -> tuple[Setup, Origin]:
-    X, y, weights, origin = with_intercept(
-        data, anchor_row(data.sample_weight) if intercept else None
-    )
-    live = None if data.sample_weight is None else data.sample_weight > 0
-    if live is not None:
-        X, y = X * live.astype(X.dtype)[:, None], jnp.where(live, y, 0)
-    first = column_scales(X)
-    rows, columns = equilibrate(X * first[None, :])
-    columns *= first
-    operator = Dense(rows[:, None] * X * columns[None, :], rows * y)
-    parts = constrained(operator, (rows, columns), weights, live_rows=live)
-    return Setup.begin(*parts, data.is_usable(), lambda_min, pivots), origin
+    return solve(model, stops)

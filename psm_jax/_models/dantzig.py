@@ -1,21 +1,53 @@
 """The Dantzig selector."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
 from .. import _inputs
+from .._families.constrained import constrained
+from .._families.gram import GramModel, normalised_gram
+from .._families.linear import LeastSquares
+from .._families.moments import centred, weighted_rows
 from .._inputs import Data
-from .._path.linear import LinearPath, Origin
-from .._xla.arrays import Scalar, dot
-from .._xla.transfer import aligned
-from .constrained import constrained, normalised_gram
-from .moments import centred, weighted_rows
-from .run import Setup, Stops, finish
+from .._paths.linear import LinearPath
+from .._solving.formulation import Formulation, Intercept, Live
+from .._solving.model import solves
+from .._solving.solve import solve
+from .._solving.stops import Stops
+from .._xla.arrays import dot
 
 
+class Dantzig(GramModel, LeastSquares):
+    name = "dantzig"
+    is_always_solvable = True
+    lambda_is_sum = True
+
+    def centred(
+        self, live: Live
+    ) -> tuple[Float[Array, "n d"], Float[Array, " n"], Intercept | None]:
+        """An intercept is the same as centring X and y."""
+        if not self.fit_intercept:
+            return self.X, self.y, None
+        X, x_mean = centred(self.X, self.sample_weight, live.masks.get("fit_intercept"))
+        y, y_mean = centred(self.y[:, None], self.sample_weight, live.masks.get("fit_intercept"))
+        return X, y[:, 0], Intercept(y_mean[0], -x_mean)
+
+    def formulate(self, live: Live) -> Formulation:
+        X, y, intercept = self.centred(live)
+        X, y = (weighted_rows(a, self.sample_weight) for a in (X, y[:, None]))
+        return constrained(
+            *normalised_gram(X, y[:, 0], jnp.zeros_like(X[0])),
+            self.penalty_weights,
+            # A fault in X or y shows in the units, which saves a pass over X.
+            _inputs.usable_weights(self.sample_weight, self.penalty_weights),
+            live,
+            intercept=intercept,
+            summands=jnp.sqrt(dot(y[:, 0], y[:, 0])),
+        )
+
+
+@solves(Dantzig)
 def dantzig_path(
     X: Data,
     y: Data,
@@ -26,7 +58,8 @@ def dantzig_path(
     fit_intercept: bool = False,
     penalty_weights: Data = None,
     sample_weight: Data = None,
-    progress: bool = False,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> LinearPath:
     """Solve, for every λ ≥ `lambda_min`,
 
@@ -44,38 +77,17 @@ def dantzig_path(
         fit_intercept: Fit an unpenalised θ₀, which makes the weighted residuals sum to zero.
         penalty_weights: wⱼ ≥ 0, all 1 by default. A 0 leaves a coefficient unpenalised.
         sample_weight: Row weights. Whole numbers are the same as repeated rows.
-        progress: Show a tqdm bar during a plain call.
+        time_limit: Seconds after which a plain call returns the path so far, with the status
+            `TIME_LIMIT`. A compile counts towards them, but is not cut short.
+        progress: Whether a plain call shows a tqdm bar. By default it does so after two seconds,
+            in a terminal or a notebook.
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, progress)
-    data, names = _inputs.regression(X, y, penalty_weights, sample_weight)
-    n, d = data.X.shape
-    buffers = stops.buffers(data, shape=(d, d), rank=min(n, d))
-    setup, origin = _setup(aligned(data), stops.lambda_min, bool(fit_intercept), buffers.pivots)
-    solved = setup.solve(buffers)
-    return finish(
-        LinearPath,
-        "dantzig",
-        solved,
-        stops,
-        always_solvable=True,
-        _origin=origin,
-        feature_names=names,
+    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+    model = Dantzig.checked(
+        X,
+        y,
+        fit_intercept=fit_intercept,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
     )
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _setup(
-    data: _inputs.Table, lambda_min: Scalar, intercept: bool, pivots: int
-) -> tuple[Setup, Origin]:
-    X, y, zeros = data.X, data.y[:, None], jnp.zeros_like(data.X[0])
-    origin = Origin(zeros, zeros[0], False)
-    if intercept:
-        (X, x_mean), (y, y_mean) = centred(X, data.sample_weight), centred(y, data.sample_weight)
-        origin = Origin(x_mean, y_mean[0], True)
-    X, y = weighted_rows(X, data.sample_weight), weighted_rows(y, data.sample_weight)[:, 0]
-    parts = constrained(
-        *normalised_gram(X, y, zeros), data.penalty_weights, summands=jnp.sqrt(dot(y, y))
-    )
-    # A fault in X or y shows in the units, which saves a pass over X.
-    valid = _inputs.usable_weights(data.sample_weight, data.penalty_weights)
-    return Setup.begin(*parts, valid, lambda_min, pivots), origin
+    return solve(model, stops)

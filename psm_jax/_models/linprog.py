@@ -1,5 +1,6 @@
 """A plain linear program, by the self-dual parametric simplex method."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,25 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import _inputs
+from .. import _inputs, _limits
+from .._families.general import General, Terms, general
 from .._inputs import Data
-from .._path.messages import advice, warn
-from .._path.path import nan_unless
-from .._simplex.costs import Problem
-from .._simplex.operators import Vector
-from .._simplex.scaling import Units
-from .._simplex.start import Search, begin_search, find_optimum, slack_basis
-from .._simplex.status import RUNNING, Status
-from .._simplex.survey import factored
-from .._xla.arrays import dot, is_traced
-from .general import Terms, general, general_buffers
-from .run import Stops
+from .._simplex.driver import Clock
+from .._simplex.problem.basis import Point
+from .._simplex.problem.operators import Vector
+from .._simplex.start.ranging import factored, ranged
+from .._simplex.start.search import Search, begin_search, find_optimum
+from .._simplex.status import Status
+from .._solving.formulation import Formulation, Live
+from .._solving.messages import advice, warn
+from .._solving.solve import is_recorded, plain_call
+from .._solving.solver import Solver
+from .._solving.stops import Stops
+from .._xla.host import fetched, frozen, is_traced, matmul, nan_unless, numpy_for, on_device
+from .._xla.lanes import schedule
 
 INFINITE = 1e20  # as in SciPy, a bound this large is none
-_SCIPY_CODES = {Status.COMPLETE: 0, Status.MAX_PIVOTS: 1, Status.INFEASIBLE: 2, Status.UNBOUNDED: 3}
+_SCIPY_CODES = {
+    Status.COMPLETE: 0,
+    Status.MAX_PIVOTS: 1,
+    Status.TIME_LIMIT: 1,
+    Status.INFEASIBLE: 2,
+    Status.UNBOUNDED: 3,
+}
 _MESSAGES = (
     "An optimal solution was found.",
-    "The pivot limit was reached.",
+    "The pivot or time limit was reached.",
     "The problem is infeasible.",
     "The problem is unbounded.",
     "Rounding error or invalid input stopped the solver.",
@@ -43,7 +53,7 @@ class Sensitivity(NamedTuple):
 class LinprogResult(eqx.Module):
     """The fields of SciPy's result. Without an optimum, the arrays hold NaN.
 
-    `status` is 0 for optimal, 1 for the pivot limit, 2 for infeasible, 3 for unbounded,
+    `status` is 0 for optimal, 1 for the pivot or time limit, 2 for infeasible, 3 for unbounded,
     and 4 for rounding error or for traced input that is invalid.
     """
 
@@ -78,14 +88,26 @@ class LinprogResult(eqx.Module):
         return getattr(self, field)
 
 
-class _Program(NamedTuple):
-    c: Vector
-    A_ub: Float[Array, "m_ub n"]
-    b_ub: Vector
-    A_eq: Float[Array, "m_eq n"]
-    b_eq: Vector
-    lower: Vector
-    upper: Vector
+class LinearProgram(General):
+    """The inequalities, and then the equalities."""
+
+    A: Float[Array, "m n"]
+    c: Float[Array, " n"]
+    lower: Float[Array, " n"]
+    upper: Float[Array, " n"]
+    row_lower: Float[Array, " m"]
+    row_upper: Float[Array, " m"]
+
+    def formulate(self, live: Live) -> Formulation:
+        lower = jnp.concatenate([self.lower, self.row_lower])
+        upper = jnp.concatenate([self.upper, self.row_upper])
+        base = Terms(
+            self.c,
+            jnp.where(lower <= -INFINITE, -jnp.inf, lower),
+            jnp.where(upper >= INFINITE, jnp.inf, upper),
+        )
+        valid = _inputs.all_finite(self.c, self.A) & ~jnp.any(jnp.isnan(lower) | jnp.isnan(upper))
+        return general(self.A, base, jax.tree.map(jnp.zeros_like, base), valid, live)
 
 
 def linprog(
@@ -95,6 +117,9 @@ def linprog(
     A_eq: Data = None,
     b_eq: Data = None,
     bounds: Data = (0, None),
+    *,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> LinprogResult:
     """Solve, with the arguments of `scipy.optimize.linprog`,
 
@@ -102,64 +127,74 @@ def linprog(
 
     `bounds` is one (lower, upper) pair or one for each variable, with None or inf for no bound.
     The tableau is dense. The result is differentiable through its optimal basis.
+    `time_limit` and `progress` are as in `dantzig_path`.
     """
-    c = _inputs.cost_vector(c)
-    program = _Program(
+    stops, c = Stops.checked(0, None, None, time_limit, progress), _inputs.cost_vector(c)
+    A_ub, b_ub = _inputs.constraints("A_ub", A_ub, "b_ub", b_ub, len(c), allow_inf=True)
+    A_eq, b_eq = _inputs.constraints("A_eq", A_eq, "b_eq", b_eq, len(c), allow_inf=False)
+    advised = "Use a model's own path function, or a sparse solver."
+    _limits.refuse_tableau(len(b_ub) + len(b_eq), len(c), advised)
+    xp = numpy_for(A_ub, b_ub, A_eq, b_eq)
+    b_eq = xp.where(xp.isinf(b_eq), np.nan, b_eq)  # which only a trace lets through
+    model = LinearProgram(
+        xp.concatenate([A_ub, A_eq]),
         c,
-        *_inputs.constraints("A_ub", A_ub, "b_ub", b_ub, len(c), allow_inf=True),
-        *_inputs.constraints("A_eq", A_eq, "b_eq", b_eq, len(c), allow_inf=False),
         *_inputs.bounds(bounds, len(c)),
+        xp.concatenate([xp.full_like(b_ub, -np.inf), b_eq]),
+        xp.concatenate([b_ub, b_eq]),
     )
-    rows = len(program.b_ub) + len(program.b_eq)
-    buffers = general_buffers(Stops.checked(0, None, 1, False), rows, len(c))
-    problem, units, search = _setup(program)
-    search = find_optimum(jax.lax.stop_gradient(problem), search, buffers)
-    result = _result(program, problem, units, search)
-    if not is_traced(result.status) and int(result.status) in (1, 4):
-        warn(f"linprog found no solution. {advice(Status(int(search.status)), result.fun.dtype)}")
-    return result
+    if is_recorded(model, stops):
+        return _traced(model, len(b_ub), schedule())
+    with plain_call(stops) as clock, np.errstate(all="ignore"):
+        result, status = _solved(Solver(model, stops, clock, is_read=False), len(b_ub))
+    if result.status in (1, 4):
+        reason = (
+            "The time limit ran out."
+            if status == Status.TIME_LIMIT
+            else advice(Status(status), c.dtype)
+        )
+        warn(f"linprog found no solution. {reason}")
+    return on_device(result)
 
 
-@jax.jit
-def _setup(program: _Program) -> tuple[Problem, Units, Search]:
-    c, A_ub, b_ub, A_eq, b_eq, lower, upper = program
-    lower = jnp.concatenate([lower, jnp.full_like(b_ub, -jnp.inf), b_eq])
-    upper = jnp.concatenate([upper, b_ub, b_eq])
-    lower, upper = (
-        jnp.where(lower <= -INFINITE, -jnp.inf, lower),
-        jnp.where(upper >= INFINITE, jnp.inf, upper),
-    )
-    base = Terms(c, lower, upper)
-    problem, units = general(
-        jnp.concatenate([A_ub, A_eq]), base, jax.tree.map(jnp.zeros_like, base)
-    )
-
-    valid = _inputs.all_finite(c, A_ub, A_eq, b_eq) & ~jnp.any(jnp.isnan(lower) | jnp.isnan(upper))
-    hopeless = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
-    status = jnp.where(hopeless, Status.INFEASIBLE.value, RUNNING)
-    status = jnp.where(valid, status, Status.INVALID_INPUT.value)
-    zero = jnp.zeros((), c.dtype)
-    return problem, units, begin_search(slack_basis(problem), zero, zero, status)
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _traced(model: LinearProgram, inequalities: int, schedule: str) -> LinprogResult:
+    return _solved(Solver(model, Stops(jnp.zeros((), model.dtype)), Clock()), inequalities)[0]
 
 
-@jax.jit
-def _result(program: _Program, problem: Problem, units: Units, search: Search) -> LinprogResult:
-    c, A_ub, b_ub, A_eq, b_eq, lower, upper = program
-    n, positions = len(c), search.positions
-    values, duals = factored(problem, positions).point(problem, positions, search.lam)
-    x, marginals = values[:n] * units.solution, duals[n:] * units.dual
-    x += jax.lax.stop_gradient(jnp.clip(x, lower, upper) - x)
-    on_bound = problem.costs.is_box[:n] & (positions[:n] != 0)
-    reduced = (problem.costs.base[0, :n] - duals[:n]) * (units.objective / units.solution)
-    reduced = jnp.where(on_bound, reduced, 0)
-    at_lower = jnp.where(lower == upper, reduced > 0, positions[:n] < 0)
+def _solved(solver: Solver, inequalities: int) -> tuple[LinprogResult, Any]:
+    formulation: Any = solver.formulation
+    problem, zero = formulation.problem, np.zeros((), solver.model.dtype)
+    start, status, zero = fetched((formulation.start, formulation.status, zero))
+    variables, search = solver.live.variables(len(start)), begin_search(start, zero, zero, status)  # type: ignore[arg-type]
+    search = find_optimum(frozen(problem), variables, search, solver.seek)
+    if is_traced(problem):
+        point = factored(problem, search.positions).point(problem, search.positions, search.lam)
+    else:  # from a program that the search has compiled
+        point = ranged(problem, search.positions, search.lam).point
+    return _result(solver, search, fetched(point), inequalities), search.status
+
+
+def _result(solver: Solver, search: Search, point: Point, inequalities: int) -> LinprogResult:
+    model: Any = solver.model
+    formulation: Any = solver.formulation
+    (m, n), d = model.A.shape, formulation.problem.operator.shape[1]
+    costs, units = fetched((formulation.problem.costs, formulation.units))
+    xp, positions, lower, upper = numpy_for(point), search.positions[:n], model.lower, model.upper
+
+    x, marginals = point.values[:n] * units.solution[:n], point.duals[d : d + m] * units.dual[:m]
+    x = x + frozen(xp.clip(x, lower, upper) - x)
+    reduced = (costs.base[0, :n] - point.duals[:n]) * (units.objective / units.solution[:n])
+    reduced = xp.where(costs.is_box[:n] & (positions != 0), reduced, 0)
+    at_lower = xp.where(lower == upper, reduced > 0, positions < 0)
+    residuals = model.row_upper - matmul(model.A, x)
     fields = (
         x,
-        dot(c, x),
-        Sensitivity(b_ub - dot(A_ub, x), marginals[: len(b_ub)]),
-        Sensitivity(b_eq - dot(A_eq, x), marginals[len(b_ub) : len(b_ub) + len(b_eq)]),
-        Sensitivity(x - lower, jnp.where(at_lower, reduced, 0)),
-        Sensitivity(upper - x, jnp.where(at_lower, 0, reduced)),
+        matmul(model.c, x),
+        Sensitivity(residuals[:inequalities], marginals[:inequalities]),
+        Sensitivity(residuals[inequalities:], marginals[inequalities:]),
+        Sensitivity(x - lower, xp.where(at_lower, reduced, 0)),
+        Sensitivity(upper - x, xp.where(at_lower, 0, reduced)),
     )
-    code = jnp.array([_SCIPY_CODES.get(status, 4) for status in Status], jnp.int32)[search.status]
+    code = xp.array([_SCIPY_CODES.get(status, 4) for status in Status], "int32")[search.status]
     return LinprogResult(*nan_unless(code == 0, fields), code, search.pivots)

@@ -1,28 +1,28 @@
 """Any parametric linear program."""
 
-import dataclasses
-import functools
+from dataclasses import field
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .. import _inputs
+from .. import _inputs, _limits
+from .._families.general import General, Terms, general
 from .._inputs import Data
-from .._path.lp import LPPath
-from .._path.solved import Extent, Solved
-from .._simplex.costs import Problem
-from .._simplex.record import Record
-from .._simplex.scaling import Units
-from .._simplex.start import Search, begin_search, climb, find_optimum, slack_basis
+from .._paths.lp import LPPath
+from .._simplex.pivot.record import Cursor
+from .._simplex.start.ranging import is_invertible, ranged
+from .._simplex.start.search import Follow, begin_search, climb, find_optimum
 from .._simplex.status import RUNNING, Status
-from .._simplex.survey import is_invertible, survey
-from .._xla.arrays import Scalar, is_traced
-from .general import Terms, general, general_buffers
-from .run import Setup, Stops, reported
+from .._solving.formulation import Formulation, Live
+from .._solving.solve import solve
+from .._solving.stops import Stops
+from .._xla.arrays import Scalar
+from .._xla.host import fetched, is_traced, numpy_for, on_device
+from .._xla.struct import STATIC
 
 
 class ParametricLP(eqx.Module):
@@ -62,7 +62,83 @@ class ParametricLP(eqx.Module):
             if c_bar is None
             else _inputs.vector("c_bar", c_bar, n, "column of A")
         )
-        self.A, self.b, self.c, self.b_bar, self.c_bar = map(jnp.array, (A, b, c, b_bar, c_bar))
+        copies = (on_device(a if is_traced(a) else a.copy()) for a in (A, b, c, b_bar, c_bar))
+        self.A, self.b, self.c, self.b_bar, self.c_bar = copies
+
+
+class Parametric(General):
+    A: Float[Array, "m n"]
+    b: Float[Array, " m"]
+    c: Float[Array, " n"]
+    b_bar: Float[Array, " m"]
+    c_bar: Float[Array, " n"]
+    equality: bool = field(metadata=STATIC)
+    lambda_max: Float[Array, ""] | None = None
+    basis: Int[Array, " m"] | None = None
+
+    name = "lp"
+    path_type = LPPath
+
+    def formulate(self, live: Live) -> Formulation:
+        zeros, b = jnp.zeros_like(self.c), self.b
+        lower, lower_rate = (
+            (b, self.b_bar) if self.equality else (jnp.full_like(b, -jnp.inf), 0 * self.b_bar)
+        )
+        base = Terms(-self.c, jnp.append(zeros, lower), jnp.append(zeros + jnp.inf, b))
+        rate = Terms(-self.c_bar, jnp.append(zeros, lower_rate), jnp.append(zeros, self.b_bar))
+        valid = _inputs.all_finite(self.A, self.c, self.b_bar, self.c_bar, self.lambda_max)
+        valid &= _inputs.all_finite(b) if self.equality else ~jnp.any(jnp.isnan(b))
+        formulation = general(self.A, base, rate, valid, live)
+        units = formulation.units  # of a minimum
+        formulation = formulation.replace(
+            units=units._replace(dual=-units.dual, objective=-units.objective)
+        )
+        return (
+            formulation if self.basis is None else self._from_basis(formulation, self.basis, live)
+        )
+
+    def _from_basis(
+        self, formulation: Formulation, basis: Int[Array, " m"], live: Live
+    ) -> Formulation:
+        count = len(formulation.start)
+        variables = jnp.asarray(live.variables(count))
+        named: Bool[Array, " variables"] = jnp.zeros(count, bool)
+        named = named.at[live.where("m", basis, count)].set(True, mode="drop")
+        is_basic = named[jnp.cumsum(variables, dtype=jnp.int32) - 1] & variables
+        start = jnp.where(
+            is_basic | ~variables, 0, jnp.where(formulation.start == 0, 1, formulation.start)
+        )
+        rows = jnp.sum(live.where("m", jnp.ones_like(basis)))
+        valid = jnp.all(basis >= 0) & (jnp.sum(is_basic, dtype=rows.dtype) == rows)
+        valid &= is_invertible(jax.lax.stop_gradient(formulation.problem), start)
+        status = jnp.where(valid, formulation.status, Status.INVALID_INPUT.value)
+        return formulation.replace(start=start, status=status)
+
+    def start(
+        self, formulation: Formulation, live: Live, lambda_min: Scalar, follow: Follow
+    ) -> tuple[Cursor, Scalar]:
+        """At the top of the range that has an optimum, or at `lambda_max`."""
+        problem, start, status = formulation.problem, formulation.start, formulation.status
+        if self.basis is not None and not is_traced(status) and status == Status.INVALID_INPUT:
+            raise ValueError("basis is singular: its columns are linearly dependent.")
+        xp, variables = numpy_for(formulation, lambda_min), live.variables(len(start))
+        if self.lambda_max is None:
+            search = begin_search(start, lambda_min, xp.full_like(lambda_min, np.inf), status)
+            # In the paper's problems the first basis is optimal beyond its own knot, so try there.
+            search = search._replace(lam=2 * fetched(ranged(problem, start, lambda_min).lowest) + 1)
+            search = climb(problem, find_optimum(problem, variables, search, follow), follow)
+            limit = fetched(ranged(problem, search.positions, search.lam).highest)
+        else:
+            limit = fetched(self.lambda_max) / fetched(formulation.lambda_unit)
+            status = xp.where(limit >= lambda_min, status, Status.INVALID_INPUT.value)
+            search = find_optimum(
+                problem, variables, begin_search(start, limit, limit, status), follow
+            )
+        found = search.status == Status.COMPLETE.value
+        status = xp.where(found, RUNNING, search.status)
+        return Cursor.begin(search.positions, status, self.dtype, search.lam), xp.where(
+            found, limit, np.inf
+        )
 
 
 def lp_path(
@@ -72,7 +148,8 @@ def lp_path(
     lambda_max: ArrayLike | None = None,
     basis: Data = None,
     max_pivots: int | None = None,
-    progress: bool = False,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> LPPath:
     """Solve a `ParametricLP` for every λ from `lambda_max` down to `lambda_min`.
 
@@ -87,11 +164,13 @@ def lp_path(
         basis: m basic variables to start from: j for xⱼ, and n + i for the slack of row i.
             It must be invertible. If it is not optimal, it is repaired.
         max_pivots: The size of the breakpoint buffers. Static.
-        progress: Show a tqdm bar during a plain call.
+        time_limit, progress: As in `dantzig_path`.
     """
     if not isinstance(lp, ParametricLP):
         raise TypeError(f"lp must be a ParametricLP, not {type(lp).__name__}.")
-    stops = Stops.checked(lambda_min, None, max_pivots, progress)
+    stops = Stops.checked(
+        0 if lambda_min is None else lambda_min, None, max_pivots, time_limit, progress
+    )
     if lambda_max is not None and not is_traced(lambda_max) and np.array_equal(lambda_max, np.inf):
         lambda_max = None
     top = None if lambda_max is None else _inputs.scalar("lambda_max", lambda_max)
@@ -99,76 +178,10 @@ def lp_path(
         raise ValueError(f"lambda_max = {lambda_max} is below lambda_min = {lambda_min}.")
     m, n = lp.A.shape
     basic = None if basis is None else _inputs.basis(basis, m, n)
-    buffers = general_buffers(stops, m, n)
-
-    problem, units, search = _setup(lp, basic, stops.lambda_min, top)
-    if basic is not None and not is_traced(search) and search.status == Status.INVALID_INPUT:
-        raise ValueError("basis is singular: its columns are linearly dependent.")
-    frozen = jax.lax.stop_gradient(problem)
-    if top is None:
-        # In the paper's problems the first basis is optimal beyond its own knot, so try there.
-        search = search._replace(lam=2 * survey(frozen, search.positions, search.lam).lowest + 1)
-        search = climb(frozen, find_optimum(frozen, search, buffers), buffers)
-        highest = survey(frozen, search.positions, search.lam).highest
-    else:
-        search, highest = find_optimum(frozen, search, buffers), search.high
-    record, end, limit = _descent(units, search, stops.lambda_min, highest, buffers.pivots)
-    solved = Setup(problem, units, record, end).solve(buffers)
-    fields = {"lambda_limit": limit, "_rows": m, "feature_names": lp.feature_names}
-    fields |= _extent(solved, limit)._asdict()
-    return reported(LPPath(_solved=solved, model="lp", _dtype=limit.dtype.name, **fields), stops)
-
-
-@jax.jit
-def _setup(
-    lp: ParametricLP, basic: Int[Array, " m"] | None, lambda_min: Scalar, top: Scalar | None
-) -> tuple[Problem, Units, Search]:
-    lp = jax.tree.map(lambda leaf: leaf.astype(lambda_min.dtype), lp)
-    zeros = jnp.zeros_like(lp.c)
-    hopeless = jnp.any(lp.b == -jnp.inf)
-    lower, lower_rate = (
-        (lp.b, lp.b_bar) if lp.equality else (jnp.full_like(lp.b, -jnp.inf), 0 * lp.b_bar)
+    _limits.refuse_tableau(m, n, "Use a model's own path function, or a sparse solver.")
+    terms = fetched((lp.A, lp.b, lp.c, lp.b_bar, lp.c_bar))
+    A, b, c, b_bar, c_bar = (a.astype(_inputs.working_dtype()) for a in terms)
+    model = Parametric(
+        A, b, c, b_bar, c_bar, lp.equality, top, basic, feature_names=lp.feature_names
     )
-    base = Terms(-lp.c, jnp.append(zeros, lower), jnp.append(zeros + jnp.inf, lp.b))
-    rate = Terms(-lp.c_bar, jnp.append(zeros, lower_rate), jnp.append(zeros, lp.b_bar))
-    problem, units = general(lp.A, base, rate)
-    units = dataclasses.replace(units, dual=-units.dual, objective=-units.objective)  # to maximise
-
-    frozen, low = jax.lax.stop_gradient((problem, lambda_min / units.lam))
-    valid = _inputs.all_finite(lp.A, lp.c, lp.b_bar, lp.c_bar, low, top) & (low >= 0)
-    valid &= _inputs.all_finite(lp.b) if lp.equality else ~jnp.any(jnp.isnan(lp.b))
-    positions = slack_basis(frozen)
-    if basic is not None and len(basic):
-        is_basic = jnp.zeros(len(positions), bool).at[basic].set(True, mode="drop")
-        positions = jnp.where(is_basic, 0, jnp.where(positions == 0, 1, positions))
-        valid &= (
-            jnp.all(basic >= 0)
-            & (jnp.sum(is_basic) == len(basic))
-            & is_invertible(frozen, positions)
-        )
-    if top is None:
-        high = jnp.full_like(low, jnp.inf)
-    else:
-        valid &= top >= lambda_min
-        low = high = jax.lax.stop_gradient(top) / units.lam
-    status = jnp.where(hopeless, Status.INFEASIBLE.value, RUNNING)
-    status = jnp.where(valid, status, Status.INVALID_INPUT.value)
-    return problem, units, begin_search(positions, low, high, status)
-
-
-@functools.partial(jax.jit, static_argnums=4)
-def _descent(
-    units: Units, search: Search, lambda_min: Scalar, highest: Scalar, pivots: int
-) -> tuple[Record, Scalar, Scalar]:
-    found = search.status == Status.COMPLETE.value
-    record = Record.begin(search.positions, search.lam, pivots, found)
-    cursor = record.cursor.with_status(jnp.where(found, RUNNING, search.status))
-    limit = jnp.where(found, highest * units.lam, jnp.inf)
-    ends = jax.lax.stop_gradient((lambda_min / units.lam, limit))
-    return dataclasses.replace(record, cursor=cursor), *ends
-
-
-@jax.jit
-def _extent(solved: Solved, limit: Scalar) -> Extent:
-    extent = jax.lax.stop_gradient(solved.extent())
-    return extent._replace(lambda_max=jnp.where(jnp.isinf(limit), extent.lambda_max, limit))
+    return solve(model, stops)

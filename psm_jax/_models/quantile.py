@@ -1,18 +1,63 @@
 """Quantile regression and the LAD-lasso."""
 
-import jax
+from dataclasses import field
+from typing import Any, Self
+
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .. import _inputs
+from .._families.linear import Regression, Rows
+from .._families.penalised import Loss, Penalised
 from .._inputs import Data
-from .._path.linear import LinearPath
-from .._xla.arrays import Scalar
-from .penalised import Loss, solve_penalised
-from .run import Stops, finish
+from .._paths.linear import LinearPath
+from .._solving.formulation import Live
+from .._solving.model import solves
+from .._solving.solve import solve
+from .._solving.stops import Stops
 
 
+class _Laplace(Penalised, Regression):
+    """A regression whose loss is the log-likelihood of an asymmetric Laplace law."""
+
+    def deviance(self, misfits: Float[np.ndarray, " fits"]) -> Float[np.ndarray, " fits"]:
+        n = self.row_weights()[0].sum()
+        return 2 * n * np.log(misfits / n)
+
+
+class Quantile(_Laplace):
+    quantile: Float[Array, ""] = field(kw_only=True)
+
+    name = "quantile"
+    score_name = "mean pinball loss"
+
+    @classmethod
+    def checked(cls, X: Data, y: Data, quantile: Data = 0.5, **keywords: Any) -> Self:  # type: ignore[override]
+        return super().checked(X, y, quantile=_inputs.fraction("quantile", quantile), **keywords)
+
+    def loss(self, live: Live) -> Loss:
+        tau, ones = self.quantile, jnp.ones_like(self.y)
+        return Loss(self.y, -tau * ones, (1 - tau) * ones, (tau > 0) & (tau < 1))
+
+    def losses(self, y: Rows, fitted: Rows) -> Rows:
+        return np.maximum(self.quantile * (y - fitted), (self.quantile - 1) * (y - fitted))
+
+
+class LADLasso(_Laplace):
+    name = "lad_lasso"
+    score_name = "mean absolute error"
+
+    def loss(self, live: Live) -> Loss:
+        ones = jnp.ones_like(self.y)
+        return Loss(self.y, -ones, ones, jnp.array(True))
+
+    def losses(self, y: Rows, fitted: Rows) -> Rows:
+        return np.abs(y - fitted)
+
+
+@solves(Quantile)
 def quantile_path(
     X: Data,
     y: Data,
@@ -24,7 +69,8 @@ def quantile_path(
     fit_intercept: bool = False,
     penalty_weights: Data = None,
     sample_weight: Data = None,
-    progress: bool = False,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> LinearPath:
     """Solve, for every λ ≥ `lambda_min`,
 
@@ -33,12 +79,19 @@ def quantile_path(
     where τ is `quantile`, which may be traced, and v holds the row weights. θ is constant
     between knots and jumps at them. The other arguments are those of `dantzig_path`.
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, progress)
-    data, names = _inputs.regression(X, y, penalty_weights, sample_weight)
-    loss = _check_loss(data.y, _inputs.fraction("quantile", quantile), 1.0)
-    return _path("quantile", data, names, loss, stops, fit_intercept)
+    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+    model = Quantile.checked(
+        X,
+        y,
+        quantile,
+        fit_intercept=fit_intercept,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
+    )
+    return solve(model, stops)
 
 
+@solves(LADLasso)
 def lad_lasso_path(
     X: Data,
     y: Data,
@@ -49,7 +102,8 @@ def lad_lasso_path(
     fit_intercept: bool = False,
     penalty_weights: Data = None,
     sample_weight: Data = None,
-    progress: bool = False,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> LinearPath:
     """Solve, for every λ ≥ `lambda_min`,
 
@@ -57,22 +111,12 @@ def lad_lasso_path(
 
     which is median regression at λ/2. The arguments are those of `dantzig_path`.
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, progress)
-    data, names = _inputs.regression(X, y, penalty_weights, sample_weight)
-    loss = _check_loss(data.y, _inputs.fraction("quantile", 0.5), 2.0)
-    return _path("lad_lasso", data, names, loss, stops, fit_intercept)
-
-
-@jax.jit
-def _check_loss(y: Float[Array, " n"], quantile: Scalar, factor: float) -> Loss:
-    slope = jnp.full_like(y, factor)
-    return Loss(y, -quantile * slope, (1 - quantile) * slope, (quantile > 0) & (quantile < 1))
-
-
-def _path(
-    model: str, data: _inputs.Table, names: _inputs.Names, loss: Loss, stops: Stops, intercept: bool
-) -> LinearPath:
-    solved, origin = solve_penalised(data, loss, stops, bool(intercept))
-    return finish(
-        LinearPath, model, solved, stops, always_solvable=True, _origin=origin, feature_names=names
+    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+    model = LADLasso.checked(
+        X,
+        y,
+        fit_intercept=fit_intercept,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
     )
+    return solve(model, stops)

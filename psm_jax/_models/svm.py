@@ -1,18 +1,37 @@
 """The sparse support vector machine."""
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .. import _inputs
+from .._families.linear import Classifier, Rows
+from .._families.penalised import Loss, Penalised
 from .._inputs import Data
-from .._path.linear import ClassifierPath
-from .moments import Weights
-from .penalised import Loss, solve_penalised
-from .run import Stops, finish
+from .._paths.linear import ClassifierPath
+from .._solving.formulation import Live
+from .._solving.model import solves
+from .._solving.solve import solve
+from .._solving.stops import Stops
 
 
+class SVM(Penalised, Classifier):
+    name = "svm"
+    score_name = "mean hinge loss"
+
+    def loss(self, live: Live) -> Loss:
+        signs, valid = self.signs(live)
+        return Loss(signs, -jnp.maximum(signs, 0), jnp.maximum(-signs, 0), valid)
+
+    def dual(self, multipliers: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        """Conventionally α ≥ 0, where the engine's carry the sign of y."""
+        return abs(multipliers)
+
+    def losses(self, y: Rows, fitted: Rows) -> Rows:
+        return np.maximum(1 - (2 * y - 1) * fitted, 0)
+
+
+@solves(SVM)
 def svm_path(
     X: Data,
     y: Data,
@@ -23,7 +42,8 @@ def svm_path(
     fit_intercept: bool = True,
     penalty_weights: Data = None,
     sample_weight: Data = None,
-    progress: bool = False,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> ClassifierPath:
     """Solve, for every λ ≥ `lambda_min`,
 
@@ -33,15 +53,12 @@ def svm_path(
     weights. The paper's (2.5), which bounds ‖θ‖₁ by s, is `path.coef(l1_norm=s)`.
     The other arguments are those of `dantzig_path`.
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, progress)
-    data, names, labels = _inputs.classification(X, y, penalty_weights, sample_weight)
-    loss, codes = _hinge_loss(data.y, data.sample_weight)
-    solved, origin = solve_penalised(data, loss, stops, bool(fit_intercept))
-    fields = {"_origin": origin, "feature_names": names, "_codes": codes, "_labels": labels}
-    return finish(ClassifierPath, "svm", solved, stops, always_solvable=True, **fields)
-
-
-@jax.jit
-def _hinge_loss(y: Float[Array, " n"], weights: Weights) -> tuple[Loss, Float[Array, " 2"]]:
-    signs, codes, valid = _inputs.class_signs(y, weights)
-    return Loss(signs, -jnp.maximum(signs, 0), jnp.maximum(-signs, 0), valid), codes
+    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+    model = SVM.checked(
+        X,
+        y,
+        fit_intercept=fit_intercept,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
+    )
+    return solve(model, stops)

@@ -1,124 +1,185 @@
-"""Run the loop to its end: at once under a trace, and in short spells on a plain call.
+"""Call the loop until it is done: once under a trace, and many times on a plain call.
 
-Spells let Ctrl-C through, feed the progress bar, and let full buffers be enlarged.
+Between calls the host takes the pivots, enlarges a full basis, reports progress, looks at the
+clock, and lets Ctrl-C through.
 """
 
-import contextlib
-import dataclasses
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
 
-from .._xla.arrays import is_traced
+from .. import _progress
+from .._xla.host import fetched, is_traced
 from .._xla.lanes import schedule
-from .._xla.maps import make_room
-from .costs import Problem
-from .loop import advance
-from .record import Record
-from .shortlist import MIN_SHRINKAGE, Shortlist
+from .pivot.record import Cursor, Record
+from .run.advance import Problems, advance
+from .run.loop import Goal
 from .status import RUNNING, Status
+from .working_set import sifting
 
 UNRECORDED_PIVOTS = 2**26
-SPELL_WORK = 3e9  # about a second on two cores. A count, not a clock, so that runs repeat.
-
-Advance = Callable[..., Record]
+WORK_PER_CALL = 3e9  # about a second on two cores. A count, not a clock, so that runs repeat.
+FEWEST_PIVOTS = 16  # in a call, since each begins with a reinversion
+RECORD, LANE_RECORD = 4096, 256  # the pivots that a plain call's buffer holds
 
 
 class Buffers(NamedTuple):
-    """The static sizes of a run, and how far a plain call may enlarge them."""
+    """The sizes of a run, and how far a plain call may enlarge them."""
 
     capacity: int  # active columns
-    pivots: int
     max_capacity: int
+    rank: int
+    pivots: int
     max_pivots: int
-    progress: bool = False
+    slots: Callable[[int], int]  # of the program that serves a capacity
+    work: Callable[[int], int]  # of a pivot in every lane, with so many slots
+    mesh: Mesh | None = None
 
 
-def pivot_work(problem: Problem, capacity: int) -> int:
-    operator = problem.operator
-    tableau = 8 * np.prod(operator.shape) if problem.is_general else 2 * operator.work(capacity)
-    return int(tableau) + 10 * capacity**2 + 40 * sum(operator.shape) + 10**5
+class Clock:
+    """What ends a plain call from outside: a deadline, or Ctrl-C."""
+
+    def __init__(self, time_limit: float | None = None) -> None:
+        self.deadline = math.inf if time_limit is None else time.monotonic() + time_limit
+        self.interrupt: KeyboardInterrupt | None = None
+        self.result: Any = None  # what the call had when it was interrupted
+
+    def remaining(self) -> float:
+        return self.deadline - time.monotonic()
+
+
+class Run(NamedTuple):
+    """All the rows of its records, where it stopped, and the capacity that its bases need."""
+
+    rows: Float[Array, "*lanes size 3"]
+    cursor: Cursor
+    capacity: int
 
 
 def follow(
-    problem: Problem, record: Record, lambda_min: ArrayLike, buffers: Buffers, *, keep: bool = True
-) -> tuple[Record, int]:
-    """The finished record and the capacity that its bases need.
-
-    Without `keep` only the final cursor counts, so the number of pivots has no limit.
-    """
-    problem = dataclasses.replace(problem, operator=problem.operator.for_pivoting())
-    shortlist = Shortlist(problem)
-
-    def work(capacity: int) -> int:
-        return pivot_work(problem, capacity) // (MIN_SHRINKAGE if shortlist.pays(capacity) else 1)
-
-    run = advance if is_traced(problem, record, lambda_min) else shortlist
-    return drive(run, problem, record, lambda_min, buffers, work, keep=keep)
-
-
-def drive(
-    advance: Advance,
-    problem: object,
-    record: Record,
-    lambda_min: ArrayLike,
+    problems: Problems,
+    cursor: Cursor,
+    lambda_min: Any,
     buffers: Buffers,
-    work: Callable[[int], int],
+    clock: Clock,
     *,
-    keep: bool = True,
-) -> tuple[Record, int]:
-    """`follow` for any `advance`, which may run several lanes."""
-    capacity = buffers.capacity
+    lambda_unit: Any = None,
+) -> Run:
+    """Follow the path from `cursor`. The rows are numbered from the start of the path.
 
-    def run(record: Record, limit: int) -> Record:
-        return advance(
-            problem, record, lambda_min, np.int32(limit), capacity=capacity, schedule=schedule()
-        )
-
-    if is_traced(problem, record, lambda_min):
-        return run(record, record.size if keep else UNRECORDED_PIVOTS), capacity
-
-    make_room((capacity, *((a.shape, a.dtype) for a in jax.tree.leaves((problem, record)))))
-    max_pivots, reached = buffers.max_pivots if keep else UNRECORDED_PIVOTS, 0
-    with progress_bar(buffers.progress, unit=" pivots") as report:
-        while True:
-            limit = reached + max(16, int(SPELL_WORK / work(capacity)))
-            record = run(record, min(limit, record.size if keep else max_pivots))
-            status, count = jax.device_get((record.cursor.status, record.cursor.count))
-            report(int(count.sum()))
-            crowded = (status == Status.MAX_NONZEROS) & (capacity < buffers.max_capacity)
-            is_spell_over = (status == Status.MAX_PIVOTS) & (count < max_pivots)
-            resumes, reached = crowded | is_spell_over | (status == RUNNING), int(count.max())
-            if not resumes.any():
-                return record, capacity
-            if crowded.any():
-                capacity = min(capacity * (4 if capacity < 256 else 2), buffers.max_capacity)
-            if keep and reached == record.size < max_pivots:
-                record = _enlarged(record, min(4 * record.size, max_pivots))
-            cursor = record.cursor.with_status(np.where(resumes, RUNNING, status))
-            record = dataclasses.replace(record, cursor=cursor)
+    A path with no `lambda_unit` is not the user's but only a way to its start, so it is not
+    recorded, and has no limit on its pivots.
+    """
+    if lambda_unit is None:
+        buffers = buffers._replace(pivots=0, max_pivots=UNRECORDED_PIVOTS)
+    problems = _for_pivoting(problems)
+    if not is_traced(problems, cursor, lambda_min):
+        return _Driver(problems, fetched(cursor), buffers).follow(lambda_min, clock, lambda_unit)
+    limit, slots = buffers.pivots or buffers.max_pivots, buffers.slots(buffers.capacity)
+    goal = _goal(lambda_min, buffers._replace(max_pivots=limit), limit)
+    options: Any = {"slots": slots, "schedule": schedule(), "mesh": buffers.mesh}
+    record = advance(problems, cursor, goal, size=buffers.pivots, **options)
+    return Run(record.rows[..., :-1, :], record.cursor, buffers.capacity)
 
 
-def _enlarged(record: Record, size: int) -> Record:
-    padding = [(0, 0)] * (record.pivots.ndim - 2) + [(0, size - record.size), (0, 0)]
-    return dataclasses.replace(record, pivots=jnp.pad(record.pivots, padding))
+def prepare(problems: Problems, cursor: Cursor, buffers: Buffers) -> None:
+    """Start compiling what `follow` will need first. Only the shapes of the problems are used."""
+    problem: Any = _for_pivoting(problems)
+    goal, options = _goal(cursor.lam.flat[0], buffers, 0), _options(cursor, buffers)
+    if sifting.suits(problem, options["slots"]):
+        sifting.prepare(problem, cursor, goal, options["slots"])
+    else:
+        advance.prepare(problem, cursor, goal, **options)
 
 
-@contextlib.contextmanager
-def progress_bar(
-    shown: bool, unit: str, total: int | None = None
-) -> Iterator[Callable[[int], None]]:
-    """Yields a function that takes the count reached so far."""
-    if not shown:
-        yield lambda count: None
-        return
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError("progress=True needs tqdm: pip install tqdm") from error
-    with tqdm(unit=unit, total=total) as bar:
-        yield lambda count: bar.update(count - bar.n)
+def _for_pivoting(problems: Problems) -> Problems:
+    if isinstance(problems, tuple):
+        return tuple(problem.for_pivoting() for problem in problems)
+    return problems.for_pivoting()
+
+
+def _goal(lambda_min: Any, buffers: Buffers, more_pivots: int) -> Goal:
+    counts: Any = map(np.int32, (buffers.max_pivots, more_pivots, buffers.capacity))
+    return Goal(lambda_min, *counts, np.bool_(buffers.capacity >= buffers.rank))  # type: ignore[call-arg,arg-type]
+
+
+def _options(cursor: Cursor, buffers: Buffers) -> dict[str, Any]:
+    size = LANE_RECORD if cursor.status.ndim else RECORD
+    slots = buffers.slots(buffers.capacity)
+    return {"slots": slots, "size": size, "schedule": schedule(), "mesh": buffers.mesh}
+
+
+class _Driver:
+    """A plain call. Whenever it is interrupted, `cursor` and `rows` are a path."""
+
+    def __init__(self, problems: Any, cursor: Cursor, buffers: Buffers) -> None:
+        self.problems, self.cursor, self.buffers = problems, cursor, buffers
+        self.rows: Any = np.zeros((*cursor.status.shape, 0, 3), cursor.lam.dtype)
+        self.sifting = sifting.Sifting(problems)
+
+    def follow(self, lambda_min: Any, clock: Clock, lambda_unit: Any) -> Run:
+        # Against a deadline, the first call is short, to learn the pace.
+        affordable = math.inf if clock.deadline == math.inf else 0.0
+        try:
+            while self._is_running() and clock.interrupt is None:
+                before, start = self.cursor.pivots, time.monotonic()
+                self._call(lambda_min, affordable)
+                made = self.cursor.pivots - before
+                self._report(int(made.sum()), lambda_unit)
+                if clock.remaining() <= 0:
+                    break
+                pace = max(made.max(), 1) / max(time.monotonic() - start, 1e-9)
+                affordable = pace * clock.remaining()
+        except KeyboardInterrupt as interrupt:
+            clock.interrupt = interrupt
+        status = self.cursor.status
+        cause = Status.TIME_LIMIT if clock.interrupt is None else Status.INTERRUPTED
+        cursor = self.cursor.with_status(np.where(status == RUNNING, cause, status))
+        return Run(self.rows, cursor, self.buffers.capacity)
+
+    def _is_running(self) -> bool:
+        return bool((self.cursor.status == RUNNING).any())
+
+    def _call(self, lambda_min: Any, affordable: float) -> None:
+        buffers, options = self.buffers, _options(self.cursor, self.buffers)
+        slots = options["slots"]
+        sifts = self.sifting.pays(slots)
+        pivots = WORK_PER_CALL * (sifting.MIN_SHRINKAGE if sifts else 1) / buffers.work(slots)
+        pivots = max(FEWEST_PIVOTS, int(min(pivots, affordable, options["size"])))
+        goal = _goal(lambda_min, buffers, pivots)
+        if sifts:
+            record = fetched(self.sifting.advance(self.cursor, goal, slots))
+        else:
+            record = fetched(advance(self.problems, self.cursor, goal, **options))
+        if buffers.pivots:
+            self._keep(record)
+
+        status, count = record.cursor.status, record.cursor.pivots
+        is_full = (status == Status.MAX_NONZEROS) & (buffers.capacity < buffers.max_capacity)
+        if is_full.any():
+            larger = buffers.capacity * (4 if buffers.capacity < 256 else 2)
+            self.buffers = buffers._replace(capacity=min(larger, buffers.max_capacity))
+        goes_on = is_full | (status == Status.MAX_PIVOTS) & (count < buffers.max_pivots)
+        self.cursor = record.cursor.with_status(np.where(goes_on, RUNNING, status))
+
+    def _keep(self, record: Record) -> None:
+        made, needed = record.cursor.pivots - record.first, int(record.cursor.pivots.max())
+        size = self.rows.shape[-2]
+        if needed > size:
+            rows = np.zeros((*made.shape, max(needed, 2 * size), 3), self.rows.dtype)
+            rows[..., :size, :] = self.rows
+            self.rows = rows
+        *lanes, places = np.nonzero(np.arange(made.max()) < made[..., None])
+        self.rows[(*lanes, record.first[(*lanes,)] + places)] = record.rows[(*lanes, places)]
+
+    def _report(self, pivots: int, lambda_unit: Any) -> None:
+        if lambda_unit is None:
+            _progress.report(pivots, "finding a start")
+        else:
+            lams = self.cursor.lam * lambda_unit
+            _progress.report(pivots, f"λ = {np.max(lams, where=lams < np.inf, initial=0):.4g}")

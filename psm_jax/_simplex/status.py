@@ -23,11 +23,24 @@ class Status(enum.IntEnum):
     """Rounding error would have spoiled the rest of the path."""
     INVALID_INPUT = 6
     """A traced argument was not finite or was out of range. The path is empty."""
+    TIME_LIMIT = 7
+    """`time_limit` ran out."""
+    INTERRUPTED = 8
+    """Ctrl-C was pressed. The path is the attribute `path` of the `KeyboardInterrupt`."""
 
 
 # Only the loop sees these two.
 RUNNING = -1
 PAUSED = -2
+
+
+def is_ray(status: Int[Array, "*lanes"]) -> Bool[Array, "*lanes"]:
+    return (status == Status.INFEASIBLE.value) | (status == Status.UNBOUNDED.value)
+
+
+def is_dead_end(status: Int[Array, "*lanes"]) -> Bool[Array, "*lanes"]:
+    """No larger limit would take the path any further."""
+    return is_ray(status) | (status == Status.PRECISION_LIMIT.value)
 
 
 def first_of(

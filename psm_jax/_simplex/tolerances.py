@@ -2,66 +2,66 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 
-MAX_CAUTION = 5
+MAX_RELAXATIONS = 5
 
 
 class Tolerances(NamedTuple):
     """All are relative, so none depends on the units of the data."""
 
     eps: float
-    slack: float  # a slack this small is a tie
-    pivot: float  # a tableau entry this small is a zero
-    noise_margin: float  # a pivot must exceed the measured noise by this factor
-    doubt: float  # a pivot within this factor of a zero waits for a refresh
+    slack: float  # the feasibility tolerance: a slack this small is a tie
+    pivot: float  # the pivot tolerance: a tableau entry this small is a zero
+    residual_margin: float  # a pivot must exceed its direction's residual by this factor
+    small_pivot: float  # a pivot within this factor of a zero waits for a rebuild
     ray: float  # the largest zero with which a ray still counts as a proof
-    growth: float  # each level of caution multiplies `slack` and `pivot` by this
-    violation: float  # the largest violation that a refresh accepts
+    relaxation: float  # each relaxation multiplies `slack` and `pivot` by this
+    violation: float  # the largest violation that a rebuild accepts
     objective: float  # the largest estimated error of the objective that it accepts
-    blur: float  # a knot that may be off by this many ties waits for a refresh
-    drop: float  # a knot this far below the last refresh is lost in older rounding
-    haze: float  # below this λ, a knot may come from rounding the data to the dtype
-    sharpness: float  # the share of its doubt that a compensated solve keeps
-    extra_solves: int  # in each direction of a pivot on a delicate operator
-    stride: int  # pivots between refreshes
+    knot_error: float  # a knot that may be off by this many ties waits for a rebuild
+    drop: float  # a knot this far below the last rebuild is lost in older rounding
+    least_knot: float  # below this λ, a knot may come from rounding the data to the dtype
+    compensation: float  # the share of its error that a compensated solve keeps
+    extra_solves: int  # in each direction of a pivot on an ill-conditioned operator
+    update_limit: int  # pivots between rebuilds
 
 
 def tolerances(dtype: DTypeLike) -> Tolerances:
-    eps = float(jnp.finfo(dtype).eps)
+    eps = float(np.finfo(dtype).eps)  # type: ignore[arg-type]
     if eps < 1e-10:
         return Tolerances(
             eps=eps,
             slack=32 * eps,
             pivot=1024 * eps,
-            noise_margin=64,
-            doubt=1024,
+            residual_margin=64,
+            small_pivot=1024,
             ray=1e-8,
-            growth=4,
+            relaxation=4,
             violation=2e-11,
             objective=1e-6,
-            blur=32,
+            knot_error=32,
             drop=1e-5,
-            haze=0,
-            sharpness=2**-12,
+            least_knot=0,
+            compensation=2**-12,
             extra_solves=1,
-            stride=64,
+            update_limit=64,
         )
     return Tolerances(
         eps=eps,
         slack=2 * eps,
         pivot=8 * eps,
-        noise_margin=4,
-        doubt=16,
+        residual_margin=4,
+        small_pivot=16,
         ray=6e-6,
-        growth=2,
+        relaxation=2,
         violation=2e-5,
         objective=2e-4,
-        blur=16,
+        knot_error=16,
         drop=1e-2,
-        haze=2e-5,
-        sharpness=1,  # the rounding of float32 covariances outweighs that of the solve
+        least_knot=2e-5,
+        compensation=1,  # the rounding of float32 covariances outweighs that of the solve
         extra_solves=0,  # the data's own rounding ends a path before one would help
-        stride=32,
+        update_limit=32,
     )

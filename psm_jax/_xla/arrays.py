@@ -5,10 +5,12 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 Tree = TypeVar("Tree")
 Scalar = Float[Array, ""]
+Index = Int[Array, ""]
+Flag = Bool[Array, ""]
 
 
 def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -38,10 +40,6 @@ def power_of_two(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def is_traced(*trees: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def entry(vector: Shaped[Array, " size"], index: Int[Array, ""]) -> Shaped[Array, ""]:

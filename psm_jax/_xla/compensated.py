@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .arrays import Scalar, largest, power_of_two
+from .arrays import Scalar, power_of_two
+from .kernels import reduced
 
 
 class Split(NamedTuple):
@@ -25,13 +26,15 @@ class Split(NamedTuple):
 
 def split_sum(weights: Float[Array, " terms"], *factors: Float[Array, "terms size"]) -> Split:
     """`weights @ (factor * factor * ...)`. The extra digits need factors of about unit size."""
-    digits = jnp.finfo(weights.dtype).nmant - len(weights).bit_length()
-    grid = 2.0 ** -max(digits // (1 + len(factors)) - 1, 0)
+    # Only nonzero terms use up digits, so padding costs no accuracy.
+    size, terms = reduced([jnp.abs(weights)], [(weights != 0).astype(weights.dtype)])
+    digits = jnp.finfo(weights.dtype).nmant - (32 - jax.lax.clz(terms.astype(jnp.int32)))
+    grid = 1 / (1 << jnp.maximum(digits // (1 + len(factors)) - 1, 0)).astype(weights.dtype)
 
-    def head_of(values: Array, step: Scalar | float) -> Array:
+    def head_of(values: Array, step: Scalar) -> Array:
         return jax.lax.stop_gradient(jnp.round(values / step) * step)
 
-    head = head_of(weights, power_of_two(grid * largest(weights)))[:, None]
+    head = head_of(weights, power_of_two(grid * size))[:, None]
     tail = weights[:, None] - head
     for factor in factors:
         coarse = head_of(factor, grid)

@@ -5,24 +5,25 @@ gives each scalar of a loop a kernel of its own, and splits a reduction into thr
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import field
 from typing import Any, Generic
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .arrays import Tree
+from .struct import STATIC, Struct
 
 
-class Packed(eqx.Module, Generic[Tree]):
+class Packed(Struct, Generic[Tree]):
     """A pytree with all its scalars in one vector of raw bits."""
 
     bits: Int[Array, " scalars"]
     arrays: list[Array]
-    structure: Any = eqx.field(static=True)
-    dtypes: tuple[Any, ...] = eqx.field(static=True)  # None for a leaf that is not a scalar
+    structure: Any = field(metadata=STATIC)
+    dtypes: tuple[Any, ...] = field(metadata=STATIC)  # None for a leaf that is not a scalar
 
     def unpack(self) -> Tree:
         words, arrays = iter(range(len(self.bits))), iter(self.arrays)

@@ -29,6 +29,16 @@ def by_schedule(name: str, in_turn: Callable[[], Result], in_step: Callable[[], 
     return in_turn() if name == "in_turn" else in_step()
 
 
+def runs_in_step() -> bool:
+    """The schedule of a plain call, whose platform is known."""
+    return schedule() == "in_step" or (schedule() == "auto" and default_device().platform != "cpu")
+
+
+def default_device() -> Any:
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
+
+
 @custom_vmap
 def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """One answer for the whole batch, which spares a loop the select over its carry."""
@@ -101,6 +111,25 @@ def map_in_groups(function: Callable[[Any], Result], lanes: PyTree, size: int) -
     groups = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), _padded(lanes, size))
     results = jax.lax.map(jax.vmap(function), groups)
     return jax.tree.map(lambda a: a.reshape(len(a) * size, *a.shape[2:])[:count], results)
+
+
+def map_where(
+    function: Callable[[Any], Result], lanes: PyTree, wanted: Bool[Array, " lanes"], size: int
+) -> Result:
+    """`map_in_groups`, which skips the groups that have no `wanted` lane and gives them zeros."""
+
+    def lane(arguments: tuple[Any, Array]) -> Result:
+        return when(any_lane(arguments[1]), function, arguments[0])
+
+    return map_in_groups(lane, (lanes, wanted), size)
+
+
+def when(condition: Bool[Array, ""], function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(*arguments)`, or zeros in its place."""
+    function = jax.jit(function)  # so that its shapes and its body come from one trace
+    shapes = function.eval_shape(*arguments)  # type: ignore[attr-defined]
+    zeros = functools.partial(jax.tree.map, lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    return jax.lax.cond(condition, lambda: function(*arguments), zeros)
 
 
 def map_over_devices(

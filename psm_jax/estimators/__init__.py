@@ -21,3 +21,6 @@ __all__ = [
     "QuantileLasso",
     "SparseSVC",
 ]
+
+for _name in __all__:
+    globals()[_name].__module__ = __name__  # so that a pickle names nothing private

@@ -9,9 +9,15 @@ import jax
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .. import _inputs, selection
+from .. import _inputs
 from .._simplex.status import Status
-from ..selection._study import SUMS_OVER_ROWS, Study
+from .._solving.stops import Stops
+from ..selection._choice import Choice
+from ..selection._criteria import least_bic
+from ..selection._cross_validation import least_held_out_loss
+from ..selection._folds import fold_weights
+from ..selection._stars import last_stable
+from ..selection._study import Study
 
 EBIC_GAMMA = 0.5
 
@@ -21,7 +27,7 @@ class Fitted(NamedTuple):
     intercept: float
     alpha: float
     path: Any
-    choice: selection.Choice | None
+    choice: Choice | None
 
 
 class PathEstimator(BaseEstimator):
@@ -36,48 +42,41 @@ class PathEstimator(BaseEstimator):
 
     def _solve(self, function: Callable[..., Any], *data: np.ndarray, **keywords: Any) -> Fitted:
         names = getattr(self, "feature_names_in_", None)
-        named = tuple(
-            _inputs.Named(a, tuple(names)) if a.ndim == 2 and names is not None else a for a in data
-        )
         with _inputs.x64(_inputs.device_has_float64()):
-            study = Study.of(function, named, keywords, self.standardize)
-            per_sample = float(np.sum(study.weights[0])) if study.model in SUMS_OVER_ROWS else 1.0
-            choice = None
+            study = Study.of(function, data, keywords, self.standardize)
+            model = study.model.replace(
+                feature_names=None if names is None else tuple(map(str, names))
+            )
+            study, choice = study._replace(model=model), None
+            per_sample = float(model.row_weights()[0].sum()) if model.lambda_is_sum else 1.0
             if isinstance(self.alpha, numbers.Real):
                 lam = float(_inputs.scalar("alpha", self.alpha)) * per_sample
-                path = study.full_path(named, {**keywords, "lambda_min": lam})
-                if path.status != Status.COMPLETE:  # the call has warned
+                path = study._replace(stops=Stops.checked(lam)).path()
+                if int(path.status) != Status.COMPLETE:  # the call has warned
                     lam = float(path.lambda_min)
             else:
-                choice = self._choose(study, function, named, keywords)
+                choice = self._choose(study)
                 path, lam = choice.path, choice.lam
-            coef, intercept = jax.device_get(study.estimate(path, lam, study.weights))
-            # NumPy leaves keep their float64 through a pickle, whatever JAX's settings.
+            coef, intercept = study.fit(path, lam)
+            # NumPy leaves keep their float64, whatever JAX's settings.
             path = jax.device_get(path)
         if choice is not None:
             choice = dataclasses.replace(choice, path=path, coef=np.array(coef))
-        return Fitted(np.array(coef), float(intercept), lam / per_sample, path, choice)
+        return Fitted(np.array(coef), intercept, lam / per_sample, path, choice)
 
-    def _choose(
-        self,
-        study: Study,
-        function: Callable[..., Any],
-        data: tuple[Any, ...],
-        keywords: dict[str, Any],
-    ) -> selection.Choice:
+    def _choose(self, study: Study) -> Choice:
         if self.alpha not in self._rules:
             raise ValueError(
                 f"alpha must be a non-negative number or one of {self._rules}, not {self.alpha!r}."
             )
-        options = {"standardize": self.standardize, "seed": self.random_state, **keywords}
+        rng = np.random.default_rng(self.random_state)
         if self.alpha == "stars":
-            return selection.stars(function, *data, **options)
+            return last_stable(study, rng)
         if self.alpha in ("cv", "cv_1se"):
-            rule: Any = "min" if self.alpha == "cv" else "1se"
-            return selection.cross_validate(function, *data, cv=self.cv, rule=rule, **options)
-        scaled, gamma = study.scaled(data), EBIC_GAMMA if self.alpha == "ebic" else 0.0
-        path = function(*scaled, **keywords)
-        return selection.bic(path, *scaled, gamma=gamma, sample_weight=keywords["sample_weight"])
+            splits = fold_weights(study.model, self.cv, None, rng)
+            return least_held_out_loss(study, splits, "min" if self.alpha == "cv" else "1se")
+        path = study.path()
+        return least_bic(path, path._model, EBIC_GAMMA if self.alpha == "ebic" else 0.0, None)
 
     def _keep(self, fitted: Fitted) -> None:
         self.alpha_, self.path_, self.choice_ = fitted.alpha, fitted.path, fitted.choice

@@ -1,25 +1,17 @@
 """Estimators of graphs."""
 
 import math
-from collections.abc import Callable
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 from sklearn.utils import ClassifierTags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import _inputs
 from .._inputs import Data
-from .._models.clime import clime_path
-from .._models.matrix_dantzig import diffnet_path
-from ..selection._losses import d_trace_loss, gaussian_loss
+from .._models.clime import clime_path, gaussian_loss
+from .._models.diffnet import d_trace_loss, diffnet_path
 from ._base import CHECKS, PathEstimator, dense
-
-
-def _loss(function: Callable[..., Any], *matrices: np.ndarray) -> float:
-    with _inputs.x64(_inputs.device_has_float64()):
-        return float(function(*map(jnp.asarray, matrices)))
 
 
 class _Graph(PathEstimator):
@@ -64,7 +56,7 @@ class CLIME(_Graph):
         """The mean Gaussian log-likelihood, or -inf if `precision_` is not positive definite."""
         check_is_fitted(self)
         rows = dense(validate_data(self, X, reset=False, **CHECKS)) - self.location_
-        loss = _loss(gaussian_loss, self.precision_, rows.T @ rows / len(rows))
+        loss = gaussian_loss(self.precision_, rows.T @ rows / len(rows))
         return -(loss + rows.shape[1] * math.log(2 * math.pi)) / 2
 
 
@@ -101,7 +93,7 @@ class DifferentialNetwork(_Graph):
         S0, S1 = (
             np.atleast_2d(np.cov(dense(X)[y == label].T, bias=True)) for label in self.classes_
         )
-        return -_loss(d_trace_loss, self.difference_, S0, S1)
+        return -d_trace_loss(self.difference_, S0, S1)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -14,7 +14,6 @@ from .._models.dantzig import dantzig_path
 from .._models.lpd import lpd_path
 from .._models.quantile import quantile_path
 from .._models.svm import svm_path
-from ..selection._criteria import Rows
 from ._base import CHECKS, PathEstimator, dense
 
 
@@ -79,7 +78,7 @@ class DantzigSelector(_Regressor):
         )
         if self.refit:
             with _inputs.x64(True):
-                rows = Rows.of(self.path_, X, y, sample_weight)
+                rows = self.path_._model.on(X, y, sample_weight)
             self.coef_, self.intercept_ = rows.least_squares(self.coef_ != 0)
         return self
 

@@ -6,3 +6,5 @@ from ._cross_validation import cross_validate
 from ._stars import stars
 
 __all__ = ["Choice", "bic", "cross_validate", "refit", "stars"]
+
+Choice.__module__ = __name__  # so that a pickle names nothing private

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from .._path.messages import warn
+from .._solving.messages import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +52,7 @@ class Choice:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the scores, with `psm_jax.plotting.plot_scores`."""
-        from ..plotting import plot_scores
+        from ..plotting import plot_scores  # matplotlib is an extra
 
         return plot_scores(self, ax)
 

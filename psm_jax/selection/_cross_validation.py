@@ -1,20 +1,19 @@
 """K-fold cross-validation."""
 
-import functools
-import numbers
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float
 
-from .. import _inputs
-from .._path.messages import advice, warn
+from .. import _inputs, _progress
+from .._families.statistical import RowWeights
 from .._simplex.status import Status
+from .._solving.messages import advice, warn
+from .._solving.resamples import map_paths
 from ._choice import Choice, Curve, least, warn_at_ends
-from ._study import CLASSIFIERS, SCORE_NAMES, RowWeights, Study
+from ._folds import fold_weights
+from ._study import Study
 
 
 def cross_validate(
@@ -29,7 +28,7 @@ def cross_validate(
     seed: int = 0,
     **keywords: Any,
 ) -> Choice:
-    """Choose λ by the mean loss on held-out rows. All folds are solved as one batch.
+    """Choose λ by the mean loss on held-out rows.
 
     Where λ is on the scale of a sum over rows, each fold gets λ times its share of the rows.
     Centring and scaling use the training rows alone.
@@ -50,22 +49,30 @@ def cross_validate(
     """
     if rule not in ("min", "1se"):
         raise ValueError(f'rule must be "min" or "1se", not {rule!r}.')
-    study = Study.of(path_function, data, keywords, standardize)
-    train, test = _fold_weights(study, cv, groups, np.random.default_rng(seed))
     if lambdas is not None:
-        lambdas = np.unique(_inputs.levels("lambdas", _inputs.vector("lambdas", lambdas, None)))[
-            ::-1
-        ]
+        lambdas = _inputs.levels("lambdas", _inputs.vector("lambdas", lambdas, None))
+        lambdas = np.unique(lambdas)[::-1]
         if not len(lambdas):
             raise ValueError("lambdas is empty.")
         keywords = {"lambda_min": lambdas[-1], **keywords}
-    path = study.full_path(data, keywords)
-    grid = _grid(path, _inputs.count("num_lambdas", num_lambdas)) if lambdas is None else lambdas
-
-    # A fold may need more nonzeros than all rows did to reach the same λ.
-    folds, status = jax.device_get(
-        _score_folds(study, train, test, grid, 2 * path._solved.capacity)
+    study = Study.of(path_function, data, keywords, standardize)
+    splits = fold_weights(study.model, cv, groups, np.random.default_rng(seed))
+    return least_held_out_loss(
+        study, splits, rule, lambdas, _inputs.count("num_lambdas", num_lambdas)
     )
+
+
+def least_held_out_loss(
+    study: Study,
+    splits: list[tuple[RowWeights, RowWeights]],
+    rule: str,
+    lambdas: Curve | None = None,
+    num_lambdas: int = 50,
+) -> Choice:
+    with _progress.shown(study.stops.progress):
+        path = study.path()
+        grid = _grid(path, num_lambdas) if lambdas is None else lambdas
+        folds, status = _score_folds(study, path, splits, grid)
     if (status == Status.INVALID_INPUT).any():
         raise ValueError(
             f"Fold {np.argmax(status == Status.INVALID_INPUT)} cannot be fitted: its training "
@@ -81,21 +88,21 @@ def cross_validate(
         warn(f"Only λ ≥ {grid[reached].min():.6g} was scored. {reason}")
     grid, folds = grid[reached], folds[:, reached]
 
-    scores, errors = _mean_and_error(folds, np.hstack(test).sum(axis=1))
+    scores, errors = _mean_and_error(folds, np.array([np.hstack(test).sum() for _, test in splits]))
     best = least(scores)
     simplest = int(np.argmax(scores <= scores[best] + errors[best]))
     place = best if rule == "min" else simplest
     warn_at_ends(grid, scores, best if best == len(grid) - 1 else place)
-    coef, intercept = study.estimate(path, grid[place], study.weights)
+    coef, intercept = study.fit(path, grid[place])
     return Choice(
         lam=float(grid[place]),
-        coef=np.asarray(coef),
-        intercept=float(intercept),
+        coef=coef,
+        intercept=intercept,
         path=path,
         rule=rule,
         lambdas=grid,
         scores=scores,
-        score_name=SCORE_NAMES.get(study.model, "mean squared error"),
+        score_name=study.model.score_name,
         fold_scores=folds,
         standard_errors=errors,
         lambda_best=float(grid[best]),
@@ -105,6 +112,8 @@ def cross_validate(
 
 def _grid(path: Any, size: int) -> Curve:
     top, end = np.asarray(path.lambda_max), np.asarray(path.lambda_min)
+    if np.isinf(end):
+        raise ValueError(f"The path on all rows is empty, so no λ can be chosen: {path!r}")
     if not end < top:
         return end[None]
     return np.clip(np.geomspace(top, end or top / 1000, size).astype(top.dtype), end, top)
@@ -120,76 +129,23 @@ def _mean_and_error(
     return np.where(scored, mean, np.inf), np.where(scored, np.sqrt(variance), np.inf)
 
 
-@functools.partial(jax.jit, static_argnums=4)
 def _score_folds(
-    study: Study,
-    train: RowWeights,
-    test: RowWeights,
-    grid: Float[Array, " lambdas"],
-    max_nonzeros: int,
-) -> tuple[Float[Array, "folds lambdas"], Int[Array, " folds"]]:
-    """NaN marks a λ that a fold did not reach."""
+    study: Study, path: Any, folds: list[tuple[RowWeights, RowWeights]], grid: Curve
+) -> tuple[Float[np.ndarray, "folds lambdas"], np.ndarray]:
+    """The scores, with NaN for a λ that a fold did not reach, and each fold's status."""
 
-    def fold(train: RowWeights, test: RowWeights) -> tuple[Array, Array]:
-        lams = grid * study.share(train)
-        path, score = study.path(train, lams[-1], max_nonzeros), study.scorer(test)
+    def problem(fold: int) -> tuple[Any, float]:
+        train = folds[fold][0]
+        return study.scaled(train), (grid * study.share(train))[-1]
 
-        def at(lam: Array) -> Array:
-            coef, intercept = study.estimate(path, lam, train)
-            return jnp.where(jnp.any(jnp.isnan(coef)), jnp.nan, score(coef, intercept))
-
-        return jax.lax.map(at, lams), path.status
-
-    return jax.vmap(fold)(train, test)
-
-
-def _fold_weights(study: Study, cv: Any, groups: Any, rng: np.random.Generator) -> tuple[Any, Any]:
-    """For each sample, the weights of the training rows and of the test rows of each fold."""
-    if len(study.samples) > 1 and (
-        groups is not None or not (isinstance(cv, numbers.Integral) or hasattr(cv, "split"))
-    ):
-        raise TypeError(
-            "Two samples are split apart, so cv must be a number or a splitter without groups."
+    def scores(fold: int, path: Any) -> tuple[Curve, int]:
+        (train, test), result = folds[fold], np.full_like(grid, np.nan)
+        lams, end = grid * study.share(train), np.asarray(path.lambda_min)
+        reached = (lams >= end * (1 - 4 * np.finfo(end.dtype).eps)) & np.isfinite(end)
+        result[reached] = list(
+            map(study.model.scorer(test), study.fits(path, lams[reached], train))
         )
-    y = np.asarray(study.data[1]) if study.data[-1].ndim == 1 else None
-    train, test = [], []
-    for X, weights in zip(study.samples, map(np.asarray, study.weights), strict=True):
-        if isinstance(cv, numbers.Integral):
-            if groups is not None:
-                raise TypeError("groups needs a splitter that uses them, such as GroupKFold.")
-            strata = y if y is not None and study.model in CLASSIFIERS else np.zeros(len(X))
-            splits = _shuffled_folds(_inputs.count("cv", cv, 2), strata, weights, rng)
-        else:
-            splits = list(cv.split(np.asarray(X), y, groups) if hasattr(cv, "split") else cv)
-        counts = np.array(
-            [
-                [np.bincount(np.arange(len(X))[rows], minlength=len(X)) for rows in split]
-                for split in splits
-            ]
-        )
-        if counts.ndim != 3 or counts.shape[1] != 2 or not (counts @ weights).all():
-            raise ValueError(
-                "cv must give (train, test) pairs of rows, none of them empty or of zero weight."
-            )
-        train.append((counts[:, 0] * weights).astype(X.dtype))
-        test.append((counts[:, 1] * weights).astype(X.dtype))
-    return tuple(train), tuple(test)
+        return result, int(path.status)
 
-
-def _shuffled_folds(
-    folds: int, strata: np.ndarray, weights: np.ndarray, rng: np.random.Generator
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    rows = rng.permutation(np.flatnonzero(weights))
-    if len(rows) < 2:
-        # One sample leaves nothing to hold out, so it is scored on itself.
-        warn("There is only 1 sample, so these scores are not held out.")
-        return [(rows, rows)] * folds
-    rows = rows[np.argsort(strata[rows], kind="stable")]
-    # The only sample of its class must stay in every training set.
-    classes, sizes = np.unique(strata[rows], return_counts=True)
-    dealt = rows[~np.isin(strata[rows], classes[sizes == 1])]
-    if len(dealt) < folds:
-        raise ValueError(
-            f"cv = {folds} folds need as many rows to hold out, but there are {len(dealt)}."
-        )
-    return [(np.setdiff1d(rows, dealt[fold::folds]), dealt[fold::folds]) for fold in range(folds)]
+    curves, statuses = zip(*map_paths(scores, problem, len(folds), like=path), strict=True)
+    return np.array(curves), np.array(statuses)

@@ -1,21 +1,20 @@
 """StARS: the stability approach to regularisation selection, of Liu, Roeder and Wasserman."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .. import _inputs
-from .._path.messages import warn
+from .. import _inputs, _progress
+from .._families.graph import GraphModel
+from .._families.statistical import RowWeights
 from .._simplex.status import Status
-from .._xla.arrays import Scalar
+from .._solving.messages import warn
+from .._solving.resamples import map_paths
 from ._choice import Choice
-from ._study import GRAPHS, RowWeights, Study
+from ._study import Study, fits
 
 RATIO = 0.9  # between the values of the first scan
 DEPTHS = (0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)  # of the successive solves, as shares of lambda_max
@@ -42,35 +41,50 @@ def stars(
         path_function: `psm_jax.clime_path` or `psm_jax.diffnet_path`.
         *data: X, or X and Y.
         threshold: The instability allowed.
-        subsamples: How many to draw. They are solved as one batch.
+        subsamples: How many to draw.
         subsample_size: Rows in each. By default 10√n, or 0.8n if that is less.
         standardize: Divide each column by its standard deviation.
         seed: For drawing the subsamples.
         **keywords: Passed to `path_function`.
     """
     study = Study.of(path_function, data, keywords, standardize)
-    if study.model not in GRAPHS:
+    if not isinstance(study.model, GraphModel):
         raise TypeError("StARS needs a graph: use clime_path or diffnet_path.")
     threshold, rng = float(_inputs.fraction("threshold", threshold)), np.random.default_rng(seed)
     count = _inputs.count("subsamples", subsamples, 2)
-    weights = tuple(_subsamples(np.asarray(w), count, subsample_size, rng) for w in study.weights)
-    path = study.full_path(data, keywords)
+    return last_stable(study, rng, threshold, count, subsample_size)
+
+
+def last_stable(
+    study: Study,
+    rng: np.random.Generator,
+    threshold: float = 0.05,
+    count: int = 20,
+    size: int | None = None,
+) -> Choice:
+    draws = [_subsamples(weights, count, size, rng) for weights in study.model.row_weights()]
+    with _progress.shown(study.stops.progress):
+        return _scan(study, list(zip(*draws, strict=True)), threshold)
+
+
+def _scan(study: Study, weights: list[RowWeights], threshold: float) -> Choice:
+    path = study.path()
     top, end = float(path.lambda_max), float(path.lambda_min)
     scores: dict[float, float] = {}
 
     def is_stable(lam: float) -> bool:
-        scores[lam] = float(_instability(paths, lam))
+        scores[lam] = _instability(paths, lam)
         return scores[lam] <= threshold
 
     # Deep paths are costly and unstable, so each solve goes only a little further than the last.
     stable, unstable = math.inf, None
     for depth in DEPTHS:
         target = max(end, depth * top)
-        paths = _solve(study, weights, target, 2 * path._solved.capacity)
-        if (np.asarray(paths.status) == Status.INVALID_INPUT).any():
+        paths = _solve(study, weights, target, path)
+        if any(int(each.status) == Status.INVALID_INPUT for each in paths):
             raise ValueError("A subsample has a constant column. Raise subsample_size, or drop it.")
-        reached = max(target, float(np.max(paths.lambda_min)))
-        stable = min(stable, max(top, float(np.max(paths.lambda_max))))
+        reached = max(target, *(float(each.lambda_min) for each in paths))
+        stable = min(stable, max(top, *(float(each.lambda_max) for each in paths)))
         is_stable(stable)
         while unstable is None and stable > reached:
             lam = max(RATIO * stable, reached) if stable > 1e-6 * top else reached
@@ -95,7 +109,7 @@ def stars(
     lambdas = np.array(sorted(scores, reverse=True))
     return Choice(
         lam=stable,
-        coef=np.asarray(study.estimate(path, stable, study.weights)[0]),
+        coef=study.fit(path, stable).coef,
         intercept=0.0,
         path=path,
         rule="stars",
@@ -121,13 +135,14 @@ def _subsamples(
     return chosen * weights
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _solve(study: Study, weights: RowWeights, lambda_min: Scalar, max_nonzeros: int) -> Any:
-    return jax.vmap(lambda weights: study.path(weights, lambda_min, max_nonzeros))(weights)
+def _solve(study: Study, weights: list[RowWeights], lambda_min: float, like: Any) -> list[Any]:
+    def problem(index: int) -> tuple[Any, float]:
+        return study.scaled(weights[index]), lambda_min
+
+    return map_paths(lambda _, path: path, problem, len(weights), like)
 
 
-@jax.jit
-def _instability(paths: Any, lam: Scalar) -> Scalar:
-    matrices = jax.lax.map(lambda path: path.coef(lam) != 0, paths)
-    share, d = jnp.mean(matrices, axis=0, dtype=paths.lambda_min.dtype), matrices.shape[-1]
-    return jnp.sum(jnp.triu(2 * share * (1 - share), 1)) / max(d * (d - 1) // 2, 1)
+def _instability(paths: list[Any], lam: float) -> float:
+    share: Any = sum(next(fits(path, [lam])).coef != 0 for path in paths) / len(paths)
+    pairs = len(share) * (len(share) - 1) // 2
+    return float(np.sum(np.triu(2 * share * (1 - share), 1)) / max(pairs, 1))

@@ -1,0 +1,88 @@
+"""The general family: min cᵀx with bounds on x and on Ax, all of them affine in λ."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _limits
+from .._simplex.problem.costs import Costs, Floors, Problem
+from .._simplex.problem.operators import Dense, Vector
+from .._simplex.problem.scaling import Units, balance, typical
+from .._simplex.start.ranging import ranged
+from .._simplex.start.search import slack_basis
+from .._simplex.status import RUNNING, Status
+from .._solving.formulation import Formulation, Live
+from .._solving.model import Model, Sizes
+from .._xla.arrays import Flag, largest, power_of_two
+
+
+class General(Model):
+    """Its matrix has m rows and n columns. The tableau is held in full, so any basis fits."""
+
+    columns: ClassVar[tuple[str, ...]] = ("n",)
+    rows: ClassVar[tuple[str, ...]] = ("m",)
+    is_general: ClassVar[bool] = True
+    solution_jumps: ClassVar[bool] = True
+    first_capacity: ClassVar[int] = _limits.MAX_NONZEROS
+    traced_capacity: ClassVar[int] = _limits.MAX_NONZEROS
+
+    def extra_pivots(self, sizes: Sizes) -> int:
+        return 8 * sum(self.shape(sizes))
+
+    def prepare_start(self, formulation: Any) -> None:
+        ranged.prepare(formulation.problem, formulation.start, np.zeros((), self.dtype))
+
+
+class Terms(NamedTuple):
+    """The cost of each column, and the bounds of the columns and then of the rows."""
+
+    cost: Vector
+    lower: Vector
+    upper: Vector
+
+
+def general(
+    A: Float[Array, "m d"], base: Terms, rate: Terms, valid: Flag, live: Live
+) -> Formulation:
+    """A problem whose terms are `base + λ rate`. The dual's unit gives ∂objective/∂(row bound)."""
+    m, d = A.shape
+    rows, columns = balance(A)
+    stretch = jnp.concatenate([1 / columns, rows])[None, :]
+    bounds, bound_rates = jnp.stack(base[1:]) * stretch, jnp.stack(rate[1:]) * stretch
+    cost, cost_rate = base.cost * columns, rate.cost * columns
+
+    # One unit of λ changes the bounds, or else the costs, by about their own size.
+    by_bounds = (largest(bound_rates) > 0) & jnp.any(jnp.isfinite(bounds) & (bounds != 0))
+    ratios = typical(bounds) / typical(bound_rates), typical(cost) / typical(cost_rate)
+    lam = power_of_two(jnp.where(by_bounds, *ratios))
+    size = power_of_two(typical(jnp.stack([bounds, lam * bound_rates])))
+    price = power_of_two(typical(jnp.stack([cost, lam * cost_rate])))
+
+    # A free column is a kink with equal slopes, so that it can rest at zero.
+    is_box = jnp.any(jnp.isfinite(bounds), axis=0) | (jnp.arange(d + m, dtype=jnp.int32) >= d)
+
+    def table(cost: Vector, bounds: Float[Array, "2 variables"]) -> Float[Array, "3 variables"]:
+        slope = jnp.pad(cost, (0, m))[None, :]
+        box, kink = jnp.concatenate([slope, bounds]), jnp.concatenate([0 * slope, slope, slope])
+        return jnp.where(is_box[None, :], box, kink)
+
+    rates = table(cost_rate * (lam / price), bound_rates * (lam / size))
+    costs = Costs(is_box, table(cost / price, bounds / size), rates)
+    operator = Dense(jnp.zeros_like(rows), rows[:, None] * A * columns[None, :])
+    one = jnp.ones_like(size)
+    problem = Problem(
+        operator, costs, Floors(one, one, one, 0 * one), primal_moves=True, dual_moves=True
+    )
+    units = Units(columns * size, -rows * price, lam, size * price)
+    start = slack_basis(jax.lax.stop_gradient(problem))
+    formulation = Formulation.of(problem, units, start, valid, live)
+    is_empty = jnp.any(
+        (base.lower > base.upper) | (base.lower == jnp.inf) | (base.upper == -jnp.inf)
+    )
+    is_infeasible = is_empty & (formulation.status == RUNNING)
+    return formulation.replace(
+        status=jnp.where(is_infeasible, Status.INFEASIBLE.value, formulation.status)
+    )

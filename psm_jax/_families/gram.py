@@ -1,0 +1,39 @@
+"""The constrained problems on a Gram matrix XᵀX, which is formed only if X is tall."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._simplex.problem.operators import Gram
+from .._simplex.problem.scaling import Scales, reciprocals
+from .._solving.model import Model, Sizes
+from .._xla.kernels import reduced
+
+
+class GramModel(Model):
+    """Its data have n rows and d columns."""
+
+    columns: ClassVar[tuple[str, ...]] = ("d",)
+    rows: ClassVar[tuple[str, ...]] = ("d",)
+
+    def rank(self, sizes: Sizes) -> int:
+        return min(sizes["n"], sizes["d"])
+
+    def work(self, sizes: Sizes, slots: int) -> int:
+        n, d = sizes["n"], sizes["d"]
+        return 2 * n * d + 10 * slots * n if n <= d else 10 * slots * d + n * d // 2
+
+
+def normalised_gram(
+    design: Float[Array, "n d"], response: Float[Array, " n"], offset: Float[Array, " d"]
+) -> tuple[Gram, Scales]:
+    """XᵀX, with columns of X of about unit length. A scale is not finite if its column is not."""
+    # A lone sum down the columns is ten times slower in JAX 0.10, and squares can underflow.
+    peaks, squares = reduced(maxima=[jnp.abs(design)], sums=[design**2])
+    scale = reciprocals(jnp.maximum(jnp.sqrt(squares), peaks))
+    # Flat, XLA transposes and scales in one pass, and so makes one copy of X and not two.
+    features = jax.lax.optimization_barrier((design.T * scale[:, None]).ravel())
+    gram = Gram(offset * scale, features.reshape(design.shape[::-1]), response)
+    return gram.formed_if_tall(), (scale, scale)

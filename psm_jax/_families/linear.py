@@ -1,0 +1,205 @@
+"""Models of θ₀ + xᵀθ, with one response for each row."""
+
+import abc
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import field
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .. import _inputs
+from .._inputs import Data
+from .._paths.linear import ClassifierPath, LinearPath
+from .._solving.formulation import Intercept, Live
+from .._xla.arrays import Flag, Index
+from .._xla.struct import STATIC
+from .statistical import Deviances, Fit, RowWeights, StatisticalModel, complexity
+
+Rows = Float[np.ndarray, " n"]
+Support = Bool[np.ndarray, " d"]
+
+
+class LinearModel(StatisticalModel):
+    X: Float[Array, "n d"]
+    y: Float[Array, " n"]
+    penalty_weights: Float[Array, " d"] | None = None
+    sample_weight: Float[Array, " n"] | None = None
+    fit_intercept: bool = field(metadata=STATIC, default=False)
+
+    path_type: ClassVar[Any] = LinearPath
+    columns: ClassVar[tuple[str, ...]] = ("d", "fit_intercept")
+    rows: ClassVar[tuple[str, ...]] = ("n",)
+    switches: ClassVar[tuple[str, ...]] = ("fit_intercept",)
+
+    @classmethod
+    def checked(
+        cls,
+        X: Data,
+        y: Data,
+        *,
+        fit_intercept: bool = False,
+        penalty_weights: Data = None,
+        sample_weight: Data = None,
+        **more: Any,
+    ) -> Self:
+        rows, names = _inputs.matrix("X", X), _inputs.column_names(X)
+        penalty = _inputs.penalty_weights(penalty_weights, rows.shape[1:], names)
+        weights = _inputs.sample_weight(sample_weight, len(rows))
+        y, classes = cls._checked_response(y, len(rows), weights)
+        labels = {"feature_names": names, "classes": classes}
+        return cls(rows, y, penalty, weights, bool(fit_intercept), **labels, **more)  # type: ignore[arg-type]
+
+    @staticmethod
+    def _checked_response(y: Data, rows: int, weights: Any) -> tuple[Any, Any]:
+        return _inputs.vector("y", y, rows), None
+
+    def is_usable(self) -> Flag:
+        weights = _inputs.usable_weights(self.sample_weight, self.penalty_weights)
+        return _inputs.all_finite(self.X, self.y) & weights
+
+    def design(
+        self, y: Float[Array, " n"], anchor: Index | int, live: Live
+    ) -> tuple[Float[Array, "n columns"], Float[Array, " n"], Array, Intercept | None]:
+        """X, y and the penalty weights, with a last column of ones for an intercept.
+
+        The origin then moves to the `anchor` row. Unlike a mean, that rounds no integers, so ties
+        stay ties.
+        """
+        X, weights = self.X, self.penalty_weights
+        weights = jnp.ones_like(X[0]) if weights is None else weights
+        if not self.fit_intercept:
+            return X, y, weights, None
+        origin = X[anchor], y[anchor], jnp.ones((), X.dtype)
+        x0, y0, one = (live.where("fit_intercept", part) for part in origin)
+        X = jnp.pad(X - x0[None, :], ((0, 0), (0, 1)), constant_values=one)
+        intercept = Intercept(y0, jnp.append(-x0, one))
+        return live.where("n", X), live.where("n", y - y0), jnp.pad(weights, (0, 1)), intercept
+
+    def coef(self, solution: Float[Array, "... columns"]) -> Float[Array, "... d"]:
+        return solution[..., : self.sizes["d"]]
+
+    @abc.abstractmethod
+    def losses(self, y: Rows, fitted: Rows) -> Rows:
+        """Of each row, as held-out rows are scored."""
+
+    def scorer(self, weights: RowWeights) -> Callable[[Fit], float]:
+        rows = np.flatnonzero(weights[0])
+        X, y, shares = self.X[rows], self.y[rows], weights[0][rows] / weights[0].sum()
+        return lambda fit: shares @ self.losses(y, X @ fit.coef + fit.intercept)  # type: ignore[arg-type]
+
+    def response(self) -> Any:
+        return self.y
+
+    def check_columns(self, X: Data, rows: Float[Array, "n d"]) -> None:
+        if rows.shape[1] != self.sizes["d"]:
+            raise ValueError(
+                f"X has {rows.shape[1]} columns, but the path was solved with {self.sizes['d']}."
+            )
+        _inputs.same_columns("the path", self.feature_names, "X", _inputs.column_names(X))
+
+    def on(self, X: Data, y: Data, sample_weight: Data) -> Self:
+        if y is None:
+            raise TypeError(f"A {self.name} path needs y as well as X.")
+        rows = _inputs.matrix("X", X)
+        self.check_columns(X, rows)
+        weights = _inputs.sample_weight(sample_weight, len(rows))
+        y = self._checked_response(y, len(rows), weights)[0]
+        weights = np.ones(len(rows)) if weights is None else weights
+        X, y, weights = (np.asarray(a, float) for a in (rows, y, weights))
+        return self.replace(X=X, y=y, sample_weight=weights)
+
+    def fitted(self, fit: Fit) -> Rows:
+        support = fit.coef != 0
+        return self.X[:, support] @ fit.coef[support] + fit.intercept  # type: ignore[return-value]
+
+    def misfit(self, fit: Fit) -> float:
+        """The sum over the rows that the deviance depends on."""
+        return float(self.row_weights()[0] @ self.losses(self.y, self.fitted(fit)))  # type: ignore[arg-type]
+
+    @abc.abstractmethod
+    def deviance(self, misfits: Float[np.ndarray, " fits"]) -> Float[np.ndarray, " fits"]: ...
+
+    def deviances(self, fits: Iterator[Fit], sigma: float | None) -> Deviances:
+        misfits, supports, _ = self._along(fits)
+        sizes = [int(support.sum()) for support in supports]
+        return Deviances(self.deviance(misfits), sizes, self.sizes["d"])
+
+    def _along(
+        self, fits: Iterator[Fit]
+    ) -> tuple[Float[np.ndarray, " fits"], list[Support], float]:
+        """Until they have more than n/2 nonzeros; and the misfit that an exact fit is given."""
+        n, misfits, supports, eps = self.row_weights()[0].sum(), [], [], 0.0
+        for fit in fits:
+            support, eps = fit.coef != 0, float(np.finfo(fit.coef.dtype).eps)
+            if supports and 2 * support.sum() > n:
+                break
+            misfits.append(self.misfit(fit))
+            supports.append(support)
+        floor = eps * max(misfits, default=0) + np.finfo(float).tiny
+        return np.maximum(misfits, floor), supports, floor
+
+
+class Regression(LinearModel):
+    def least_squares(self, support: Support) -> Fit:
+        (weights,), X, y = self.row_weights(), np.asarray(self.X)[:, support], np.asarray(self.y)
+        x_mean, y_mean = (
+            np.average(a, axis=0, weights=weights) * self.fit_intercept for a in (X, y)
+        )
+        root = np.sqrt(weights)
+        X = (X - x_mean) * root[:, None]
+        norms = np.linalg.norm(X, axis=0)
+        norms[norms == 0] = 1
+        coef = np.zeros(len(support))
+        coef[support] = np.linalg.lstsq(X / norms, (y - y_mean) * root)[0] / norms
+        return Fit(coef, float(y_mean - x_mean @ coef[support]))
+
+
+class LeastSquares(Regression):
+    """A regression with Gaussian noise, whose deviance is RSS/σ²."""
+
+    score_name: ClassVar[str] = "mean squared error"
+    has_noise_level: ClassVar[bool] = True
+
+    def losses(self, y: Rows, fitted: Rows) -> Rows:
+        return (y - fitted) ** 2
+
+    def deviance(self, misfits: Float[np.ndarray, " fits"]) -> Float[np.ndarray, " fits"]:
+        """At σ = 1."""
+        return misfits
+
+    def deviances(self, fits: Iterator[Fit], sigma: float | None) -> Deviances:
+        misfits, supports, floor = self._along(fits)
+        sigma = self._noise_level(supports, floor) if sigma is None else sigma
+        sizes = [int(support.sum()) for support in supports]
+        return Deviances(self.deviance(misfits) / sigma**2, sizes, self.sizes["d"], sigma)
+
+    def _noise_level(self, supports: list[Support], floor: float) -> float:
+        n, d = float(self.row_weights()[0].sum()), self.sizes["d"]
+        distinct = {np.flatnonzero(support).tobytes(): support for support in supports}
+        candidates = [np.ones(d, bool)] if 2 * d < n else distinct.values()
+        fits = [(max(self.misfit(self.least_squares(s)), floor), int(s.sum())) for s in candidates]
+        error, k = min(fits, key=lambda fit: n * math.log(fit[0]) + complexity(fit[1], n, d, 1))
+        return math.sqrt(error / max(n - k - self.fit_intercept, 1))
+
+
+class Classifier(LinearModel):
+    """Two classes. Concrete labels become 0 and 1; of traced ones, the greater is positive."""
+
+    path_type: ClassVar[Any] = ClassifierPath
+
+    @staticmethod
+    def _checked_response(y: Data, rows: int, weights: Any) -> tuple[Any, Any]:
+        return _inputs.labels("y", y, rows, weights)
+
+    def signs(self, live: Live) -> tuple[Float[Array, " n"], Flag]:
+        """±1 for each row, and whether there are exactly two classes."""
+        return _inputs.class_signs(live.where("n", self.y, self.y[0]), self.sample_weight)
+
+    def strata(self) -> Any:
+        return self.y
+
+    def deviance(self, misfits: Float[np.ndarray, " fits"]) -> Float[np.ndarray, " fits"]:
+        return 2 * misfits

@@ -1,0 +1,102 @@
+"""What the rules for choosing λ ask of a model. All of it runs on the host, in NumPy."""
+
+import abc
+import math
+from collections.abc import Callable, Iterator
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from .._inputs import Data
+from .._solving.model import Model
+
+# One vector of row weights for each sample: two for a differential network, else one.
+RowWeights = tuple[Float[np.ndarray, " n"], ...]
+Scale = Float[np.ndarray, " d"]
+
+
+class Fit(NamedTuple):
+    coef: Float[np.ndarray, "..."]
+    intercept: float
+
+
+class Deviances(NamedTuple):
+    """Of the first fits along a path, with their numbers of nonzeros out of `parameters`."""
+
+    values: Float[np.ndarray, " fits"]
+    nonzeros: list[int]
+    parameters: int
+    sigma: float | None = None
+
+
+class StatisticalModel(Model):
+    """A model of rows of data, which can be solved again under any row weights.
+
+    Folds and subsamples are weights, not copies, so they have the shapes of the path on all rows.
+    """
+
+    samples: ClassVar[dict[str, str]] = {"X": "sample_weight"}  # each sample's array and weights
+    score_name: ClassVar[str]
+    lambda_is_sum: ClassVar[bool] = False  # λ is on the scale of a sum over rows, not of a mean
+    has_noise_level: ClassVar[bool] = False  # its deviance depends on σ
+    max_scored_knots: ClassVar[int | None] = None  # by the BIC
+
+    @abc.abstractmethod
+    def scorer(self, weights: RowWeights) -> Callable[[Fit], float]:
+        """The mean loss of a fit on the rows with these weights."""
+
+    def deviances(self, fits: Iterator[Fit], sigma: float | None) -> Deviances:
+        raise TypeError(f"A {self.name} path has no likelihood, and so no BIC.")
+
+    def on(self, X: Data, y: Data, sample_weight: Data) -> Self:
+        """With the data that a user passes again, checked against its own."""
+        raise TypeError(f"A {self.name} path has no likelihood, and so no BIC.")
+
+    def response(self) -> Float[np.ndarray, " n"] | None:
+        """The y that a scikit-learn splitter gets."""
+        return None
+
+    def strata(self) -> Float[np.ndarray, " n"] | None:
+        """The classes that each fold must have in proportion."""
+        return None
+
+    def sample_rows(self) -> tuple[Float[np.ndarray, "n d"], ...]:
+        return tuple(getattr(self, name) for name in self.samples)
+
+    def row_weights(self) -> RowWeights:
+        given = (getattr(self, name, None) for name in self.samples.values())
+        pairs = zip(self.sample_rows(), given, strict=True)
+        return tuple(np.ones(len(X), self.dtype) if w is None else w for X, w in pairs)
+
+    def reweighted(self, weights: RowWeights) -> Self:
+        return self.replace(**dict(zip(self.samples.values(), weights, strict=True)))
+
+    def deviations(self, weights: RowWeights) -> Scale:
+        """Of each column under `weights`, pooled over the samples; 1 for a constant column."""
+        pairs = zip(self.sample_rows(), weights, strict=True)
+        squares = sum(w @ host_centred(X, w) ** 2 for X, w in pairs)
+        deviation = np.sqrt(squares / sum(w.sum() for w in weights))
+        return np.where(deviation > 0, deviation, 1)
+
+    def scaled(self, scale: Scale) -> Self:
+        """With each column divided by its `scale`."""
+        return self.replace(**{name: getattr(self, name) / scale for name in self.samples})
+
+    def unscaled(self, fit: Fit, scale: Scale) -> Fit:
+        """A fit of the `scaled` model, in the units of this one."""
+        return Fit(fit.coef / scale, fit.intercept)
+
+
+def host_centred(
+    X: Float[np.ndarray, "n d"], weights: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, "n d"]:
+    """A constant column becomes exactly zero, not rounding error."""
+    shifted = X - X[np.argmax(weights)]
+    return shifted - weights @ shifted / weights.sum()
+
+
+def complexity(k: int, n: float, p: int, gamma: float) -> float:
+    """The extended BIC's charge for k nonzeros out of p."""
+    log_choose = math.lgamma(p + 1) - math.lgamma(k + 1) - math.lgamma(p - k + 1)
+    return k * math.log(n) + 2 * gamma * log_choose

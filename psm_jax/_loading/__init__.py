@@ -1,0 +1,36 @@
+"""Opening a saved path, of any version."""
+
+import os
+
+from .._paths.path import Path
+from .._saving import archive, members
+from .._saving.archive import File
+from . import version_1
+
+_DECODERS = {1: version_1.decoded, members.VERSION: members.decoded}
+
+
+def load(file: File) -> Path:
+    """Read a path that `path.save` wrote.
+
+    A float64 path stays float64. If x64 is off, its methods still compute in float64, and
+    return NumPy arrays. A file that is damaged, or is from a newer release, raises `ValueError`.
+    """
+    if isinstance(file, str | os.PathLike):
+        with open(file, "rb") as stream:
+            return load(stream)
+    name = getattr(file, "name", "The file")
+    try:
+        arrays = archive.read(file)
+        version = int(arrays["version"])
+        parts = None if version > members.VERSION else _DECODERS[version](arrays)
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds
+        raise ValueError(f"{name} is damaged, or is not a saved psm_jax path.") from error
+    if parts is None:
+        raise ValueError(
+            f"{name} has format version {version}, which is newer than the version "
+            f"{members.VERSION} that this release reads. Upgrade psm_jax."
+        )
+    return parts[0].path_type.of(*parts)

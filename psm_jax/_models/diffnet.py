@@ -1,0 +1,109 @@
+"""The differential network: the matrix Dantzig selector on two covariances."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from .. import _inputs
+from .._families.graph import GraphModel, Sample
+from .._families.kronecker import Sandwich, sandwich
+from .._families.statistical import Fit, RowWeights
+from .._inputs import Data
+from .._paths.matrix import GraphPath
+from .._solving.formulation import Formulation, Live
+from .._solving.model import solves
+from .._solving.solve import solve
+from .._solving.stops import Stops
+
+Matrix = Float[np.ndarray, "d d"]
+
+
+class DifferentialNetwork(Sandwich, GraphModel):
+    X: Float[Array, "n_X d"] | None
+    sample_weight_X: Float[Array, " n_X"] | None
+    cov_X: Float[Array, "d d"] | None
+    Y: Float[Array, "n_Y d"] | None
+    sample_weight_Y: Float[Array, " n_Y"] | None
+    cov_Y: Float[Array, "d d"] | None
+    penalty_weights: Float[Array, "d d"] | None
+
+    name = "diffnet"
+    columns = rows = ("d d",)
+    samples = {"X": "sample_weight_X", "Y": "sample_weight_Y"}
+    score_name = "D-trace loss"
+
+    @classmethod
+    def checked(
+        cls,
+        X: Data,
+        Y: Data,
+        *,
+        cov: Data = None,
+        penalty_weights: Data = None,
+        sample_weight: Data = None,
+    ) -> Self:
+        if (X is None) != (Y is None) or (X is None) == (cov is None):
+            raise TypeError("Give either both X and Y, or cov=(Sx, Sy).")
+        cov, weights = _inputs.pair("cov", cov), _inputs.pair("sample_weight", sample_weight)
+        first, first_names = Sample.checked("X", X, "cov[0]", cov[0], weights[0])
+        second, second_names = Sample.checked("Y", Y, "cov[1]", cov[1], weights[1])
+        (a, b), d = ("cov[0]", "cov[1]") if X is None else ("X", "Y"), first.shape[1]
+        if second.shape[1] != d:
+            raise ValueError(
+                f"{a} and {b} must have the same columns, but their shapes are "
+                f"{first.shape} and {second.shape}."
+            )
+        names = _inputs.same_columns(a, first_names, b, second_names)
+        penalty = _inputs.penalty_weights(penalty_weights, (d, d))
+        return cls(*first, *second, penalty, feature_names=names)
+
+    def both(self) -> tuple[Sample, Sample]:
+        first = Sample(self.X, self.sample_weight_X, self.cov_X)
+        return first, Sample(self.Y, self.sample_weight_Y, self.cov_Y)
+
+    def formulate(self, live: Live) -> Formulation:
+        (Sx, x_valid), (Sy, y_valid) = (sample.covariance() for sample in self.both())
+        summands = jnp.abs(Sx) + jnp.abs(Sy)
+        return sandwich(Sx, Sy, Sx - Sy, summands, self.penalty_weights, x_valid & y_valid, live)
+
+    def scorer(self, weights: RowWeights) -> Callable[[Fit], float]:
+        Sx, Sy = self.covariances(weights)
+        return lambda fit: d_trace_loss(fit.coef, Sx, Sy)
+
+
+def d_trace_loss(delta: Matrix, Sx: Matrix, Sy: Matrix) -> float:
+    """Its gradient is the residual Sx Δ Sy - Sx + Sy, so the true difference minimises its mean."""
+    return float(np.sum(delta * (Sx @ delta @ Sy / 2 - Sx + Sy)))
+
+
+@solves(DifferentialNetwork)
+def diffnet_path(
+    X: Data = None,
+    Y: Data = None,
+    *,
+    cov: tuple[Data, Data] | None = None,
+    lambda_min: ArrayLike | None = None,
+    max_nonzeros: int | None = None,
+    max_pivots: int | None = None,
+    penalty_weights: Data = None,
+    sample_weight: tuple[Data, Data] | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> GraphPath:
+    """Solve the paper's (2.6), for every λ ≥ `lambda_min`:
+
+        minimise Σ wᵢⱼ|Δᵢⱼ|  subject to  ‖Sx Δ Sy - Sx + Sy‖∞ ≤ λ.
+
+    Δ estimates Ω_Y - Ω_X. Sx and Sy are the pair `cov`, or the covariances of the samples X and Y,
+    each divided by its own n. `sample_weight` is a pair too. `max_nonzeros` counts all entries
+    of Δ before it is symmetrised. The other keywords are those of `matrix_dantzig_path`.
+    """
+    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+    model = DifferentialNetwork.checked(
+        X, Y, cov=cov, penalty_weights=penalty_weights, sample_weight=sample_weight
+    )
+    return solve(model, stops)

@@ -1,1 +1,0 @@
-"""Reading a recorded path: values, certificates, saving."""

@@ -1,0 +1,1 @@
+"""What users hold: a model with its history, and the methods that read them."""

@@ -1,0 +1,67 @@
+"""Reading a path by the size of its solution, Σ wⱼ|θⱼ| ≤ s, in place of λ."""
+
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from .. import _inputs
+from .._simplex.status import Status
+from .._simplex.tolerances import tolerances
+from .._solving.formulation import Detail
+from .._xla.host import fetched, frozen, is_traced, nan_unless, numpy_for, while_loop
+from .reading import distinct_knots, for_each_lane, read_at, reader_of, require, shaped
+
+Ends = tuple[Int[Array, "*batch count"], Int[Array, "*batch count"]]
+
+
+def estimate(
+    path: Any, lam: ArrayLike | None, l1_norm: ArrayLike | None
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """The coefficients and the intercept, at λ or under a budget."""
+    if (lam is None) == (l1_norm is None):
+        raise TypeError("Give exactly one of lam and l1_norm.")
+    if lam is not None:
+        reading = read_at(path, lam)
+        return path._model.coef(reading.solution), reading.intercept
+    with np.errstate(invalid="ignore"):
+        solution, intercept = _under(path, _inputs.levels("l1_norm", l1_norm))
+    return path._model.coef(solution), intercept
+
+
+def _under(path: Any, levels: Float[Array, "..."]) -> tuple[Array, Array]:
+    """Bisect for the two knots around each budget. Between them all is linear in it."""
+    end, status = fetched((path.lambda_min, path.status))
+    budgets, reader = for_each_lane(levels, end), reader_of(path)
+    knots, count = frozen(distinct_knots(path, trimmed=True))
+    xp = numpy_for(path, budgets)
+
+    def at(places: Int[Array, "*batch count"]) -> Float[Array, "*batch count"]:
+        return xp.take_along_axis(knots, places, axis=-1)
+
+    def halve(ends: Ends) -> Ends:
+        middle = (ends[0] + ends[1]) // 2
+        within = frozen(reader).read(at(middle), Detail.SOLUTION).penalty <= frozen(budgets)
+        is_open = ends[1] - ends[0] > 1
+        return xp.where(within, middle, ends[0]), xp.where(within | ~is_open, ends[1], middle)
+
+    last = xp.broadcast_to(xp.maximum(count - 1, 0)[..., None], budgets.shape)
+    ends = while_loop(lambda e: xp.any(e[1] - e[0] > 1), halve, (0 * last, last), path, budgets)
+    both = reader.read(at(xp.concatenate(ends, axis=-1)), Detail.SOLUTION)
+    low, high = xp.split(both.penalty, 2, axis=-1)
+    share = (xp.minimum(budgets, high) - low) / xp.where(high > low, high - low, 1)
+
+    def between(values: Array) -> Array:
+        first, second = xp.split(values, 2, axis=end.ndim)
+        part = share.reshape(share.shape + (1,) * (first.ndim - share.ndim))
+        return xp.where(part < 1, first + part * (second - first), second)
+
+    # Past λ = 0, or past the last feasible λ, a larger budget buys nothing.
+    exhausted = (end == 0) | (status == Status.INFEASIBLE.value)
+    within = budgets <= high * (1 + 64 * tolerances(end.dtype).eps)
+    reached = (count > 0)[..., None] & (budgets >= 0) & (exhausted[..., None] | within)
+    if not is_traced(reached):
+        require(path, reached.all(axis=-1), f"l1_norm = {levels.max(initial=0):.6g} is beyond")
+    results = between(both.solution), between(both.intercept)
+    return shaped(nan_unless(reached, results), levels, end)

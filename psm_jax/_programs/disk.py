@@ -1,0 +1,127 @@
+"""The cache of compiled programs. Whatever is wrong with it costs a compile, and nothing else.
+
+A file is a checksum and then a pickle of machine code, so it is read only if nobody but this
+user could have written it.
+"""
+
+import contextlib
+import hashlib
+import logging
+import os
+import pathlib
+import pickle
+import stat
+import tempfile
+import time
+from typing import Any
+
+import numpy as np
+import platformdirs
+from jax.experimental import serialize_executable
+
+from .signature import Signature
+
+MAX_BYTES = 2**29
+ABANDONED = 3600  # seconds after which a draft's writer must have died
+PROGRAM, DRAFT = ".program", ".draft"
+
+_log = logging.getLogger("psm_jax")
+
+
+def folder() -> pathlib.Path | None:
+    """A folder of our own, so that the one the user names may hold other things."""
+    root = os.environ.get("PSM_JAX_CACHE_DIR")
+    if root is None:
+        root = platformdirs.user_cache_dir("psm_jax", appauthor=False)
+    return pathlib.Path(root).expanduser() / "programs" if root else None
+
+
+def load(signature: Signature) -> Any:
+    """The executable, or None."""
+    try:
+        file = _file(signature)
+        if file is None or not file.exists():
+            return None
+        _require_private(file.parent.lstat(), stat.S_ISDIR)
+        _require_private(file.lstat(), stat.S_ISREG)  # before opening it: a pipe would block
+        with open(file, "rb") as stream:
+            _require_private(os.fstat(stream.fileno()), stat.S_ISREG)
+            checksum, payload = stream.read(32), stream.read()
+        if checksum != _checksum(file, payload):
+            raise ValueError(f"{file} is damaged.")
+        device = signature.device
+        executable = serialize_executable.deserialize_and_load(
+            *pickle.loads(payload), backend=device.client, execution_devices=[device]
+        )
+        if b"lapack_" in payload:
+            _set_up_lapack()
+    except Exception:
+        _log.debug("A cached program was not used.", exc_info=True)
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(file)  # the least recently used go first
+    return executable
+
+
+def store(signature: Signature, executable: Any) -> None:
+    try:
+        file = _file(signature)
+        if file is None:
+            return
+        file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        _require_private(file.parent.lstat(), stat.S_ISDIR)
+        payload = pickle.dumps(serialize_executable.serialize(executable))
+        # Readers see a whole file or none, and of two writers either may win.
+        descriptor, draft = tempfile.mkstemp(DRAFT, dir=file.parent)
+        try:
+            with open(descriptor, "wb") as stream:
+                stream.write(_checksum(file, payload) + payload)
+            os.replace(draft, file)
+        finally:
+            pathlib.Path(draft).unlink(missing_ok=True)
+        _trim(file.parent)
+    except Exception:
+        _log.debug("A program was not cached.", exc_info=True)
+
+
+def _file(signature: Signature) -> pathlib.Path | None:
+    place = folder()
+    digest = place and signature.digest()
+    return place / f"{digest}{PROGRAM}" if place and digest else None
+
+
+def _checksum(file: pathlib.Path, payload: bytes) -> bytes:
+    """With the name, so that a sound program in another's place is refused too."""
+    return hashlib.sha256(file.name.encode() + payload).digest()
+
+
+def _require_private(status: os.stat_result, is_kind: Any) -> None:
+    # Windows has no such bits, and keeps a user's folders private by itself.
+    is_exposed = hasattr(os, "geteuid") and (
+        status.st_uid != os.geteuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    )
+    if is_exposed or not is_kind(status.st_mode):
+        raise PermissionError("Someone else could have written to the cache.")
+
+
+def _set_up_lapack() -> None:
+    """JAX does this while it lowers a factorisation. Without it, a loaded one crashes."""
+    from jaxlib import lapack
+
+    lapack.prepare_lapack_call("getrf_ffi", np.dtype(np.float32))
+
+
+def _trim(place: pathlib.Path) -> None:
+    files = []
+    for file in place.iterdir():
+        with contextlib.suppress(OSError):  # another process may be trimming too
+            status = file.lstat()
+            if file.suffix == PROGRAM:
+                files.append((status.st_mtime, status.st_size, file))
+            elif file.suffix == DRAFT and status.st_mtime < time.time() - ABANDONED:
+                file.unlink()
+    total = 0
+    for _, size, file in sorted(files, reverse=True):
+        total += size
+        if total > MAX_BYTES:
+            file.unlink(missing_ok=True)

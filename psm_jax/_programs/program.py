@@ -1,0 +1,151 @@
+"""A function that a plain call compiles in the background, or finds already compiled."""
+
+import collections
+import functools
+import gc
+import inspect
+import pathlib
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from .. import _progress
+from .._xla.host import is_traced
+from .._xla.lanes import default_device
+from .._xla.precision import x64
+from . import disk
+from .signature import Signature
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+MAX_PROGRAMS = 128
+MIN_PROGRAMS = 16  # more than any one call needs, so that a crowded process still makes headway
+CROWDED = 0.7  # of Linux's limit on memory maps
+
+
+class Program(Generic[Arguments, Result]):
+    """`jax.jit`, with the keyword-only arguments static.
+
+    Under a trace or over a mesh it is just that. Otherwise the executable is ours to keep and to
+    drop, and the precision is that of the arguments, whatever JAX's setting.
+    """
+
+    def __init__(self, function: Callable[Arguments, Result]) -> None:
+        parameters = inspect.signature(function).parameters.values()
+        static = [p.name for p in parameters if p.kind == p.KEYWORD_ONLY]
+        self._function, self._jitted = function, jax.jit(function, static_argnames=static)
+        functools.update_wrapper(self, function)  # type: ignore[arg-type]
+
+    def __call__(self, *args: Arguments.args, **static: Arguments.kwargs) -> Result:
+        if is_traced(args) or _has_mesh(static):
+            return self._jitted(*args, **static)
+        job = self._job(args, static)
+        executable = job.wait()
+        with x64(job.signature.is_float64):
+            return executable(*args)
+
+    def prepare(self, *args: Any, **static: Hashable) -> Callable[[], object]:
+        """Start compiling, from only the shapes of the arguments. The result waits for it."""
+        return (lambda: None) if _has_mesh(static) else self._job(args, static).wait
+
+    def result_shapes(self, *args: Any, **static: Hashable) -> Result:
+        """They are known before the compile, so the programs that follow can start on theirs."""
+        job = self._job(args, static)
+        if not job.shapes.done():
+            _progress.report(doing="compiling")
+        return job.shapes.result()
+
+    def _job(self, args: tuple[Any, ...], static: dict[str, Any]) -> "_Job":
+        leaves, structure = jax.tree.flatten(args)
+        arrays = tuple((leaf.shape, np.dtype(leaf.dtype)) for leaf in leaves)
+        options = tuple(sorted(static.items()))
+        signature = Signature(self._function, structure, arrays, options, default_device())
+        with _jobs_lock:
+            if signature not in _jobs:
+                _make_room()
+                _jobs[signature] = _Job(signature)
+            _jobs.move_to_end(signature)
+            return _jobs[signature]
+
+
+def _has_mesh(static: dict[str, Any]) -> bool:
+    return any(isinstance(value, Mesh) for value in static.values())
+
+
+class _Job:
+    """One executable, loaded or compiled by a thread of its own."""
+
+    def __init__(self, signature: Signature) -> None:
+        self.signature = signature
+        self.shapes: Future[Any] = Future()
+        self.executable: Future[Any] = Future()
+        # Not a daemon: a process that exits in the middle of a compile crashes.
+        threading.Thread(target=self._work, name="psm_jax compiler", daemon=False).start()
+
+    def wait(self) -> Any:
+        if not self.executable.done():
+            _progress.report(doing="compiling")
+            self.executable.exception()
+            _progress.report()
+        return self.executable.result()
+
+    def _work(self) -> None:
+        signature = self.signature
+        try:
+            with x64(signature.is_float64), jax.default_device(signature.device):
+                self.executable.set_result(self._loaded() or self._compiled())
+        except BaseException as error:
+            with _jobs_lock:
+                _jobs.pop(signature, None)
+            for future in (self.shapes, self.executable):
+                if not future.done():
+                    future.set_exception(error)
+
+    def _loaded(self) -> Any:
+        executable = disk.load(self.signature)
+        if executable is not None:
+            self.shapes.set_result(executable.out_info)
+        return executable
+
+    def _compiled(self) -> Any:
+        function, structure, arrays, static, _ = self.signature
+        arguments = structure.unflatten([jax.ShapeDtypeStruct(*array) for array in arrays])
+        # A new function each time, or JAX's own caches would keep the executable alive.
+        bound = functools.update_wrapper(functools.partial(function, **dict(static)), function)
+        del bound.__wrapped__
+        # Tracing holds the GIL, so in turns the first job gets to the compiler soonest.
+        with _tracing_lock:
+            lowered = jax.jit(bound).lower(*arguments)
+        self.shapes.set_result(lowered.out_info)
+        executable = lowered.compile()
+        disk.store(self.signature, executable)
+        return executable
+
+
+_jobs: collections.OrderedDict[Signature, _Job] = collections.OrderedDict()  # the stalest first
+_jobs_lock, _tracing_lock = threading.Lock(), threading.Lock()
+
+
+def _make_room() -> None:
+    """Drop the programs that have gone unused for longest. The disk still has them."""
+    is_crowded = len(_jobs) > MIN_PROGRAMS and _share_of_maps_used() > CROWDED
+    kept = max(MIN_PROGRAMS, len(_jobs) // 2) if is_crowded else MAX_PROGRAMS - 1
+    while len(_jobs) > kept:
+        _jobs.popitem(last=False)
+    if is_crowded:
+        gc.collect()
+
+
+def _share_of_maps_used() -> float:
+    """A CPU program holds hundreds of memory maps, and at Linux's limit the process crashes."""
+    try:
+        limit = int(pathlib.Path("/proc/sys/vm/max_map_count").read_text())
+        return pathlib.Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except OSError:  # not Linux
+        return 0.0

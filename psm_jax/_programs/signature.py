@@ -1,0 +1,96 @@
+"""All that a compiled program depends on."""
+
+import functools
+import hashlib
+import os
+import pathlib
+import platform
+import sys
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib
+import numpy as np
+
+VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "NVIDIA_TF32_OVERRIDE")
+SETTINGS = (
+    "jax_default_matmul_precision",
+    "jax_disable_jit",
+    "jax_disable_most_optimizations",
+    "jax_exec_time_optimization_effort",
+    "jax_memory_fitting_effort",
+    "jax_memory_fitting_level",
+    "jax_optimization_level",
+    "jax_use_shardy_partitioner",
+)
+CPU_FIELDS = ("model name", "flags", "Features", "CPU implementer", "CPU part")
+
+
+class Signature(NamedTuple):
+    """What tells programs apart within one process."""
+
+    function: Callable[..., Any]
+    structure: Any
+    arrays: tuple[tuple[tuple[int, ...], np.dtype], ...]
+    static: tuple[tuple[str, Hashable], ...]
+    device: Any
+
+    @property
+    def is_float64(self) -> bool:
+        return any(dtype == np.float64 for _, dtype in self.arrays)
+
+    def digest(self) -> str | None:
+        """What tells them apart between processes, or None if code from outside has a part."""
+        nodes = [(self.function, None), *_nodes(self.structure)]
+        packages = {kind.__module__.partition(".")[0] for kind, _ in nodes}
+        if _SOURCE is None or not packages <= {"psm_jax", "builtins"}:
+            return None
+        named = [(kind.__module__, kind.__qualname__, static) for kind, static in nodes]
+        parts = _SOURCE, _software(), _hardware(self.device), named, self.arrays, self.static
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _nodes(structure: Any) -> Iterator[tuple[Any, Any]]:
+    kind, static = structure.node_data() or (object, None)
+    yield kind, (static, len(structure.children()))
+    for child in structure.children():
+        yield from _nodes(child)
+
+
+def _source() -> str | None:
+    package = pathlib.Path(__file__).parents[1]
+    try:
+        files = [
+            (file.relative_to(package).as_posix(), file.read_bytes())
+            for file in sorted(package.rglob("*.py"))
+        ]
+    except OSError:
+        return None
+    return hashlib.sha256(repr(files).encode()).hexdigest() if files else None
+
+
+_SOURCE = _source()  # at import, since the files may be edited or upgraded while this code runs
+
+
+def _software() -> tuple[Any, ...]:
+    settings = [str(getattr(jax.config, name, None)) for name in SETTINGS]
+    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
+    return versions, settings, [os.environ.get(name) for name in VARIABLES]
+
+
+@functools.cache
+def _hardware(device: Any) -> tuple[Any, ...]:
+    client = device.client
+    kind = device.device_kind, getattr(device, "compute_capability", None), device.id
+    return kind, client.platform, client.platform_version, client.device_count(), _processor()
+
+
+def _processor() -> tuple[Any, ...]:
+    """Machine code for one CPU can be illegal on the next."""
+    try:
+        first = pathlib.Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+        details: Any = [line for line in first.splitlines() if line.startswith(CPU_FIELDS)]
+    except OSError:  # not Linux
+        details = platform.processor(), np.show_config("dicts").get("SIMD Extensions")
+    return sys.platform, platform.machine(), details

@@ -1,0 +1,83 @@
+"""Signs of life during a long call."""
+
+import contextlib
+import contextvars
+import multiprocessing
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+DELAY = 2.0  # seconds before a call that did not ask for progress shows any
+INTERVAL = 0.25
+
+
+class Progress:
+    """What a call has done, and what it is doing now."""
+
+    def __init__(self) -> None:
+        self.count, self.doing = 0, ""
+        self._lock = threading.Lock()
+
+    def add(self, count: int, doing: str = "") -> None:
+        with self._lock:
+            self.count, self.doing = self.count + count, doing
+
+
+_current: contextvars.ContextVar[Progress | None] = contextvars.ContextVar("progress", default=None)
+
+
+def report(count: int = 0, doing: str = "") -> None:
+    """Tell the call that is under way, if there is one."""
+    if (progress := _current.get()) is not None:
+        progress.add(count, doing)
+
+
+@contextlib.contextmanager
+def shown(wanted: bool | None, unit: str = "pivots", total: int | None = None) -> Iterator[None]:
+    """Show the reports made inside: at once, never, or (None) to a person who is kept waiting.
+
+    Of nested calls, such as the folds of a cross-validation, the outermost decides.
+    """
+    if _current.get() is not None:
+        yield
+        return
+    progress, done, drawer = Progress(), threading.Event(), None
+    if wanted or (wanted is None and _is_watched()):
+        options = {"unit": f" {unit}", "total": total, "leave": bool(wanted)}
+        drawer = threading.Thread(target=_draw, args=(progress, done, options), daemon=True)
+        drawer.start()
+    token = _current.set(progress)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+        done.set()
+        if drawer is not None:
+            drawer.join()
+
+
+def _is_watched() -> bool:
+    """A terminal or a notebook; not a log, a pipe, or one of several workers."""
+    if multiprocessing.parent_process() is not None:
+        return False
+    try:
+        return type(sys.stderr).__module__.startswith("ipykernel") or sys.stderr.isatty()
+    except (AttributeError, ValueError):  # there is none, or it is closed
+        return False
+
+
+def _draw(progress: Progress, done: threading.Event, options: dict[str, Any]) -> None:
+    """In a thread of its own, since the caller's waits for the compiler or the device."""
+    start = time.time()
+    if not options["leave"] and done.wait(DELAY):
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc="psm_jax", postfix=progress.doing, **options) as bar:
+        bar.start_t, is_last = start, False
+        while not is_last:
+            is_last = done.wait(INTERVAL)
+            bar.n = progress.count
+            bar.set_postfix_str(progress.doing)

@@ -1,0 +1,75 @@
+"""The members of the current format."""
+
+import dataclasses
+import json
+from typing import Any
+
+import numpy as np
+
+from .._solving.history import History
+from .._solving.model import KINDS, Model
+from .._xla.host import fetched
+
+VERSION = 2
+_HISTORY = {
+    "start": "start",
+    "knots": "knots",
+    "pivots": "num_pivots",
+    "status": "status",
+    "end": "lambda_min",
+    "onset": "first_knot",
+    "bottom": "held_below",
+    "limit": "lambda_limit",
+}
+
+
+def can_hold(labels: tuple[Any, ...] | None) -> bool:
+    return all(isinstance(label, str | int | float) for label in labels or ())
+
+
+def encoded(model: Model, history: History, capacity: int) -> dict[str, Any]:
+    if not can_hold(model.classes):
+        raise TypeError(
+            f"Cannot save {model.classes!r}: labels must be numbers, booleans or strings."
+        )
+    arrays, size, history = fetched(model.arrays()), history.size, fetched(history)
+    history = history.resized(int(np.max(history.pivots, initial=0)))
+    fields = dataclasses.fields(model)  # type: ignore[arg-type]
+    keywords = {f.name: getattr(model, f.name) for f in fields if f.name not in model.axes()}
+    return {
+        "version": np.int64(VERSION),
+        "model": np.array(model.kind),
+        "keywords": np.array(json.dumps(keywords)),
+        "data": np.array(list(arrays)),
+        **arrays,
+        **{name: getattr(history, field) for field, name in _HISTORY.items()},
+        "variables": np.abs(history.moves) - 1,
+        "steps": np.sign(history.moves).astype(np.int8),
+        "max_active": np.int64(capacity),
+        "max_pivots": np.int64(size),
+    }
+
+
+def decoded(members: dict[str, Any]) -> tuple[Model, History, int]:
+    kind, keywords = KINDS[str(members["model"])], json.loads(str(members["keywords"]))
+    keywords = {k: tuple(v) if isinstance(v, list) else v for k, v in keywords.items()}
+    arrays = dict.fromkeys(kind.axes()) | {name: members[name] for name in members["data"].tolist()}
+    model = kind(**arrays, **keywords)
+    moves = members["steps"] * (members["variables"] + 1)
+    history = History(moves=moves, **{field: members[name] for field, name in _HISTORY.items()})
+    _require_consistent(model, history)
+    return model, history.resized(int(members["max_pivots"])), int(members["max_active"])
+
+
+def _require_consistent(model: Model, history: History) -> None:
+    sizes, lanes, variables = model.sizes, history.status.shape, sum(model.shape(model.sizes))
+    batch = lanes[: len(lanes) - bool(model.lanes)]
+    expected = {name: (*batch, *(sizes[a] for a in model.axes()[name])) for name in model.arrays()}
+    if (
+        expected != {name: array.shape for name, array in model.arrays().items()}
+        or history.start.shape != (*lanes, variables)
+        or history.moves.shape != (*lanes, history.size, 2)
+        or np.abs(history.moves).max(initial=0) > variables
+        or np.max(history.pivots, initial=0) != history.size
+    ):
+        raise ValueError("Its members do not fit together.")

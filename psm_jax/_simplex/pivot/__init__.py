@@ -1,0 +1,1 @@
+"""One pivot of Algorithm 1. Start reading at `step`."""

@@ -1,0 +1,104 @@
+"""The paper's dictionary, (3.7) and (3.8), held as the slacks of its two sides."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._xla.arrays import Flag, Index, Scalar, entry
+from ..tolerances import tolerances
+from .record import Record
+from .tableaux import Tableau
+
+Pair = Float[Array, "2 cells"]
+Cells = Float[Array, " cells"]
+PRIMAL, DUAL = 0, 1
+NO_CELL = -1
+
+
+class Corner(NamedTuple):
+    """One end of the segment that a cell's variable is on."""
+
+    cell: Index
+    is_upper: Flag
+
+    def of(self, pair: Pair) -> Scalar:
+        return jnp.where(self.is_upper, entry(pair[1], self.cell), entry(pair[0], self.cell))
+
+    def signed(self, value: Array) -> Array:
+        """`value`, in the direction that leads to this corner."""
+        return jnp.where(self.is_upper, value, -value)
+
+
+class Length(NamedTuple):
+    """A distance at the current λ, and its derivative in λ: the paper's t and t̄."""
+
+    value: Scalar
+    rate: Scalar
+
+
+class Update(NamedTuple):
+    """What a pivot does to one side: all cells take a step, one is vacated and one is filled.
+
+    The newcomer has `travelled` from its corner, along a segment of the given `width`.
+    """
+
+    step: Length
+    vacated: Index
+    arrival: Corner
+    travelled: Length
+    width: Length
+    error: Scalar  # in each cell's change
+
+
+class Side(NamedTuple):
+    """The paper's x*_B + λx̄_B, or z*_N + λz̄_N, at the current λ.
+
+    Each cell has a slack to both ends of its segment. An end that is absent, and a cell that
+    is vacant, has an infinite slack. A side that does not move with λ has no rates.
+    """
+
+    slack: Pair
+    rate: Pair | None
+    tolerance: Scalar
+    rate_error: Scalar  # an estimate of what the rates have gathered since the rebuild
+
+    def lowered(self, drop: Scalar) -> "Side":
+        """At λ - drop."""
+        return self if self.rate is None else self._replace(slack=self.slack - drop * self.rate)
+
+    def to(self, corner: Corner) -> Length:
+        slack = corner.of(self.slack)
+        return Length(slack, jnp.zeros_like(slack) if self.rate is None else corner.of(self.rate))
+
+    def updated(self, update: Update, change: Cells) -> "Side":
+        """After a pivot in which each cell changes by `change` for each unit of the step."""
+        cells = jax.lax.broadcasted_iota(jnp.int32, self.slack.shape, 1)
+        is_upper = jax.lax.broadcasted_iota(jnp.int32, self.slack.shape, 0) == 1
+        speed = jnp.where(is_upper, change[None, :], -change[None, :])
+
+        def moved(pair: Pair, step: Scalar, near: Scalar, width: Scalar, gone: float) -> Pair:
+            pair = jnp.where(cells == update.vacated, gone, pair - step * speed)
+            fresh = jnp.where(is_upper == update.arrival.is_upper, near, width - near)
+            return jnp.where(cells == update.arrival.cell, fresh, pair)
+
+        values, rates = zip(update.step, update.travelled, update.width, strict=True)
+        slack = moved(self.slack, *values, jnp.inf)
+        rate = None if self.rate is None else moved(self.rate, *rates, 0)
+        # Between rebuilds, the steps are the only sign of how large this side has grown.
+        grown = tolerances(slack.dtype).slack * jnp.abs(update.step.value)
+        rate_error = self.rate_error + update.error * jnp.abs(update.step.rate)
+        return Side(slack, rate, jnp.maximum(self.tolerance, grown), rate_error)
+
+
+class Dictionary(NamedTuple):
+    """The tableau, both sides, and the way that led there."""
+
+    tableau: Tableau
+    sides: tuple[Side, Side]
+    record: Record
+
+    def variables(self, side: int) -> Int[Array, " cells"]:
+        """B or N: the variable in each cell of a side."""
+        return self.tableau.basic() if side == PRIMAL else self.tableau.nonbasic()

@@ -1,0 +1,97 @@
+"""All that Algorithm 1 does not need in exact arithmetic: error estimates, and when to stop."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ..._xla.arrays import Flag, Index, Scalar
+from ..status import PAUSED, RUNNING, Status, first_of
+from ..tolerances import tolerances
+from .dictionary import PRIMAL, Side
+from .record import Cursor
+from .tableaux import Direction
+
+MAX_RESIDUAL = 256  # roundings in a refined direction; more show that W is spoiled
+
+
+class Limits(NamedTuple):
+    """What stays fixed between two rebuilds."""
+
+    lambda_min: Scalar
+    max_pivots: Index
+    max_active: Index  # columns
+    is_at_rank: Flag  # of M, with that many
+    rebuilt_at: Index  # the number of pivots at the last rebuild
+    pause_at: Index  # and at the next
+    pause_lambda: Scalar
+    relaxation: Scalar  # multiplies the pivot tolerance
+    max_ties: Index  # before the least-index rule takes over
+
+
+def is_stalling(limits: Limits, cursor: Cursor) -> Flag:
+    return cursor.ties > limits.max_ties
+
+
+def status_at_knot(
+    limits: Limits, cursor: Cursor, found: Flag, lam: Scalar, drop: Scalar, moving: Sequence[Side]
+) -> Index:
+    """Whether the run may pivot at the `lam` that the ratio test found, `drop` below its own."""
+    # Rates keep the rounding error of a steep segment long after it has ended.
+    needs_rebuild = (lam < limits.pause_lambda) | (cursor.pivots >= limits.pause_at)
+    for side in moving:
+        needs_rebuild |= drop * side.rate_error > tolerances(lam.dtype).knot_error * side.tolerance
+    return first_of(
+        (cursor.status != RUNNING, cursor.status),
+        (~found, Status.COMPLETE),
+        (needs_rebuild, PAUSED),
+        (cursor.pivots >= limits.max_pivots, Status.MAX_PIVOTS),
+    )
+
+
+def pivot_tolerance(limits: Limits, direction: Direction) -> Scalar:
+    """Entries of `direction` up to this size are zeros."""
+    tol = tolerances(direction.size.dtype)
+    error = jnp.maximum(tol.pivot * direction.size, tol.residual_margin * direction.residual)
+    return limits.relaxation * error
+
+
+def own_element(own: Scalar, other: Scalar) -> Scalar:
+    """The row and the column each give the pivot element, and a side steps by its own copy.
+
+    Otherwise their difference would stay in its rates. But a copy that is far off is no use.
+    """
+    return jnp.where(jnp.abs(own - other) < jnp.abs(other) / 2, own, other)
+
+
+def direction_errors(far: Direction, element: Scalar) -> tuple[Scalar, Scalar]:
+    """In each entry of the near direction, and of the `far` one."""
+    return tolerances(element.dtype).eps + far.error / element, far.error
+
+
+def status_of_pivot(
+    limits: Limits,
+    cursor: Cursor,
+    near: int,
+    direction: Direction,
+    element: Scalar,
+    *,
+    is_blocked: Flag,
+    exchanges: Flag,
+    has_room: Flag,
+) -> Index:
+    """Whether the pivot on `element` may be made."""
+    tol, zero = tolerances(element.dtype), pivot_tolerance(limits, direction)
+    # A ray proves nothing if entries that might have blocked it were taken for zeros.
+    proof = Status.INFEASIBLE if near == PRIMAL else Status.UNBOUNDED
+    ray = first_of((zero <= tol.ray * direction.size, proof), otherwise=Status.PRECISION_LIMIT)
+    # At the rank of M, a pivot that would enlarge the basis can only be rounding error.
+    full = first_of((limits.is_at_rank, ray), otherwise=Status.MAX_NONZEROS)
+    is_inaccurate = direction.residual > MAX_RESIDUAL * tol.eps * direction.size
+    is_unsafe = is_inaccurate | (element < tol.small_pivot * zero)
+    return first_of(
+        (cursor.status != RUNNING, cursor.status),
+        (~is_blocked, ray),
+        (exchanges & ~has_room, full),
+        (exchanges & is_unsafe & (cursor.pivots > limits.rebuilt_at), PAUSED),
+    )

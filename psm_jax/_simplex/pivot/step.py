@@ -1,0 +1,128 @@
+"""The body of the loop in the paper's Algorithm 1. The numbered comments are its lines.
+
+At a knot one variable, the trigger, reaches a corner of its staircase and turns it. That sets
+the other side moving, until a blocker reaches a corner too and the two are exchanged. If the
+trigger crosses its whole new segment first, that is a bound flip, which needs no exchange.
+
+The algorithm's two branches mirror each other, so they are written once. The trigger is on the
+`near` side and the blocker on the `far` one:
+
+    near      trigger     far direction    blocker     near direction
+    DUAL      entering    Δx_B             leaving     Δz_N               a primal simplex step
+    PRIMAL    leaving     Δz_N             entering    Δx_B               a dual simplex step
+
+A run that has stopped is left as it is, so that the lanes of a batch can go in step.
+"""
+
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+
+from ..._xla.arrays import Flag, Index, entry, select
+from ..._xla.kernels import settled
+from ..problem.costs import Problem
+from ..status import RUNNING
+from . import safeguards
+from .dictionary import PRIMAL, Cells, Corner, Dictionary, Length, Side, Update
+from .ratio import find_blocker, find_knot, moving_sides
+from .safeguards import Limits
+from .tableaux import Exchange
+from .updates import Mover, side_updates
+
+Part = TypeVar("Part")
+
+
+class Pivot(NamedTuple):
+    """A pivot, worked out but not yet made. Each pair is (primal, dual)."""
+
+    status: Index
+    moves: tuple[Index, Index]
+    degenerate: Flag
+    exchange: Exchange
+    updates: tuple[Update, Update]
+    directions: tuple[Cells, Cells]
+
+
+def step(problem: Problem, limits: Limits, state: Dictionary) -> Dictionary:
+    # 1. Find λ* by (3.10), and go there.
+    knot, (primal, dual) = settled((find_knot(problem, limits, state), state.sides))
+    state = state._replace(
+        sides=(primal.lowered(knot.drop), dual.lowered(knot.drop)),
+        record=state.record._replace(cursor=knot.cursor),
+    )
+
+    # 2. The trigger leaves if it is basic, and enters if it is not.
+    # A side that does not move with λ never holds it, so that branch is not traced.
+    pivot, *other = (_pivot(problem, limits, state, knot.corner, s) for s in moving_sides(problem))
+    pivot = settled(select(knot.is_primal, pivot, other[0]) if other else pivot)
+
+    # 7. Update the primal and dual solutions.
+    primal, dual = map(Side.updated, state.sides, pivot.updates, pivot.directions)
+
+    # 8. Update the basic and non-basic index sets.
+    tableau = state.tableau.exchanged(pivot.exchange, *pivot.directions)
+    record = state.record._replace(cursor=knot.cursor.with_status(pivot.status))
+    return Dictionary(tableau, (primal, dual), record.extended(pivot.moves, pivot.degenerate))
+
+
+def _pivot(problem: Problem, limits: Limits, state: Dictionary, at: Corner, near: int) -> Pivot:
+    tableau, sides, cursor, far = state.tableau, state.sides, state.record.cursor, 1 - near
+    direction_from = tableau.row, tableau.column
+    trigger = Mover.of(problem, cursor, cursor.trigger, at)
+
+    def primal_first(of_near: Part, of_far: Part) -> tuple[Part, Part]:
+        return (of_near, of_far) if near == PRIMAL else (of_far, of_near)
+
+    # 3. Compute the step direction of the far side.
+    direction = direction_from[near](problem.operator, at.cell)
+
+    # 4. Select the blocker, by the ratio test.
+    found = find_blocker(limits, state, far, at, direction)
+    blocker = Mover.of(problem, cursor, found.variable, found.corner)
+    exchanges = found.exists & (found.reach < trigger.width.value)
+
+    # 5. Compute the step direction of the near side.
+    near_change = direction_from[far](problem.operator, blocker.corner.cell).change
+
+    # 6. Compute the step lengths, for the variables and for their perturbations.
+    # The two directions meet in the pivot element, with opposite signs.
+    gap, overshoot = sides[far].to(blocker.corner), sides[near].to(at)
+    far_step = Length(jnp.maximum(gap.value, 0) / found.element, gap.rate / found.element)
+    far_step = select(exchanges, far_step, trigger.width)
+    element = -entry(direction.change, blocker.corner.cell)
+    divisor = safeguards.own_element(entry(near_change, at.cell), element)
+    near_step = Length(*(at.signed(blocker.corner.signed(t / divisor)) for t in overshoot))
+
+    cells = primal_first(at.cell, blocker.corner.cell)
+    in_column = element if near == PRIMAL else -element
+    exchange, has_room = tableau.proposal(*cells, in_column, limits.max_active)
+    status = safeguards.status_of_pivot(
+        limits,
+        cursor,
+        near,
+        direction,
+        found.element,
+        is_blocked=far_step.value < jnp.inf,
+        exchanges=exchanges,
+        has_room=has_room,
+    )
+    happens = status == RUNNING
+    exchanges &= happens
+    updates = side_updates(
+        trigger,
+        blocker,
+        new_cells=primal_first(exchange.primal_cell, exchange.dual_cell),
+        steps=(near_step, far_step),
+        overshoot=overshoot,
+        errors=safeguards.direction_errors(direction, found.element),
+        happens=happens,
+        exchanges=exchanges,
+    )
+    return Pivot(
+        status,
+        moves=(trigger.move, jnp.where(exchanges, blocker.move, trigger.move)),
+        degenerate=far_step.value <= sides[far].tolerance,
+        exchange=exchange.only_if(exchanges),
+        updates=primal_first(*updates),
+        directions=primal_first(near_change, direction.change),
+    )

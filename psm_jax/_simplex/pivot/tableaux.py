@@ -1,0 +1,231 @@
+"""The tableau A_B⁻¹A_N, held in full or as the inverse of its small core.
+
+Basic variables live in the tableau's primal cells and non-basic ones in its dual cells.
+"""
+
+from collections.abc import Callable
+from dataclasses import field
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._xla.arrays import Flag, Index, Scalar, dot, entry, largest, select
+from ..._xla.kernels import reduced
+from ..._xla.struct import STATIC, Struct
+from ..problem.basis import EMPTY, Basis, first_indices
+from ..problem.costs import Positions, Problem
+from ..problem.operators import Indices, Operator, Term, Vector
+from ..tolerances import tolerances
+
+
+class Direction(NamedTuple):
+    """How one side's cells change when a variable of the other side moves by one."""
+
+    change: Float[Array, " cells"]
+    size: Scalar  # the size of the numbers that were summed
+    residual: Scalar  # the error seen in entries whose true value is known
+
+    @property
+    def error(self) -> Scalar:
+        return self.residual + tolerances(self.size.dtype).eps * self.size
+
+
+class Exchange(NamedTuple):
+    """The cells that two variables leave, the cells that they take, and the pivot element."""
+
+    leaving: Index
+    entering: Index
+    primal_cell: Index
+    dual_cell: Index
+    reciprocal: Scalar  # of the entry of the tableau
+
+    def only_if(self, condition: Flag) -> "Exchange":
+        """Otherwise an exchange that touches no cell."""
+        nowhere = jnp.int32(-1)
+        idle = Exchange(nowhere, nowhere, nowhere, nowhere, jnp.zeros_like(self.reciprocal))
+        return select(condition, self, idle)
+
+
+class Reduced(Struct):
+    """Theorem 3.5 put to work: only W is kept, and products with M give the rest.
+
+    The primal cells are the m rows, then the column slots. The dual cells are the d columns,
+    then the row slots. Cells of tight rows, active columns and free slots are vacant.
+    """
+
+    basis: Basis
+    shape: tuple[int, int] = field(metadata=STATIC)
+
+    @classmethod
+    def of(cls, problem: Problem, positions: Positions, basis: Basis) -> Self:
+        return cls(basis, problem.operator.shape)
+
+    @property
+    def capacity(self) -> int:
+        return len(self.basis.columns)
+
+    def basic(self) -> Int[Array, " cells"]:
+        m, d = self.shape
+        return jnp.concatenate([d + jnp.arange(m, dtype=jnp.int32), self.basis.columns])
+
+    def nonbasic(self) -> Int[Array, " cells"]:
+        d = self.shape[1]
+        return jnp.concatenate([jnp.arange(d, dtype=jnp.int32), d + self.basis.rows])
+
+    def row(self, operator: Operator, leaving: Index) -> Direction:
+        """Δz_N."""
+        rows, columns, inverse = self.basis.rows, self.basis.columns, self.basis.inverse
+        own, unit = self._decode(leaving, self.shape[0])
+        times = operator.transposed_times
+        guess, correction = _refined(
+            lambda *sofar: -dot(times(*sofar, own, at=columns) + unit, inverse), rows, operator
+        )
+        change = -times((rows, guess), own, correction=correction)
+        return _direction(change, guess + correction, known_at=columns, known=unit)
+
+    def column(self, operator: Operator, entering: Index) -> Direction:
+        """Δx_B."""
+        rows, columns, inverse = self.basis.rows, self.basis.columns, self.basis.inverse
+        own, unit = self._decode(entering, self.shape[1])
+        times = operator.times
+        guess, correction = _refined(
+            lambda *sofar: dot(inverse, unit - times(*sofar, own, at=rows)), columns, operator
+        )
+        change = times((columns, guess), own, correction=correction)
+        return _direction(change, guess + correction, known_at=rows, known=unit)
+
+    def _decode(self, cell: Index, natural: int) -> tuple[Term, Vector]:
+        """A cell as a unit vector, split into its part before the slots and its part in them."""
+        slots, dtype = jnp.arange(self.capacity, dtype=jnp.int32), self.basis.inverse.dtype
+        own = cell[None], (cell < natural)[None].astype(dtype)
+        return own, (slots == cell - natural).astype(dtype)
+
+    def proposal(
+        self, leaving: Index, entering: Index, element: Scalar, max_active: Index
+    ) -> tuple[Exchange, Flag]:
+        """The exchange of two cells, and whether there is room."""
+        m, d = self.shape
+        places = jnp.arange(1, self.capacity + 1, dtype=element.dtype)
+        *last_free, active = reduced(
+            maxima=[jnp.where(slots == EMPTY, places, 0) for slots in self.basis.slots],
+            sums=[(self.basis.columns != EMPTY).astype(element.dtype)],
+        )
+        free = [place.astype(jnp.int32) - 1 for place in last_free]
+        is_row, is_column = leaving < m, entering < d
+        primal = jnp.where(is_row, m + free[0], leaving)
+        dual = jnp.where(is_column, d + free[1], entering)
+        primal = jnp.where(is_column, primal, entry(self.basis.rows, entering - d))
+        dual = jnp.where(is_row, dual, entry(self.basis.columns, leaving - m))
+        has_room = ~(is_row & is_column) | (active.astype(jnp.int32) < max_active)
+        return Exchange(leaving, entering, primal, dual, 1 / element), has_room
+
+    def exchanged(self, pivot: Exchange, column: Vector, row: Vector) -> "Reduced":
+        """Grow, shrink, swap a row or swap a column: all are one masked rank-one update."""
+        m, d = self.shape
+        slots = jax.lax.broadcasted_iota(jnp.int32, self.basis.slots.shape, 1)
+        of_columns = jax.lax.broadcasted_iota(jnp.int32, self.basis.slots.shape, 0) == 0
+        freed = slots == jnp.where(of_columns, pivot.leaving - m, pivot.entering - d)
+        taken = slots == jnp.where(of_columns, pivot.primal_cell - m, pivot.dual_cell - d)
+        factors = jnp.where(of_columns, column[None, m:], row[None, d:])
+        u, rho = jnp.where(taken, 1, jnp.where(freed, 0, factors))
+        inverse = _rank_one(self.basis.inverse, freed[0], freed[1], u, rho, pivot.reciprocal)
+        arriving = jnp.where(of_columns, pivot.entering, pivot.leaving)
+        indices = jnp.where(taken, arriving, jnp.where(freed, EMPTY, self.basis.slots))
+        return Reduced(Basis(indices, inverse), self.shape)
+
+
+def _refined(
+    solve: Callable[..., Vector], slots: Indices, operator: Operator
+) -> tuple[Vector, Vector]:
+    """A solve, and the last correction to it, which removes the error of a large W."""
+    guess = solve()
+    for _ in range(tolerances(guess.dtype).extra_solves if operator.is_ill_conditioned else 0):
+        guess += solve((slots, guess))
+    return guess, solve((slots, guess))
+
+
+def _rank_one(
+    matrix: Float[Array, "rows columns"],
+    cleared_row: Bool[Array, " rows"],
+    cleared_column: Bool[Array, " columns"],
+    u: Vector,
+    rho: Vector,
+    reciprocal: Scalar,
+) -> Float[Array, "rows columns"]:
+    kept = jnp.where(cleared_row[:, None] | cleared_column[None, :], 0, matrix)
+    return kept + jnp.outer(u * reciprocal, rho)
+
+
+def _direction(change: Vector, slots: Vector, known_at: Indices, known: Vector) -> Direction:
+    error = jnp.where(known_at == EMPTY, 0, change.at[known_at].get(mode="clip") - known)
+    size, residual = reduced([jnp.abs(slots), jnp.abs(error)])
+    return Direction(jnp.concatenate([change, slots]), jnp.maximum(size, 1), residual)
+
+
+class Full(NamedTuple):
+    """The paper's dictionary: the derivative of each basic value in each non-basic one."""
+
+    entries: Float[Array, "m d"]
+    basic_variables: Int[Array, " m"]
+    nonbasic_variables: Int[Array, " d"]
+
+    @classmethod
+    def of(cls, problem: Problem, positions: Positions, basis: Basis) -> Self:
+        """The Schur complement of M[E, A] in M, bordered by W."""
+        operator, (m, d) = problem.operator, problem.operator.shape
+        is_basic = problem.costs.is_basic(positions)
+        basic, nonbasic = first_indices(is_basic, m), first_indices(~is_basic, d)
+        is_row, is_column = (basic >= d)[:, None], (nonbasic < d)[None, :]
+        rows, dtype = jnp.maximum(basic - d, 0), basis.inverse.dtype
+        in_slot = (basic[:, None] == basis.columns[None, :]).astype(dtype)
+        left = jnp.where(is_row, operator.block(rows, basis.columns), in_slot)
+        in_slot = (basis.rows[:, None] == nonbasic[None, :] - d).astype(dtype)
+        right = jnp.where(is_column, -operator.block(basis.rows, nonbasic), in_slot)
+        direct = jnp.where(is_row & is_column, operator.block(rows, nonbasic), 0)
+        return cls(direct + dot(left, dot(basis.inverse, right)), basic, nonbasic)
+
+    def basic(self) -> Int[Array, " m"]:
+        return self.basic_variables
+
+    def nonbasic(self) -> Int[Array, " d"]:
+        return self.nonbasic_variables
+
+    # Products, not slices: XLA copies a carried matrix that is both sliced and updated.
+    def row(self, operator: Operator, leaving: Index) -> Direction:
+        """Δz_N."""
+        return self._direction(-dot(self._unit(leaving, 0), self.entries))
+
+    def column(self, operator: Operator, entering: Index) -> Direction:
+        """Δx_B."""
+        return self._direction(dot(self.entries, self._unit(entering, 1)))
+
+    def _unit(self, cell: Index, axis: int) -> Vector:
+        cells = jnp.arange(self.entries.shape[axis], dtype=jnp.int32)
+        return (cells == cell).astype(self.entries.dtype)
+
+    @staticmethod
+    def _direction(change: Vector) -> Direction:
+        size = jnp.maximum(largest(change), 1)
+        # No entry is known here, so assume a moderate error, short of what forces a rebuild.
+        return Direction(change, size, size * tolerances(change.dtype).eps ** 0.85)
+
+    def proposal(
+        self, leaving: Index, entering: Index, element: Scalar, max_active: Index
+    ) -> tuple[Exchange, Flag]:
+        """The two variables trade cells, so there is always room."""
+        return Exchange(leaving, entering, leaving, entering, 1 / element), jnp.array(True)
+
+    def exchanged(self, pivot: Exchange, column: Vector, row: Vector) -> "Full":
+        in_row, in_column = self._unit(pivot.leaving, 0) > 0, self._unit(pivot.entering, 1) > 0
+        u, rho = jnp.where(in_row, 1, column), jnp.where(in_column, 1, row)
+        basic, nonbasic = self.basic_variables, self.nonbasic_variables
+        return Full(
+            _rank_one(self.entries, in_row, in_column, u, rho, pivot.reciprocal),
+            jnp.where(in_row, entry(nonbasic, pivot.entering), basic),
+            jnp.where(in_column, entry(basic, pivot.leaving), nonbasic),
+        )
+
+
+Tableau = Reduced | Full

@@ -1,0 +1,1 @@
+"""The problem, and the linear algebra of its bases."""

@@ -1,0 +1,178 @@
+"""The small system of a basis, solved afresh from the data.
+
+With E the tight rows and A the active columns, all of a basis follows from W = M[E, A]⁻¹.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._xla.arrays import Scalar, dot
+from ..._xla.compensated import Split, split_sum
+from ..._xla.lanes import any_lane, with_lapack
+from .costs import Costs, Positions, Problem, pinned
+from .operators import Indices, Term, Vector
+
+EMPTY = 2**30  # the index held by a free slot
+REFINEMENTS = 3
+FEW = 32
+
+
+class Point(NamedTuple):
+    """Values and duals of all variables: columns, then rows."""
+
+    values: Float[Array, " variables"]
+    duals: Float[Array, " variables"]
+
+
+def first_indices(mask: Bool[Array, " size"], count: int) -> Indices:
+    """The first `count` places where `mask` holds, padded with EMPTY."""
+    found, indices = jax.lax.top_k(mask.astype(jnp.float32), count)
+    return jnp.where(found > 0, indices, EMPTY)
+
+
+class Basis(NamedTuple):
+    """W in a fixed square buffer, indexed by column slot and row slot. Free slots hold zeros."""
+
+    slots: Int[Array, "2 slots"]  # the active columns and the tight rows
+    inverse: Float[Array, "slots slots"]
+
+    @property
+    def columns(self) -> Indices:
+        return self.slots[0]
+
+    @property
+    def rows(self) -> Indices:
+        return self.slots[1]
+
+    @classmethod
+    def empty(cls, capacity: int, dtype: DTypeLike) -> Self:
+        return cls(
+            jnp.full((2, capacity), EMPTY, jnp.int32), jnp.zeros((capacity, capacity), dtype)
+        )
+
+    @classmethod
+    def factored(
+        cls, problem: Problem, positions: Positions, capacity: int, *, sparse: bool = False
+    ) -> Self:
+        """Derivatives come from the refinement of each solve, so W carries none.
+
+        With `sparse`, a basis of few columns is inverted at its own size, for a longer compile.
+        """
+        operator, d = jax.lax.stop_gradient(problem.operator), problem.operator.shape[1]
+        basic = problem.costs.is_basic(positions)
+        columns, rows = first_indices(basic[:d], capacity), first_indices(~basic[d:], capacity)
+
+        def inverse(size: int) -> Float[Array, "slots slots"]:
+            used = (rows[:size] != EMPTY)[:, None] & (columns[:size] != EMPTY)[None, :]
+            block = operator.block(rows[:size], columns[:size])
+            result = _inverted(jnp.where(used, block, jnp.eye(size, dtype=block.dtype)))
+            return jnp.pad(jnp.where(used.T, result, 0), (0, capacity - size))
+
+        slots = jnp.stack([columns, rows])
+        if not sparse or capacity <= 2 * FEW:
+            return cls(slots, inverse(capacity))
+        is_large = any_lane(columns[FEW] != EMPTY)
+        return cls(slots, jax.lax.cond(is_large, lambda: inverse(capacity), lambda: inverse(FEW)))
+
+    def point(self, problem: Problem, positions: Positions, lam: Scalar) -> Point:
+        return Point(self.values(problem, positions, lam), self.duals(problem, positions, lam))
+
+    def values(self, problem: Problem, positions: Positions, lam: Scalar) -> Vector:
+        return self._values(problem, _pins(problem.costs, positions, lam, of_basic=False))
+
+    def duals(self, problem: Problem, positions: Positions, lam: Scalar) -> Vector:
+        return self._duals(problem, _pins(problem.costs, positions, lam, of_basic=True))
+
+    def rates(self, problem: Problem, positions: Positions) -> Point:
+        """The derivative of `point` in λ."""
+        costs, zeros = problem.costs, jnp.zeros_like(problem.costs.rate)
+        pins = functools.partial(_pins, Costs(costs.is_box, costs.rate, zeros), positions)
+        values = duals = zeros[0]
+        if problem.primal_moves:
+            values = self._values(problem, pins(zeros[0, 0], of_basic=False), with_target=False)
+        if problem.dual_moves:
+            duals = self._duals(problem, pins(zeros[0, 0], of_basic=True))
+        return Point(values, duals)
+
+    def _values(self, problem: Problem, fixed: "_Affine", with_target: bool = True) -> Vector:
+        """v, given its non-basic entries."""
+        operator, d = problem.operator, problem.operator.shape[1]
+        rows_of = operator.residual if with_target else operator.times
+        rest = [_whole(fixed.value[:d])] if problem.is_general else []
+        wanted = fixed.take(d + self.rows)
+
+        def misfit(x: Vector) -> Vector:
+            if not problem.is_compensated:
+                return wanted.value - rows_of((self.columns, x), *rest, at=self.rows)
+            head, tail = operator.split_times((self.columns, x), *rest, at=self.rows)
+            target = operator.offset.at[self.rows].get(mode="clip") if with_target else 0
+            return wanted.split.minus(Split(head - target, tail))
+
+        x = _refine(lambda x: dot(self.inverse, misfit(x)), wanted.base)
+        columns = fixed.value[:d].at[self.columns].set(x, mode="drop")
+        return jnp.concatenate([columns, rows_of((self.columns, x), *rest)])
+
+    def _duals(self, problem: Problem, fixed: "_Affine") -> Vector:
+        """z, given its basic entries. The solve is for -z, whose product gives the columns'."""
+        operator, d = problem.operator, problem.operator.shape[1]
+        rest = [_whole(-fixed.value[d:])] if problem.dual_moves else []
+        wanted = fixed.take(self.columns)
+
+        def misfit(u: Vector) -> Vector:
+            terms = (self.rows, u), *rest
+            if not problem.is_compensated:
+                return wanted.value - operator.transposed_times(*terms, at=self.columns)
+            return wanted.split.minus(operator.split_transposed_times(*terms, at=self.columns))
+
+        u = _refine(lambda u: dot(misfit(u), self.inverse), wanted.base)
+        rows = fixed.value[d:].at[self.rows].set(-u, mode="drop")
+        return jnp.concatenate([operator.transposed_times((self.rows, u), *rest), rows])
+
+
+class _Affine(NamedTuple):
+    """`base + λ rate`, with the parts kept apart so that their sum can be compensated."""
+
+    base: Vector
+    rate: Vector
+    lam: Scalar
+
+    @property
+    def value(self) -> Vector:
+        return self.base + self.lam * self.rate
+
+    @property
+    def split(self) -> Split:
+        weights = jnp.stack([jnp.ones_like(self.lam), self.lam])
+        return split_sum(weights, jnp.stack([self.base, self.rate]))
+
+    def take(self, indices: Indices) -> "_Affine":
+        base, rate = (part.at[indices].get(mode="clip") for part in (self.base, self.rate))
+        return _Affine(base, rate, self.lam)
+
+
+def _pins(costs: Costs, positions: Positions, lam: Scalar, *, of_basic: bool) -> _Affine:
+    """The duals of the basic variables, or the values of the others, and zeros for the rest."""
+    fixed = costs.is_basic(positions) == of_basic
+    base, rate = (jnp.where(fixed, pinned(t, positions), 0) for t in (costs.base, costs.rate))
+    return _Affine(base, rate, lam)
+
+
+@with_lapack
+def _inverted(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    with jax.default_matmul_precision("highest"):
+        return jnp.linalg.inv(matrix)
+
+
+def _whole(vector: Vector) -> Term:
+    return jnp.arange(len(vector), dtype=jnp.int32), vector
+
+
+def _refine(correction: Callable[[Vector], Vector], like: Vector) -> Vector:
+    """Iterative refinement from zero, which also makes the derivatives exact."""
+    return jax.lax.fori_loop(0, REFINEMENTS, lambda _, x: x + correction(x), jnp.zeros_like(like))

@@ -1,0 +1,75 @@
+"""Optimality, checked from the data and a pair of solutions alone."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._xla.arrays import Scalar, dot, finite, largest
+from .basis import EMPTY, first_indices
+from .costs import Problem
+from .operators import Term, Vector
+
+
+class Certificate(NamedTuple):
+    """Three numbers that are zero at an optimum. Each is relative to the size of its terms."""
+
+    primal_violation: Float[Array, "..."]
+    dual_violation: Float[Array, "..."]
+    gap: Float[Array, "..."]
+
+
+def total_cost(problem: Problem, values: Vector, lam: Scalar) -> Scalar:
+    """The objective, leaving bounds aside."""
+    level, lower, upper = problem.costs.at(lam)
+    slope = jnp.where(problem.costs.is_box, level, finite(jnp.where(values > 0, upper, lower)))
+    return jnp.sum(slope * values)
+
+
+def total_penalty(problem: Problem, x: Vector, lambda_unit: Scalar) -> Scalar:
+    """Σ wⱼ|xⱼ|, where the weights are the columns' slopes, or their rates if λ multiplies them."""
+    costs, d = problem.costs, len(x)
+    weights = costs.rate[2, :d] / lambda_unit if problem.dual_moves else finite(costs.base[2, :d])
+    return jnp.sum(weights * jnp.abs(x))
+
+
+def certify(problem: Problem, x: Vector, z_rows: Vector, lam: Scalar, capacity: int) -> Certificate:
+    """Judge a solution and the duals of the rows. Sparse ones have at most `capacity` entries."""
+    operator, is_box = problem.operator, problem.costs.is_box
+    level, lower, upper = problem.costs.at(lam)
+    values = jnp.concatenate([x, operator.residual(_term(x, problem.is_general, capacity))])
+    z_columns = -operator.transposed_times(_term(z_rows, problem.dual_moves, capacity))
+    duals = jnp.concatenate([z_columns, z_rows])
+
+    def outside(quantity: Vector) -> Vector:
+        return jnp.maximum(jnp.maximum(lower - quantity, quantity - upper), 0)
+
+    # A box's dual pushes against one of its bounds, so that bound must exist.
+    push = duals - level
+    bound = jnp.where(push > 0, upper, lower)
+    primal = largest(jnp.where(is_box, outside(values), 0))
+    dual = largest(jnp.where(is_box, jnp.where(jnp.isinf(bound), push, 0), outside(duals)))
+
+    target = operator.target()
+    objective = total_cost(problem, values, lam)
+    dual_objective = -jnp.sum(jnp.where(is_box, push * finite(bound), 0)) - dot(z_rows, target)
+    primal_size = jnp.maximum(
+        largest(values if problem.is_general else target), problem.floors.primal
+    )
+    objective_size = jnp.maximum(jnp.sum(jnp.abs(values * duals)), jnp.abs(objective))
+    return Certificate(
+        _relative(primal, primal_size),
+        _relative(dual, jnp.maximum(largest(duals), problem.floors.dual)),
+        _relative(jnp.abs(objective - dual_objective), objective_size + problem.floors.objective),
+    )
+
+
+def _term(vector: Vector, is_dense: bool, capacity: int) -> Term:
+    if is_dense:
+        return jnp.arange(len(vector), dtype=jnp.int32), vector
+    indices = first_indices(vector != 0, capacity)
+    return indices, jnp.where(indices == EMPTY, 0, vector.at[indices].get(mode="clip"))
+
+
+def _relative(error: Scalar, size: Scalar) -> Scalar:
+    return error / jnp.where(size > 0, size, 1)

@@ -1,0 +1,105 @@
+"""How far a basis is from ceasing to be optimal, as λ moves."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._xla.arrays import Scalar, largest
+from ..._xla.kernels import reduced
+from ..._xla.lanes import any_lane
+from ..tolerances import tolerances
+from .basis import Basis, Point
+from .costs import Positions, Problem, slacks
+from .operators import Vector
+
+SHORT_RISE = 1e-3  # of λ
+
+
+class Margins(NamedTuple):
+    """Each variable's slack to both ends of its segment, infinite where there is no end."""
+
+    slack: Float[Array, "2 variables"]
+    rate: Float[Array, "2 variables"]  # its derivative in λ
+
+    def rise(self, lam: Scalar, tolerance: Float[Array, "#variables"]) -> Scalar:
+        """How far λ must rise to open the slacks that are negative, where a rise opens them.
+
+        What is only a tie in a wide row can be a real violation in a narrow one, so a short rise
+        is made for any violation at all.
+        """
+        slack, rate = self
+        is_short = (slack < 0) & (-slack < SHORT_RISE * lam * rate)
+        overshot = is_short | (rate > 0) & (slack < -2 * tolerance[None, :])
+        return jnp.maximum(*reduced([*jnp.where(overshot, -slack / rate, 0)]))
+
+
+def margins(
+    problem: Problem, positions: Positions, lam: Scalar, point: Point, rates: Point
+) -> Margins:
+    costs = problem.costs
+    is_basic = costs.is_basic(positions)
+    has_corners = ~(costs.middles().is_empty & (positions != 0))
+    ends = jnp.stack([has_corners & (positions >= 0), has_corners & (positions <= 0)])
+    slack = slacks(costs.at(lam), positions, jnp.where(is_basic, *point))
+    rate = slacks(costs.rate, positions, jnp.where(is_basic, *rates))
+    return Margins(jnp.where(ends, slack, jnp.inf), rate)
+
+
+def tidied(
+    problem: Problem, positions: Positions, basis: Basis, lam: Scalar, point: Point
+) -> Point:
+    """`point` as users get it: on its segment, and with exact zeros where x is only rounding.
+
+    Knots are rounded, and on a steep segment a few roundings of λ are a large error in the
+    solution. The result is instead the optimum at a λ that differs by those few roundings.
+    """
+    problem, lam, frozen = jax.lax.stop_gradient((problem, lam, point))
+    tol, d = tolerances(lam.dtype), problem.operator.shape[1]
+    is_column = jnp.arange(len(positions), dtype=jnp.int32) < d
+    size = jnp.maximum(largest(frozen.values[:d]), jnp.minimum(problem.floors.bound, 1))
+    reach = tol.violation * lam + (0 if problem.dual_moves else tol.slack * size)
+
+    def is_negligible(values: Array) -> Array:
+        return is_column & (jnp.abs(values) <= 2 * tol.slack * size)
+
+    # A side that stands still is left out, so that it is not computed for this alone.
+    zeros = jnp.zeros_like(frozen.values)
+    still = Point(zeros, zeros)
+    moving = Point(
+        frozen.values if problem.primal_moves else zeros,
+        frozen.duals if problem.dual_moves else zeros,
+    )
+    slack = margins(problem, positions, lam, moving, still).slack
+    vanishes = jnp.stack([is_negligible(moving.values) & is_negligible(end) for end in slack])
+
+    def correction() -> Point:
+        rates = basis.rates(problem, positions)
+        rate = margins(problem, positions, lam, moving, rates).rate
+        shift = _closing_shift(slack.ravel(), rate.ravel(), vanishes.ravel(), reach)
+        return Point(shift * rates.values, shift * rates.duals)
+
+    # The rates cost as much as the point, and only a read at a knot needs them.
+    at_knot = any_lane(jnp.any((slack < 0) | vanishes & (slack != 0)))
+    values, duals = map(jnp.add, point, jax.lax.cond(at_knot, correction, lambda: still))
+    negligible = jnp.where(is_negligible(values), values, 0)
+    return Point(values - jax.lax.stop_gradient(negligible), duals)
+
+
+def _closing_shift(
+    slack: Vector, rate: Vector, vanishes: Bool[Array, " size"], reach: Scalar
+) -> Scalar:
+    """The change of λ that best zeroes the slacks that are negative or vanish, if it helps."""
+
+    def error(slack: Vector) -> Vector:
+        return jnp.where((rate != 0) & (vanishes | (slack < 0)), slack, 0)
+
+    # By least squares, so that the steepest decides.
+    before = error(slack)
+    worst, pull, weight = reduced(
+        maxima=[jnp.abs(before)], sums=[before * rate, jnp.where(before != 0, rate**2, 0)]
+    )
+    shift = -pull / weight
+    helps = (jnp.abs(shift) <= reach) & (largest(error(slack + shift * rate)) < worst)
+    return jnp.where(helps, shift, 0)

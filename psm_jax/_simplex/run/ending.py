@@ -1,0 +1,40 @@
+"""The λ down to which a run that has stopped can be trusted."""
+
+import jax.numpy as jnp
+
+from ..._xla.arrays import Flag, Scalar, select
+from ..pivot.record import Cursor
+from ..problem.costs import Problem
+from ..status import Status
+from ..tolerances import tolerances
+from .rebuild import MAX_BOUND_ERROR
+
+
+def ended(problem: Problem, cursor: Cursor, lambda_min: Scalar, never_passed: Flag) -> Cursor:
+    cursor = cursor._replace(lam=jnp.where(never_passed, jnp.inf, cursor.lam))
+    if problem.dual_moves:
+        return cursor
+    return _above_uncertain_knot(problem, _completed_within_rounding(problem, cursor, lambda_min))
+
+
+def _completed_within_rounding(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
+    """A path that turns infeasible within rounding of its end is complete.
+
+    But if it was still pivoting at the scale of rounding, more knots may be hidden there.
+    """
+    tol = tolerances(lambda_min.dtype)
+    rate = jnp.maximum(jnp.max(problem.costs.rate[2]) / problem.floors.primal, 1)
+    shift = (cursor.lam - lambda_min) * rate
+    is_rounding = (cursor.status == Status.INFEASIBLE.value) & (shift <= tol.violation)
+    complete = cursor._replace(lam=lambda_min, bottom=cursor.lam).with_status(Status.COMPLETE)
+    limited = cursor.with_status(Status.PRECISION_LIMIT)
+    return select(
+        is_rounding, select(cursor.knot * rate < tol.least_knot, limited, complete), cursor
+    )
+
+
+def _above_uncertain_knot(problem: Problem, cursor: Cursor) -> Cursor:
+    """If a path gives up at its first knot, zero is optimal only above the error in that knot."""
+    is_unsure = (cursor.status == Status.PRECISION_LIMIT.value) & (cursor.onset < 0)
+    error = jnp.where(is_unsure, MAX_BOUND_ERROR * problem.floors.primal, 0)
+    return cursor._replace(lam=cursor.lam + error)

@@ -1,0 +1,90 @@
+"""Why a run goes back to the data, and what follows from each reason."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ..._xla.arrays import Flag, Index
+from ..pivot.record import Cursor
+from ..status import Status, first_of, is_dead_end
+from ..tolerances import tolerances
+
+REBUILDS_PER_REINVERSION = 4  # every solve is refined, so W need not be exact
+
+
+class Reason(enum.IntEnum):
+    SLACK_BASIS = 0
+    """The run starts with no active column, so W is empty."""
+    UNCHECKED_BASIS = 1
+    """It starts from any other basis, or that basis has just failed its check."""
+    CHECKPOINT = 2
+    """It resumes from a basis that passed, or goes back there because a later one failed."""
+    UPDATE_LIMIT = 3
+    """It has made all the pivots allowed between two rebuilds."""
+    POSSIBLY_OPTIMAL = 4
+    """The updated dictionary has no more knots."""
+    STALE_SLACKS = 5
+    """No pivot was made, but λ has fallen too far for the slacks to be trusted."""
+    REINVERSION_DUE = 6
+    """W has had many updates, or a check failed not long ago."""
+    POSSIBLY_INACCURATE = 7
+    """A safeguard paused the run, or an updated dictionary says that it must stop."""
+    POSSIBLY_UNBOUNDED = 8
+    """A fresh dictionary has a ray, of the primal or of the dual."""
+
+
+class Response(NamedTuple):
+    reinvert: Flag | bool  # compute W afresh
+    trust: Flag | bool  # accept the basis whatever the check says
+    relax: Flag | bool  # use the widest tolerances, which a ray must survive
+
+
+RESPONSES = {
+    Reason.SLACK_BASIS: Response(reinvert=False, trust=False, relax=False),
+    Reason.UNCHECKED_BASIS: Response(reinvert=True, trust=False, relax=False),
+    Reason.CHECKPOINT: Response(reinvert=True, trust=True, relax=False),
+    Reason.UPDATE_LIMIT: Response(reinvert=False, trust=False, relax=False),
+    Reason.POSSIBLY_OPTIMAL: Response(reinvert=False, trust=False, relax=False),
+    Reason.STALE_SLACKS: Response(reinvert=False, trust=False, relax=False),
+    Reason.REINVERSION_DUE: Response(reinvert=True, trust=False, relax=False),
+    Reason.POSSIBLY_INACCURATE: Response(reinvert=True, trust=False, relax=False),
+    Reason.POSSIBLY_UNBOUNDED: Response(reinvert=True, trust=False, relax=True),
+}
+
+
+def response_to(reason: Index) -> Response:
+    """The row of `RESPONSES`. Each column is a bit mask, since a gather would cost a kernel."""
+    columns = zip(*(RESPONSES[each] for each in Reason), strict=True)
+    masks = (sum(flag << place for place, flag in enumerate(column)) for column in columns)
+    return Response(*((jnp.int32(mask) >> reason) & 1 == 1 for mask in masks))
+
+
+def at_start(cursor: Cursor, has_active_column: Flag) -> Index:
+    return first_of(
+        (cursor.pivots > 0, Reason.CHECKPOINT),  # it was checked when it stopped
+        (has_active_column, Reason.UNCHECKED_BASIS),
+        otherwise=Reason.SLACK_BASIS,
+    )
+
+
+def after_failure(previous: Index) -> Index:
+    is_start = (previous == Reason.SLACK_BASIS.value) | (previous == Reason.UNCHECKED_BASIS.value)
+    return first_of((is_start, Reason.UNCHECKED_BASIS), otherwise=Reason.CHECKPOINT)
+
+
+def after_pivots(previous: Index, before: Cursor, after: Cursor, update_limit: Index) -> Index:
+    tol, made = tolerances(after.lam.dtype), after.pivots - before.pivots
+    is_new_ray = is_dead_end(after.status) & ~is_dead_end(before.status)
+    is_new_ray &= previous != Reason.POSSIBLY_UNBOUNDED.value
+    is_complete = after.status == Status.COMPLETE.value
+    period = REBUILDS_PER_REINVERSION * tol.update_limit
+    is_due = (update_limit < tol.update_limit) | (after.pivots // period > before.pivots // period)
+    return first_of(
+        ((made == 0) & is_new_ray, Reason.POSSIBLY_UNBOUNDED),
+        (made == 0, Reason.STALE_SLACKS),
+        ((made < update_limit) & ~is_complete, Reason.POSSIBLY_INACCURATE),
+        (is_due, Reason.REINVERSION_DUE),
+        (is_complete, Reason.POSSIBLY_OPTIMAL),
+        otherwise=Reason.UPDATE_LIMIT,
+    )

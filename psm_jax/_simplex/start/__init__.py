@@ -1,0 +1,1 @@
+"""The search for a first optimal basis of a general problem."""

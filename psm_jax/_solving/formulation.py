@@ -1,0 +1,168 @@
+"""A model's scaled problem, and its solution on a given basis."""
+
+import abc
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._inputs import all_finite
+from .._simplex.problem.basis import Basis, Point
+from .._simplex.problem.certificate import Certificate, certify, total_cost, total_penalty
+from .._simplex.problem.costs import Positions, Problem
+from .._simplex.problem.margins import tidied
+from .._simplex.problem.operators import Vector
+from .._simplex.problem.scaling import Units
+from .._simplex.status import RUNNING, Status, first_of
+from .._xla.arrays import Flag, Index, Scalar, dot
+from .._xla.host import numpy_for
+from .._xla.lanes import Result, when
+from .._xla.struct import Struct
+
+
+class Live(NamedTuple):
+    """For each axis, and for "rows" and "columns", what is not padding. No mask means all."""
+
+    masks: dict[str, Bool[Array, "..."]]
+
+    def where(self, axis: str, value: Array, otherwise: Any = 0) -> Array:
+        """`value`, along whose first axis the padding is replaced."""
+        if axis not in self.masks:
+            return value
+        mask = self.masks[axis]
+        return jnp.where(
+            mask.reshape(mask.shape + (1,) * (value.ndim - mask.ndim)), value, otherwise
+        )
+
+    def variables(self, count: int) -> Bool[Array, " variables"]:
+        xp = numpy_for(self)
+        if not self.masks:
+            return xp.ones(count, bool)
+        return xp.concatenate([self.masks["columns"], self.masks["rows"]])
+
+
+class Detail(enum.IntEnum):
+    """How much a reading holds. Each level costs more passes over the data."""
+
+    SOLUTION = 0
+    DUAL = 1
+    CERTIFICATE = 2
+
+
+class Place(NamedTuple):
+    """A λ on a path, in the user's units."""
+
+    positions: Positions
+    held: Scalar  # the λ at which the solution is what it is at `lam`
+    lam: Scalar  # finite
+
+
+class Reading(NamedTuple):
+    """All that users read at one λ, in their units."""
+
+    solution: Float[Array, "*lanes columns"]
+    intercept: Scalar
+    objective: Scalar
+    penalty: Scalar  # Σ wⱼ|θⱼ|
+    dual: Float[Array, "*lanes rows"] | None
+    certificate: Certificate | None
+
+
+class Intercept(NamedTuple):
+    """θ₀ = constant + weightsᵀ solution, which undoes the move of the data's origin."""
+
+    constant: Scalar
+    weights: Float[Array, " columns"]
+
+
+class Formulated(Struct):
+    """A problem, or one for each lane, with a first basis and whether it can be run."""
+
+    start: Positions
+    status: Index
+
+    @property
+    @abc.abstractmethod
+    def problems(self) -> Any:
+        """What the engine gets."""
+
+    @property
+    @abc.abstractmethod
+    def lambda_unit(self) -> Any: ...
+
+    @abc.abstractmethod
+    def read(self, place: Place, detail: int | Index, slots: int, in_step: bool) -> Reading:
+        """Solve from the data, so that no drift reaches the user and gradients need no loop."""
+
+
+class Formulation(Formulated):
+    """One problem."""
+
+    problem: Problem
+    units: Units
+    intercept: Intercept | None
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        units: Units,
+        start: Positions,
+        valid: Flag,
+        live: Live,
+        intercept: Intercept | None = None,
+    ) -> Self:
+        """The variables that are padding are taken out of play."""
+        if live.masks:
+            variables = live.variables(len(start))
+            problem = problem.replace(costs=problem.costs.only(variables, len(units.solution)))
+            start = jnp.where(variables, start, 0)
+        valid &= all_finite(units.lam, units.objective)
+        status = first_of((~valid, Status.INVALID_INPUT), otherwise=RUNNING)
+        return cls(start, status, problem, units, intercept)
+
+    @property
+    def problems(self) -> Problem:
+        return self.problem
+
+    @property
+    def lambda_unit(self) -> Scalar:
+        return self.units.lam
+
+    def read(self, place: Place, detail: int | Index, slots: int, in_step: bool) -> Reading:
+        problem, units, positions = self.problem, self.units, place.positions
+        held, lam, d = place.held / units.lam, place.lam / units.lam, len(units.solution)
+        basis = Basis.factored(problem, positions, slots, sparse=True)
+        values = basis.values(problem, positions, held)
+        # Duals that stand still have no say in the solution, so they wait until they are asked for.
+        duals = basis.duals(problem, positions, held) if problem.dual_moves else 0 * values
+        values, duals = tidied(problem, positions, basis, held, Point(values, duals))
+
+        def multipliers() -> Vector:
+            return (duals if problem.dual_moves else basis.duals(problem, positions, held))[d:]
+
+        z: Any = _if(detail >= Detail.DUAL.value, multipliers)
+        solution, intercept = values[:d] * units.solution, jnp.zeros_like(lam)
+        if self.intercept is not None:
+            intercept = self.intercept.constant + dot(self.intercept.weights, solution)
+        return Reading(
+            solution,
+            intercept,
+            total_cost(problem, values, lam) * units.objective,
+            total_penalty(problem, values[:d], units.lam) * units.objective,
+            None if z is None else z * units.dual,
+            _if(
+                detail >= Detail.CERTIFICATE.value,
+                lambda: certify(problem, values[:d], z, lam, slots),
+            ),
+        )
+
+
+def _if(wanted: bool | Flag, compute: Callable[[], Result]) -> Result | None:
+    """A trace leaves out what it does not want. A program for all plain reads skips it."""
+    if isinstance(wanted, jax.Array):
+        return when(wanted, compute)
+    return compute() if wanted else None

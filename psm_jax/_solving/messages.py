@@ -1,0 +1,68 @@
+"""What to tell someone whose path stopped short."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from .._simplex.status import Status
+
+
+class PathWarning(UserWarning):
+    """A result stops short of what was asked, or rests on the end of a range."""
+
+
+_ADVICE = {
+    Status.COMPLETE: "Solve again with a lower lambda_min.",
+    Status.MAX_NONZEROS: "More coefficients would be active: raise max_nonzeros to go further.",
+    Status.MAX_PIVOTS: "The breakpoint buffers are full: raise max_pivots to go further.",
+    Status.INFEASIBLE: "The problem is infeasible for any smaller λ: use a larger lambda_min.",
+    Status.UNBOUNDED: "The problem is unbounded for any smaller λ: use a larger lambda_min.",
+    Status.TIME_LIMIT: "The time limit ran out: path.extended() goes further.",
+    Status.INTERRUPTED: "It was interrupted: path.extended() goes further.",
+    Status.INVALID_INPUT: "An argument was not finite, was out of range, or overflowed.",
+}
+_USE_FLOAT64 = (
+    'For float64, turn on x64 with jax.config.update("jax_enable_x64", True) before the call.'
+)
+
+
+def advice(status: Status, dtype: np.dtype) -> str:
+    if status in (Status.INFEASIBLE, Status.UNBOUNDED) and dtype == np.float32:
+        doubt = "float32 cannot tell a nearly singular matrix from a singular one."
+        return f"{_ADVICE[status]} But {doubt} {_USE_FLOAT64}"
+    if status != Status.PRECISION_LIMIT:
+        return _ADVICE[status]
+    if dtype == np.float32:
+        return f"float32 has too few digits to go further. {_USE_FLOAT64}"
+    return (
+        "Even float64 has too few digits to go further: rescale, or drop nearly collinear columns."
+    )
+
+
+def report_ending(path: Any, is_sparse_on_purpose: bool) -> None:
+    """After a plain call, raise or warn if the path is not what was asked for."""
+    status, end = Status(int(path.status)), np.asarray(path.lambda_min)
+    if status == Status.INVALID_INPUT:
+        raise ValueError(f"The data overflow {end.dtype} when multiplied. Rescale them.")
+    was_asked_for = status == Status.MAX_NONZEROS and is_sparse_on_purpose
+    if np.isinf(end):
+        reason = advice(status, end.dtype)
+        if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            reason = f"The problem is {status.name.lower()}."
+        warn(f"The {path.model} path is empty ({status.name}). {reason}")
+    elif status != Status.COMPLETE and not was_asked_for:
+        where = f"at λ = {end:.6g} ({status.name})"
+        warn(f"The {path.model} path ends early, {where}. {advice(status, end.dtype)}")
+
+
+def warn(message: str) -> None:
+    """Attributed to the first caller outside the package."""
+    package, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PathWarning, stacklevel=level)

@@ -1,0 +1,144 @@
+"""What the rest of the package asks of a model."""
+
+import abc
+import dataclasses
+import functools
+import math
+import typing
+from collections.abc import Callable
+from dataclasses import field
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._inputs import Names
+from .._simplex.pivot.record import Cursor
+from .._simplex.start.search import Follow
+from .._xla.arrays import Scalar
+from .._xla.struct import STATIC, Struct
+from .formulation import Formulated, Live
+
+Sizes = dict[str, int]
+KINDS: dict[str, type["Model"]] = {}  # by the name that a saved file gives
+
+
+class Model(Struct):
+    """A problem in the user's terms: its checked data and keywords, and what is true of it.
+
+    The axes in the annotations of its arrays say how to pad and to check them. Padding is zeros,
+    and under padding an absent array of weights is all ones.
+    """
+
+    feature_names: Names = field(metadata=STATIC, default=None, kw_only=True)
+    classes: tuple[Any, Any] | None = field(metadata=STATIC, default=None, kw_only=True)
+
+    name: ClassVar[str]
+    kind: ClassVar[str]  # what a saved file calls it, if not `name`
+    path_type: ClassVar[Any]
+
+    # The operator's columns and rows come in blocks, each named by its axes.
+    columns: ClassVar[tuple[str, ...]]
+    rows: ClassVar[tuple[str, ...]]
+    lanes: ClassVar[str | None] = None  # an axis along which it is many problems
+    switches: ClassVar[tuple[str, ...]] = ()  # flags that count as axes of length 0 or 1
+
+    is_matrix: ClassVar[bool] = False  # its coefficients are one
+    is_general: ClassVar[bool] = False  # if not, the solution is constant above the first knot
+    is_always_solvable: ClassVar[bool] = False  # then a ray can only be rounding error
+    solution_jumps: ClassVar[bool] = False  # at the knots
+    default_nonzeros: ClassVar[int | None] = None  # where a path ends if no keyword says
+    first_capacity: ClassVar[int] = 256  # of a plain call, which can enlarge it
+    traced_capacity: ClassVar[int] = 1024
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "name" in vars(cls) or "kind" in vars(cls):
+            cls.kind = vars(cls).get("kind", cls.name)
+            KINDS[cls.kind] = cls
+
+    @abc.abstractmethod
+    def formulate(self, live: Live) -> Formulated:
+        """The scaled problem, built on the device from data of which only `live` is real."""
+
+    def work(self, sizes: Sizes, slots: int) -> int:
+        """Roughly the multiplications in a pivot's products with the operator."""
+        return 4 * math.prod(self.shape(sizes)) + 4 * slots * self.shape(sizes)[1]
+
+    def rank(self, sizes: Sizes) -> int:
+        """The most active columns that a basis can have."""
+        return max(min(self.shape(sizes)), 1)
+
+    def extra_pivots(self, sizes: Sizes) -> int:
+        """Those that a path makes beyond what its capacity suggests."""
+        return 0
+
+    def start(
+        self, formulation: Any, live: Live, lambda_min: Scalar, follow: Follow
+    ) -> tuple[Cursor, Scalar | float]:
+        """An optimal basis, and the scaled λ up to which it stays so."""
+        return Cursor.begin(formulation.start, formulation.status, lambda_min.dtype), math.inf
+
+    def prepare_start(self, formulation: Any) -> None:
+        """Start compiling what `start` will need, from the shapes of the formulation."""
+
+    def coef(self, solution: Float[Array, "... columns"]) -> Float[Array, "..."]:
+        """The columns' values, in the shape that users know."""
+        return solution
+
+    def dual(self, multipliers: Float[Array, "... rows"]) -> Float[Array, "... rows"]:
+        """The engine's multipliers, in the convention of this model's literature."""
+        return multipliers
+
+    @classmethod
+    @functools.cache
+    def axes(cls) -> dict[str, tuple[str, ...]]:
+        """Those of each array, from its annotation."""
+        kinds = {f.name: f.type for f in dataclasses.fields(cls) if not f.metadata}  # type: ignore[arg-type]
+        return {
+            name: tuple((typing.get_args(kind) or (kind,))[0].dim_str.split())  # type: ignore[union-attr]
+            for name, kind in kinds.items()
+        }
+
+    def arrays(self) -> dict[str, Any]:
+        return {name: a for name in self.axes() if (a := getattr(self, name)) is not None}
+
+    @functools.cached_property
+    def sizes(self) -> Sizes:
+        """The length of each axis. Those of a batch come first, and do not count."""
+        sizes = {name: int(getattr(self, name)) for name in self.switches}
+        for name, array in self.arrays().items():
+            sizes |= dict(zip(self.axes()[name][::-1], array.shape[::-1], strict=False))
+        return sizes
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(next(iter(self.arrays().values())).dtype)
+
+    def shape(self, sizes: Sizes) -> tuple[int, int]:
+        """Of the operator."""
+        m, d = (
+            sum(math.prod(sizes[axis] for axis in block.split()) for block in blocks)
+            for blocks in (self.rows, self.columns)
+        )
+        return m, d
+
+    def lane_count(self, sizes: Sizes) -> int:
+        return sizes[self.lanes] if self.lanes else 1
+
+    def anonymous(self) -> Self:
+        """Without the names and labels, which would make each program one user's own."""
+        return self.replace(feature_names=None, classes=None)
+
+
+PathFunction = typing.TypeVar("PathFunction", bound=Callable[..., Any])
+
+
+def solves(kind: type[Model]) -> Callable[[PathFunction], PathFunction]:
+    """Mark a path function with its model, whose `checked` takes the same data and keywords."""
+
+    def marked(function: PathFunction) -> PathFunction:
+        function._model = kind  # type: ignore[attr-defined]
+        return function
+
+    return marked

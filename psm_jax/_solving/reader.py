@@ -1,0 +1,144 @@
+"""The one reader: everything at any number of λs, by rebuilding each basis."""
+
+import abc
+import functools
+from dataclasses import field
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._programs import Program
+from .._simplex.run.advance import lane_bytes
+from .._xla.arrays import Index, Scalar
+from .._xla.host import fetched, is_traced
+from .._xla.lanes import group_size, map_in_groups, map_where, runs_in_step
+from .._xla.struct import STATIC, Struct
+from . import size_classes
+from .formulation import Detail, Formulated, Place, Reading
+from .history import History
+from .model import Model
+from .padding import Padding
+from .prepared import prepared
+
+# The λs in one call of a plain reader. In turn, the unused ones still cost their zeros.
+IN_TURN, IN_STEP, IN_TURN_ENTRIES = 16, 64, 2**15
+
+
+class Reader(Struct):
+    """Concrete readings are NumPy arrays."""
+
+    history: History
+
+    @staticmethod
+    def of(model: Model, history: History, capacity: int) -> "Reader":
+        if history.status.ndim > bool(model.lanes):
+            return _Batch(history, model.anonymous(), capacity)
+        formulation, padding = prepared(model)
+        slots = capacity if padding.is_exact else size_classes.slots(model, padding.sizes, capacity)
+        return _Single(fetched(history).trimmed(), formulation, padding, slots, model.is_general)
+
+    @abc.abstractmethod
+    def read(self, lams: Float[Array, "*batch count"], detail: Detail) -> Reading: ...
+
+
+class _Single(Reader):
+    formulation: Formulated
+    padding: Padding = field(metadata=STATIC)
+    slots: int = field(metadata=STATIC)
+    is_general: bool = field(metadata=STATIC)
+
+    def read(self, lams: Float[Array, " count"], detail: Detail) -> Reading:
+        if is_traced(self, lams):
+            return _read_traced(self, lams, detail=int(detail), in_step=runs_in_step())
+        count, options = _plain_options(self.formulation, self.slots)
+        parts = []
+        for start in range(0, max(len(lams), 1), count):
+            places = self.place(lams[start : start + count])
+            used = len(places.lam)
+            places = Place(*(np.resize(a, (count, *a.shape[1:])) for a in places))  # type: ignore[arg-type]
+            wanted: Any = np.arange(count) < used
+            part = _read_plain(self.formulation, places, wanted, np.int32(detail), **options)  # type: ignore[arg-type]
+            part = part if detail >= Detail.DUAL else part._replace(dual=None)
+            part = part if detail >= Detail.CERTIFICATE else part._replace(certificate=None)
+            parts.append(jax.tree.map(lambda a, used=used: np.asarray(a)[:used], part))
+        return self.padding.true_reading(jax.tree.map(lambda *a: np.concatenate(a), *parts))
+
+    def place(self, lams: Float[Array, "*shape"]) -> Place:
+        positions, *levels = self.history.place(lams, self.is_general)
+        return Place(self.padding.positions(positions), *map(self.padding.more_lanes, levels))
+
+
+class _Batch(Reader):
+    """The lanes of a `vmap`, which are read by one."""
+
+    model: Model
+    capacity: int = field(metadata=STATIC)
+
+    def read(self, lams: Float[Array, "*batch count"], detail: Detail) -> Reading:
+        return fetched(_read_batch(self, lams, detail=int(detail), in_step=runs_in_step()))
+
+
+def prepare(formulation: Formulated, slots: int, dtype: np.dtype) -> Any:
+    """Start compiling the reader for a formulation of these shapes. The result waits for it."""
+    count, options = _plain_options(formulation, slots)
+    shape, like = (count, *formulation.start.shape), jax.ShapeDtypeStruct
+    places: Any = like(shape, np.int8), like(shape[:-1], dtype), like(shape[:-1], dtype)
+    arguments = formulation, Place(*places), like((count,), bool), np.int32(0)
+    return _read_plain.prepare(*arguments, **options)
+
+
+def _bytes_per_read(formulation: Formulated, slots: int) -> int:
+    *lanes, variables = formulation.start.shape
+    return int(np.prod(lanes)) * lane_bytes(variables, slots)
+
+
+def _plain_options(formulation: Formulated, slots: int) -> tuple[int, dict[str, Any]]:
+    in_step = runs_in_step()
+    if in_step:
+        count = group_size(IN_STEP, _bytes_per_read(formulation, slots))
+    else:
+        count = int(np.clip(IN_TURN_ENTRIES // np.prod(formulation.start.shape), 1, IN_TURN))
+    return count, {"slots": slots, "in_step": in_step}
+
+
+@Program
+def _read_plain(
+    formulation: Formulated,
+    places: Place,
+    wanted: Bool[Array, " count"],
+    detail: Index,
+    *,
+    slots: int,
+    in_step: bool,
+) -> Reading:
+    def one(place: Place) -> Reading:
+        return formulation.read(place, detail, slots, in_step)
+
+    return map_where(one, places, wanted, len(wanted) if in_step else 1)
+
+
+@Program
+def _read_traced(
+    reader: _Single, lams: Float[Array, " count"], *, detail: int, in_step: bool
+) -> Reading:
+    def one(lam: Scalar) -> Reading:
+        return reader.formulation.read(reader.place(lam), detail, reader.slots, in_step)
+
+    if len(lams) == 1:
+        readings = jax.tree.map(lambda leaf: leaf[None], one(lams[0]))
+    else:
+        size = group_size(len(lams), _bytes_per_read(reader.formulation, reader.slots))
+        readings = map_in_groups(one, lams, size if in_step else 1)
+    return reader.padding.true_reading(readings)
+
+
+@Program
+def _read_batch(
+    batch: _Batch, lams: Float[Array, "*batch count"], *, detail: int, in_step: bool
+) -> Reading:
+    def read(batch: _Batch, lams: Float[Array, " count"]) -> Reading:
+        return Reader.of(batch.model, batch.history, batch.capacity).read(lams, Detail(detail))
+
+    return functools.reduce(lambda read, _: jax.vmap(read), lams.shape[:-1], read)(batch, lams)

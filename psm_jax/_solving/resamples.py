@@ -1,0 +1,86 @@
+"""One model on many weightings of its rows, with the programs that its path has compiled."""
+
+import contextvars
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._simplex import driver
+from .._simplex.driver import Clock, Run
+from .._xla.lanes import Result, default_device, runs_in_step
+from .._xla.precision import x64
+from .model import Model
+from .solver import Solver
+from .stops import Stops
+
+MEMORY = 2**30  # for the copies of the data that are in use at once
+
+
+def map_paths(
+    use: Callable[[int, Any], Result],
+    problem: Callable[[int], tuple[Model, float]],
+    count: int,
+    like: Any,
+) -> list[Result]:
+    """`use(i, path)` for the path of each `problem(i)`, a model and its `lambda_min`.
+
+    None warns or raises. They run in step on an accelerator, and on the cores of a CPU. Each may
+    take twice the nonzeros of the path that they are `like`, which it may need to get as far.
+    """
+    clock, device = Clock(), default_device()
+
+    def begun(index: int) -> Solver:
+        model, lambda_min = problem(index)
+        stops = Stops(np.asarray(lambda_min, model.dtype), max_nonzeros=2 * like._capacity)
+        return Solver(model, stops, clock, capacity=like._capacity)
+
+    def used(index: int, solver: Solver, run: Run) -> Result:
+        if clock.interrupt is not None:
+            raise clock.interrupt
+        return use(
+            index, solver.model.path_type.of(solver.model, solver.history(run), run.capacity)
+        )
+
+    def alone(index: int) -> Result:
+        with x64(like._dtype == "float64"), jax.default_device(device):  # they are per thread
+            solver = begun(index)
+            return used(index, solver, solver.run())
+
+    if runs_in_step():
+        solvers = [begun(index) for index in range(count)]
+        return list(map(used, range(count), solvers, _in_step(solvers, clock)))
+    data = sum(array.nbytes for array in like._model.arrays().values())
+    with ThreadPoolExecutor(max(1, min(_cores(), MEMORY // (4 * data)))) as pool:
+        try:
+            jobs = [pool.submit(contextvars.copy_context().run, alone, i) for i in range(count)]
+            return [job.result() for job in jobs]
+        except BaseException:
+            clock.interrupt = KeyboardInterrupt()  # which stops the others
+            pool.shutdown(cancel_futures=True)
+            raise
+
+
+def _in_step(solvers: list[Solver], clock: Clock) -> list[Run]:
+    cursor = jax.tree.map(lambda *leaves: np.stack(leaves), *(s.start() for s in solvers))
+    buffers = max((s.buffers for s in solvers), key=lambda buffers: buffers.capacity)
+    units = np.stack([s.unit for s in solvers]).reshape(-1, *[1] * (cursor.lam.ndim - 1))
+    rows, cursor, capacity = driver.follow(
+        tuple(s.formulation.problems for s in solvers),
+        cursor,
+        np.stack([s.scaled_min for s in solvers]),
+        buffers._replace(work=lambda slots: len(solvers) * buffers.work(slots)),
+        clock,
+        lambda_unit=units,
+    )
+    return [
+        Run(rows[lane], type(cursor)(*(leaf[lane] for leaf in cursor)), capacity)
+        for lane in range(len(solvers))
+    ]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

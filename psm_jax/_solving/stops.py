@@ -1,0 +1,84 @@
+"""The keywords that end a path, and the buffers that they call for."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+
+from .. import _inputs, _limits
+from .._simplex.driver import Buffers
+from . import size_classes
+from .model import Model
+from .padding import Padding
+
+
+class Stops(NamedTuple):
+    """The keywords that are about the run, and not about the problem."""
+
+    lambda_min: _inputs.Checked | None
+    max_nonzeros: int | None = None
+    max_pivots: int | None = None
+    time_limit: float | None = None
+    progress: bool | None = None
+    mesh: Mesh | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        lambda_min: _inputs.Data,
+        max_nonzeros: int | None = None,
+        max_pivots: int | None = None,
+        time_limit: float | None = None,
+        progress: bool | None = None,
+        mesh: Mesh | None = None,
+    ) -> "Stops":
+        if time_limit is not None and mesh is not None and mesh.is_multi_process:
+            raise ValueError(
+                "Each process has its own clock, so time_limit cannot go with this mesh."
+            )
+        return cls(
+            None if lambda_min is None else _inputs.scalar("lambda_min", lambda_min),
+            None if max_nonzeros is None else _inputs.count("max_nonzeros", max_nonzeros),
+            None if max_pivots is None else _inputs.count("max_pivots", max_pivots),
+            None if time_limit is None else _inputs.seconds("time_limit", time_limit),
+            progress,
+            mesh,
+        )
+
+    def with_defaults(self, model: Model) -> "Stops":
+        if self.lambda_min is not None:
+            return self._replace(lambda_min=self.lambda_min.astype(model.dtype))
+        max_nonzeros = self.max_nonzeros or model.default_nonzeros
+        return self._replace(lambda_min=np.zeros((), model.dtype), max_nonzeros=max_nonzeros)
+
+    def buffers(self, model: Model, padding: Padding, *, can_grow: bool) -> Buffers:
+        sizes, padded = model.sizes, padding.sizes
+        variables = sum(model.shape(sizes))
+        _limits.refuse_above(
+            variables, _limits.MAX_VARIABLES, "coefficients and constraints", "Use fewer columns."
+        )
+        rank, lanes = model.rank(sizes), model.lane_count(sizes)
+        if self.max_nonzeros is None:
+            capacity = min(rank, model.first_capacity if can_grow else model.traced_capacity)
+            max_capacity = min(rank, _limits.MAX_NONZEROS)
+        else:
+            # A column that a switch adds, the intercept, is not one of the nonzeros.
+            free = sum(sizes[axis] for axis in model.switches if axis in model.columns)
+            capacity = max_capacity = min(rank, self.max_nonzeros + free)
+            _limits.refuse_above(
+                capacity - free, _limits.MAX_NONZEROS, "nonzeros", "Lower max_nonzeros."
+            )
+        most = _limits.MAX_PIVOTS // lanes
+        pivots = self.max_pivots or min(64 + 40 * capacity + model.extra_pivots(sizes), most)
+        _limits.refuse_above(pivots * lanes, _limits.MAX_PIVOTS, "pivots", "Lower max_pivots.")
+        return Buffers(
+            capacity,
+            max_capacity,
+            rank,
+            pivots,
+            self.max_pivots or most,
+            slots=int if padding.is_exact else functools.partial(size_classes.slots, model, padded),
+            work=lambda slots: lanes * (size_classes.pivot_work(model, padded, slots) + 10**5),
+            mesh=self.mesh,
+        )

@@ -1,0 +1,90 @@
+"""Bookkeeping that runs in NumPy on a plain call, where any `jax.numpy` call would compile."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .arrays import Tree, dot
+
+
+def is_traced(*trees: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_staging() -> bool:
+    """Whether a `jit` is recording, so that even a call on constants belongs in its program."""
+    return is_traced(jax.device_put(np.int8(0)))
+
+
+def numpy_for(*trees: object) -> Any:
+    """`jax.numpy` if anything is traced, and otherwise NumPy."""
+    return jnp if is_traced(trees) else np
+
+
+def fetched(tree: Tree) -> Tree:
+    """With NumPy arrays for all that is not traced."""
+    leaves, structure = jax.tree.flatten(tree)
+    concrete = [isinstance(a, jax.Array) and not isinstance(a, jax.core.Tracer) for a in leaves]
+    arrays = iter(jax.device_get([a for a, flag in zip(leaves, concrete, strict=True) if flag]))
+    pairs = zip(leaves, concrete, strict=True)
+    return structure.unflatten([next(arrays) if flag else a for a, flag in pairs])
+
+
+def on_device(tree: Tree) -> Tree:
+    """As JAX arrays, which stay concrete inside a `jit`."""
+    if is_traced(tree):
+        return tree
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(tree)
+
+
+def frozen(tree: Tree) -> Tree:
+    """`stop_gradient`."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    return dot(a, b) if is_traced(a, b) else a @ b
+
+
+def nan_unless(condition: Bool[Array, "*leading"], tree: Tree) -> Tree:
+    xp = numpy_for(condition, tree)
+
+    def masked(leaf: Array) -> Array:
+        trailing = (1,) * (leaf.ndim - condition.ndim)
+        return xp.where(condition.reshape(condition.shape + trailing), leaf, xp.nan)
+
+    return jax.tree.map(masked, tree)
+
+
+def while_loop(
+    condition: Callable[[Tree], Bool[Array, ""]],
+    body: Callable[[Tree], Tree],
+    state: Tree,
+    *closed: object,
+) -> Tree:
+    """In Python, unless `state` or what the body has `closed` over is traced."""
+    if is_traced(state, closed):
+        return jax.lax.while_loop(condition, body, state)
+    while condition(state := fetched(state)):
+        state = body(state)
+    return state
+
+
+def totals(
+    indices: Int[Array, "*lanes terms"], amounts: Int[Array, "*lanes terms"], size: int
+) -> Int[Array, "*lanes size"]:
+    """The sum of the amounts at each index, in each lane."""
+    if is_traced(indices, amounts):
+        zeros = jnp.zeros(size, amounts.dtype)
+        add = jnp.vectorize(lambda at, by: zeros.at[at].add(by), signature="(k),(k)->(n)")
+        return add(*jnp.broadcast_arrays(indices, amounts))
+    lanes = np.broadcast_shapes(indices.shape, amounts.shape)[:-1]
+    offsets = size * np.arange(np.prod(lanes, dtype=int)).reshape(*lanes, 1)
+    places, weights = np.broadcast_arrays(offsets + indices, amounts)
+    sums = np.bincount(places.ravel(), weights.ravel(), size * offsets.size)
+    return sums.astype(amounts.dtype).reshape(*lanes, size)  # type: ignore[return-value]

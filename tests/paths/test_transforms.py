@@ -1,0 +1,183 @@
+"""jit, vmap, grad, export and several devices."""
+
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import psm_jax
+from psm_jax import PathWarning, Status, datasets
+from tests.helpers import MODELS, arguments, data, middle, read, run
+
+EVERYTHING = (*MODELS, "lp", "linprog")
+QUICK = ("dantzig",)  # the others are slow tests
+
+
+def cases(names):
+    return [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in names]
+
+
+@pytest.mark.parametrize("schedule", ["auto", "in_step"])
+@pytest.mark.parametrize("model", cases(EVERYTHING))
+def test_each_lane_equals_its_single_solve(model, schedule, monkeypatch):
+    lanes = [arguments(model, seed) for seed in range(3)]
+    singles = [run(model, *lane) for lane in lanes]
+    batch = [np.stack(leaves) for leaves in zip(*lanes, strict=True)]
+    batch[0][1, 2, 3] = np.nan
+    monkeypatch.setenv("PSM_JAX_SCHEDULE", schedule)
+    results = jax.jit(jax.vmap(lambda *args: run(model, *args)))(*batch)
+
+    invalid = 4 if model == "linprog" else Status.INVALID_INPUT
+    assert results.status.tolist() == [singles[0].status, invalid, singles[2].status]
+    lam = max(middle(model, singles[0]), middle(model, singles[2]))
+    values = read(model, results, lam)
+    assert np.isnan(values[1]).all()
+    for lane in (0, 2):
+        chex.assert_trees_all_close(values[lane], read(model, singles[lane], lam), atol=1e-10)
+        if model != "linprog":
+            np.testing.assert_allclose(results[lane].knots, singles[lane].knots, rtol=1e-9)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("schedule", ["auto", "in_step"])
+def test_nested_batches_over_y_and_lambda_min(schedule, monkeypatch):
+    monkeypatch.setenv("PSM_JAX_SCHEDULE", schedule)
+    X, ys, ends = data()[0], np.stack([data(seed=s)[1] for s in range(2)]), np.array([0.5, 2, -1])
+    inner = jax.vmap(lambda y, end: psm_jax.dantzig_path(X, y, lambda_min=end), (None, 0))
+    paths = jax.vmap(inner, (0, None))(ys, ends)
+    assert paths.status.tolist() == [[Status.COMPLETE, Status.COMPLETE, Status.INVALID_INPUT]] * 2
+    assert "4 COMPLETE" in repr(paths)
+    coef = paths.coef(np.array([2.0, 3.0]))
+    chex.assert_shape(coef, (2, 3, 2, 24))
+    with pytest.warns(PathWarning, match="2 lanes give NaN"):
+        assert np.isnan(paths.coef(1.0)).any(axis=-1).tolist() == [[False, True, True]] * 2
+    monkeypatch.delenv("PSM_JAX_SCHEDULE")
+    np.testing.assert_allclose(coef[1, 0, 1], psm_jax.dantzig_path(X, ys[1]).coef(3.0), atol=1e-12)
+
+
+@pytest.mark.parametrize("model", cases(EVERYTHING))
+def test_float32_lowers_for_accelerators_in_full_precision(model, float32):
+    args = [np.stack([a, a]).astype(np.float32) for a in arguments(model)]
+    single = lambda *args: read(model, run(model, *args), 0.5)  # noqa: E731
+    with jax.numpy_dtype_promotion("strict"):
+        jaxpr = str(jax.make_jaxpr(jax.vmap(single))(*args))
+    assert "f32" in jaxpr and not re.search(r"\b(f64|bf16|f16)\[|callback", jaxpr)
+    for f, inputs in ((jax.vmap(single), args), (single, [a[0] for a in args])):
+        text = jax.export.export(jax.jit(f), platforms=["cuda", "tpu"])(*inputs).mlir_module()
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+        assert "f64" not in text
+
+
+@pytest.mark.core
+def test_a_cpu_program_never_batches_lapack():
+    """Two batched calls at once hang on two cores."""
+
+    def replicate(key):
+        X, _ = datasets.precision_graph(key, 30, 6)
+        Y = datasets.differential_network(key, 30, 6)[0]
+        path = psm_jax.dantzig_path(X, Y[:, 0])
+        return path.coef(jnp.ones(3))
+
+    text = jax.jit(jax.vmap(replicate)).lower(jax.random.split(jax.random.key(0))).as_text()
+    shapes = re.findall(r"@lapack_.* : \(tensor<([\dx]+)xf64>", text)
+    assert shapes and {shape.count("x") for shape in shapes} == {1}
+
+
+def test_float32_programs_hold_no_float64_even_in_a_gradient(float32):
+    X, y = (a.astype(np.float32) for a in data())
+    jaxpr = str(jax.make_jaxpr(jax.grad(lambda X: psm_jax.dantzig_path(X, y).objective(1.0)))(X))
+    assert "f64" not in jaxpr and "precision=None" not in jaxpr and "HIGHEST" in jaxpr
+
+
+@pytest.mark.parametrize("model", cases(EVERYTHING))
+def test_derivatives_match_finite_differences(model):
+    rng, args = np.random.default_rng(0), arguments(model)
+    labels = args[1:] if model in ("svm", "lpd") else ()
+    point = {
+        "args": args[: len(args) - len(labels)],
+        "keywords": {},
+        "lam": middle(model, run(model, *args)),
+    }
+    if model in MODELS[:6]:
+        point["keywords"] = {
+            "penalty_weights": rng.uniform(0.9, 1.1, 24),
+            "sample_weight": rng.uniform(0.9, 1.1, 16),
+        }
+    static = {"fit_intercept": True} if model in MODELS[:5] else {}
+
+    def outputs(point):
+        result = run(model, *point["args"], *labels, **point["keywords"], **static)
+        values = read(model, result, point["lam"]).ravel()
+        objective = result.fun if model == "linprog" else result.objective(point["lam"])
+        intercept = result.intercept(point["lam"]) if model in MODELS[:6] else 0.0
+        return jnp.stack([values @ np.cos(np.arange(len(values))), objective, intercept])
+
+    direction = jax.tree.map(lambda leaf: rng.standard_normal(np.shape(leaf)), point)
+    moved = lambda t: jax.tree.map(lambda a, b: a + t * b, point, direction)  # noqa: E731
+    expected = (outputs(moved(1e-7)) - outputs(moved(-1e-7))) / 2e-7
+    assert np.all(np.abs(expected[:2]) > 1e-4)
+
+    def both(t):
+        along = lambda t: outputs(moved(t))  # noqa: E731
+        return jax.jacfwd(along)(t), jax.jacrev(along)(t)
+
+    for derivative in jax.jit(both)(0.0):
+        np.testing.assert_allclose(derivative, expected, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.core
+def test_gradients_compose_with_vmap_and_use_the_upper_segment_at_a_knot():
+    X, y = data()
+    path = psm_jax.dantzig_path(X, y)
+    above, knot = path.knots[2:4]
+    slope = (path.objective(above) - path.objective(knot)) / (above - knot)
+    assert jax.grad(path.objective)(knot) == pytest.approx(float(slope))
+    gradient = jax.grad(lambda y: psm_jax.dantzig_path(X, y).objective(3.0))
+    gradients = jax.jit(jax.vmap(gradient))(np.stack([y, 2 * y]))
+    np.testing.assert_allclose(gradients[0], X @ path.dual(3.0), atol=1e-12)
+
+
+@pytest.fixture
+def mesh():
+    return jax.sharding.Mesh(np.array(jax.devices("cpu")), ("devices",))
+
+
+@pytest.mark.core
+def test_replicates_over_devices_in_groups(mesh, capsys):
+    X, ys = data()[0], np.stack([data(seed=s)[1] for s in range(7)])
+    paths = psm_jax.map_replicates(
+        psm_jax.dantzig_path, X, ys, in_axes=(None, 0), mesh=mesh, progress=True
+    )
+    assert mesh.size == 3 and "7/7" in capsys.readouterr().err
+    expected = [psm_jax.dantzig_path(X, y).coef(1.0) for y in ys]
+    np.testing.assert_allclose(paths.coef(1.0), expected, atol=1e-12)
+
+
+def test_replicates_respect_the_memory_limit():
+    sizes = []
+
+    def counted(key):
+        return jax.random.normal(key, (1000,))
+
+    original = psm_jax._replicates.map_over_devices
+    keys = jax.random.split(jax.random.key(0), 50)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            psm_jax._replicates, "map_over_devices", lambda *a: sizes.append(a[3]) or original(*a)
+        )
+        result = psm_jax.map_replicates(counted, keys, memory_limit=100_000)
+    assert sizes[0] == 50 and 8000 * sizes[-1] <= 100_000
+    np.testing.assert_allclose(result, jax.vmap(counted)(keys))
+    with pytest.raises(ValueError, match="Raise memory_limit"):
+        psm_jax.map_replicates(counted, keys, memory_limit=100)
+
+
+@pytest.mark.slow
+def test_clime_spreads_its_columns(mesh):
+    X = data("clime")[0][:, :5]
+    path = psm_jax.clime_path(X, mesh=mesh)
+    np.testing.assert_allclose(path.coef(0.0), np.linalg.inv(np.cov(X.T, bias=True)))

@@ -1,0 +1,147 @@
+"""The cache on disk, with a program that compiles quickly."""
+
+import os
+import stat
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+from psm_jax._programs import Program, disk, program, signature
+from tests.helpers import compile_events, run_python
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX owners and modes")
+
+
+def _times(x, *, factor):
+    return factor * x
+
+
+_times.__module__ = "psm_jax"  # only the package's own code is kept on disk
+times = Program(_times)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("PSM_JAX_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(program, "_jobs", type(program._jobs)())
+    return tmp_path / "cache" / "programs"
+
+
+def compiles(factor=2, function=times, dtype=float):
+    """Whether a new process would. Either way, the answer must be right."""
+    program._jobs.clear()
+
+    def call():
+        assert function(np.ones(3, dtype), factor=factor).tolist() == [factor] * 3
+
+    return bool(compile_events(call))
+
+
+@pytest.mark.core
+def test_a_program_is_compiled_once_and_kept_privately(folder):
+    assert compiles() and not compiles()
+    (file,) = folder.iterdir()
+    if sys.platform != "win32":
+        assert [stat.S_IMODE(p.stat().st_mode) for p in (folder, file)] == [0o700, 0o600]
+
+
+def test_all_that_a_program_depends_on_is_in_its_name(folder, monkeypatch):
+    assert compiles() and compiles(factor=3) and compiles(dtype=np.float32)
+    for target, name, value in (
+        (signature, "_SOURCE", "edited"),
+        (signature.jaxlib, "__version__", "0.0"),
+        (signature, "_hardware", lambda device: "another processor"),
+        (os, "environ", {**os.environ, "XLA_FLAGS": "--other"}),
+    ):
+        with monkeypatch.context() as patch:
+            patch.setattr(target, name, value)
+            assert compiles(), name
+    with jax.default_device(jax.devices()[-1]):
+        assert compiles() and not compiles()
+        assert times(np.ones(3), factor=2).devices() == {jax.devices()[-1]}
+    assert not compiles()
+
+
+def test_code_from_outside_the_package_is_not_kept(folder):
+    outside = Program(lambda x, *, factor: factor * x)
+    assert compiles(function=outside) and not folder.exists()
+
+
+def test_damaged_and_misplaced_files_cost_a_compile(folder):
+    compiles(factor=3)
+    (other,) = folder.iterdir()
+    compiles()
+    (file,) = set(folder.iterdir()) - {other}
+    whole = file.read_bytes()
+    flipped = whole[:-300] + bytes([whole[-300] ^ 1]) + whole[-299:]
+    for content in (b"", whole[: len(whole) // 2], flipped, other.read_bytes()):
+        file.write_bytes(content)
+        assert compiles() and not compiles()
+
+
+@posix
+def test_what_another_user_could_have_written_is_never_loaded(folder, monkeypatch):
+    compiles()
+    (file,) = folder.iterdir()
+    file.chmod(0o666)
+    assert compiles() and not compiles()
+    folder.chmod(0o777)
+    assert compiles() and compiles()
+    folder.chmod(0o700)
+    monkeypatch.setattr(os, "geteuid", lambda: file.stat().st_uid + 1)
+    assert compiles()
+
+
+def test_a_cache_that_is_off_or_cannot_be_written_costs_a_compile(folder, monkeypatch):
+    folder.parent.write_text("a file is in the way")
+    assert compiles() and compiles()
+    monkeypatch.setenv("PSM_JAX_CACHE_DIR", "")
+    assert disk.folder() is None and compiles() and compiles()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's convention")
+def test_by_default_it_is_in_the_users_cache_folder(tmp_path, monkeypatch):
+    monkeypatch.delenv("PSM_JAX_CACHE_DIR")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert disk.folder() == tmp_path / "psm_jax" / "programs"
+
+
+def test_the_least_recently_used_go_when_it_is_full(folder, monkeypatch):
+    compiles(factor=2), compiles(factor=3)
+    for file in folder.iterdir():
+        os.utime(file, (0, 0))
+    monkeypatch.setattr(disk, "MAX_BYTES", 2.5 * file.stat().st_size)
+    (folder / "notes.txt").write_text("not ours")
+    assert not compiles(factor=2) and compiles(factor=4)
+    assert len(list(folder.iterdir())) == 3 and (folder / "notes.txt").exists()
+    assert not compiles(factor=2) and compiles(factor=3)
+
+
+def test_writers_and_readers_at_once_see_only_whole_files(folder):
+    compiles()
+    ((key, job),) = program._jobs.items()
+
+    def write_and_read(_):
+        disk.store(key, job.wait())
+        return disk.load(key) is not None
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(write_and_read, range(16)))
+    assert len(list(folder.iterdir())) == 1
+
+
+@pytest.mark.core
+@pytest.mark.slow
+def test_a_program_that_came_from_jaxs_own_cache_is_kept_sound(tmp_path):
+    for ours in ("first", "second", "second"):
+        output = run_python(f"""
+            import os, jax, psm_jax
+            os.environ["PSM_JAX_CACHE_DIR"] = {str(tmp_path)!r} + "/{ours}"
+            jax.config.update("jax_compilation_cache_dir", {str(tmp_path / "jax")!r})
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+            print(psm_jax.dantzig_path([[2, 0], [0, 1]], [1, -2]).coef(0.5).tolist())
+        """)
+        assert output == "[0.375, -1.5]\n"

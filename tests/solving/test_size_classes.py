@@ -1,0 +1,54 @@
+"""Padding: which shapes share a program, and that it never shows."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+
+import psm_jax
+from psm_jax._models.dantzig import Dantzig
+from psm_jax._solving import padding, size_classes
+from tests.helpers import MODELS, arguments, data, run
+
+
+def size_class(n, d):
+    like = jax.ShapeDtypeStruct
+    sizes = size_classes.size_class(Dantzig(like((n, d), float), like((n,), float)))
+    return sizes["n"], sizes["d"]
+
+
+def test_nearby_shapes_share_a_class_and_small_ones_share_one():
+    assert len({size_class(n, d) for n in range(80, 121) for d in range(200, 301)}) == 4
+    assert {size_class(n, d) for n in range(1, 65) for d in range(1, 65)} == {(64, 64)}
+
+
+def test_a_class_holds_its_shapes_and_large_ones_tightly():
+    for n, d in itertools.product(np.geomspace(1, 10**5, 40).astype(int).tolist(), repeat=2):
+        rows, columns = size_class(n, d)
+        assert rows >= n and columns >= d
+        assert n * d < 10**7 or rows * columns <= 1.3 * n * d
+
+
+@pytest.mark.parametrize("model", [*MODELS, "lp"])
+def test_a_path_has_the_shapes_of_one_that_was_never_padded(model):
+    args = arguments(model)
+    path, traced = run(model, *args), jax.eval_shape(lambda *args: run(model, *args), *args)
+    assert [np.shape(a) for a in jax.tree.leaves(path)] == [
+        a.shape for a in jax.tree.leaves(traced)
+    ]
+
+
+def test_the_padded_copy_is_aligned_and_the_path_holds_no_other():
+    X, y = data()
+    path = psm_jax.dantzig_path(X, y)
+    assert path._model.X.ctypes.data % padding.ALIGNMENT == 0
+    assert not np.shares_memory(path._model.X, X) and path._model.X.shape == X.shape
+
+
+def test_a_concrete_path_is_differentiated_through_its_padding():
+    X, y = data()
+    path = psm_jax.dantzig_path(X, y)
+    low, high = path.knots[[5, 4]]
+    slope = (np.asarray(path.coef(high)) - np.asarray(path.coef(low))) / (high - low)
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(path.coef))((low + high) / 2), slope, atol=1e-9)

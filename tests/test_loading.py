@@ -1,0 +1,82 @@
+"""What release 0.1.0 saved opens with the values that it read."""
+
+import io
+import pickle
+
+import numpy as np
+import pytest
+
+import psm_jax
+from tests.fixtures.version_1.make import HERE, values
+from tests.helpers import read
+
+EXPECTED = dict(np.load(HERE / "values.npz"))
+FILES = sorted(f.stem for f in HERE.glob("*.npz") if f"{f.stem}.lams" in EXPECTED)
+
+
+def assert_same_values(name, path):
+    expected = {k.partition(".")[2]: v for k, v in EXPECTED.items() if k.startswith(f"{name}.")}
+    expected.pop("predict", None)
+    found, tolerance = values(path), 1e-4 if name == "float32" else 1e-11
+    assert found.keys() == expected.keys()
+    for key, value in expected.items():
+        if key in ("coef", "intercept", "solution", "dual", "objective"):
+            atol = tolerance * np.abs(value).max()
+            np.testing.assert_allclose(
+                found[key], value, rtol=0, atol=atol, err_msg=key, strict=True
+            )
+        else:
+            np.testing.assert_array_equal(found[key], value, err_msg=key, strict=True)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(f, marks=[pytest.mark.slow] * f.endswith("_batch")) for f in FILES]
+)
+def test_files_open_and_can_be_saved_again(name):
+    path, stream = psm_jax.load(HERE / f"{name}.npz"), io.BytesIO()
+    assert_same_values(name, path)
+    path.save(stream)
+    stream.seek(0)
+    assert_same_values(name, psm_jax.load(stream))
+
+
+@pytest.mark.parametrize("name", [f for f in FILES if f.endswith("_batch")])
+def test_the_first_lane_of_a_batch_is_its_single_path(name):
+    lane, single = psm_jax.load(HERE / f"{name}.npz")[0], name.removesuffix("_batch")
+    np.testing.assert_allclose(
+        lane.objective(EXPECTED[f"{single}.lams"]), EXPECTED[f"{single}.objective"]
+    )
+
+
+def test_an_old_path_can_be_extended():
+    path = psm_jax.load(HERE / "dantzig_wide.npz").extended()
+    X, y = path._model.X, path._model.y
+    np.testing.assert_allclose(X @ np.asarray(path.coef(0.0)), y)
+
+
+@pytest.mark.core
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_pickled_estimators_open_and_can_be_pickled_again(float32):
+    models = pickle.loads((HERE / "estimators.pickle").read_bytes())
+    assert len(models) == 6 and models[0].choice_.path is models[0].path_
+    for model in (*models, *pickle.loads(pickle.dumps(models))):
+        name = type(model).__name__
+        assert_same_values(name, model.path_[0] if isinstance(model.path_, list) else model.path_)
+        if hasattr(model, "predict"):
+            np.testing.assert_array_equal(model.predict(EXPECTED["X"]), EXPECTED[f"{name}.predict"])
+
+
+@pytest.mark.parametrize(
+    ("name", "lam", "expected"),
+    [
+        ("dantzig", 0.25, [0.75, -1.75]),  # X = I and y = (1, -2), padded with a row of zeros
+        ("svm", 0.5, [1.0]),  # x = ±1 with y = x
+        ("clime", 0.0, [[0.5, -1], [-1, 3]]),  # the inverse of [[6, 2], [2, 1]]
+        ("diffnet", 0.0, [[-0.5, 0], [0, -0.75]]),  # covariances I and diag(2, 4)
+        ("matrix_dantzig", 0.5, [[0.5, 1.5]]),  # X = 1, Z = I and Y = (1, 2)
+        ("lp", 2.0, [3.0]),  # max x with x ≤ 1 + λ
+    ],
+)
+def test_tiny_files_have_their_closed_forms(name, lam, expected):
+    path = psm_jax.load(HERE / f"tiny_{name}.npz")
+    np.testing.assert_allclose(read(name, path, lam), expected, atol=1e-12)

@@ -1,0 +1,22 @@
+from fractions import Fraction
+
+import numpy as np
+
+from psm_jax._xla.compensated import split_sum
+
+
+def test_a_split_sum_keeps_what_a_plain_sum_loses():
+    rng = np.random.default_rng(0)
+    weights, factors = rng.normal(size=20) * 1e6, rng.uniform(-1, 1, (2, 20, 8))
+    rational = np.vectorize(Fraction)
+    exact = rational(weights) @ rational(factors).prod(axis=0)
+    head, tail = map(np.asarray, split_sum(weights, *factors))
+    plain = rational(weights @ factors.prod(axis=0))
+    assert max(abs(rational(head) + rational(tail) - exact)) < max(abs(plain - exact)) / 1000
+
+
+def test_zero_terms_cost_no_digits():
+    rng = np.random.default_rng(0)
+    weights, factor = rng.normal(size=3), rng.uniform(-1, 1, (3, 8))
+    padded = split_sum(np.pad(weights, (0, 500)), np.pad(factor, ((0, 500), (0, 0))))
+    np.testing.assert_array_equal(padded.head, split_sum(weights, factor).head)
