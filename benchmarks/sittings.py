@@ -5,6 +5,7 @@
 It prints JSON: seconds, without imports, and numbers that all releases must agree on.
 """
 
+import functools
 import json
 import statistics
 import sys
@@ -87,7 +88,7 @@ def serve():
     """Time each call that comes in on a line, so that two releases can take turns."""
     for line in sys.stdin:
         name, keywords, repeats = json.loads(line)
-        runs = [once(lambda f=globals()[name], k=keywords: f(**k)) for _ in range(repeats)]
+        runs = [once(functools.partial(globals()[name], **keywords)) for _ in range(repeats)]
         print(json.dumps([statistics.median(run[0] for run in runs), runs[0][1]]), flush=True)
 
 

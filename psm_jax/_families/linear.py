@@ -131,7 +131,8 @@ class LinearModel(StatisticalModel):
         self, fits: Iterator[Fit]
     ) -> tuple[Float[np.ndarray, " fits"], list[Support], float]:
         """Until they have more than n/2 nonzeros; and the misfit that an exact fit is given."""
-        n, misfits, supports, eps = self.row_weights()[0].sum(), [], [], 0.0
+        n, misfits, eps = self.row_weights()[0].sum(), [], 0.0
+        supports: list[Support] = []
         for fit in fits:
             support, eps = fit.coef != 0, float(np.finfo(fit.coef.dtype).eps)
             if supports and 2 * support.sum() > n:

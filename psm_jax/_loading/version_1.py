@@ -131,7 +131,7 @@ def _history(path: Any, variables: int) -> History:
         path.model == "clime",
     )
     unit = np.where(np.isinf(cursor.lam), 1, 1 if is_columns else path._solved.units.lam)
-    rows = record.pivots[..., :-1, :]
+    rows: Any = record.pivots[..., :-1, :]
     rows = np.where((np.arange(rows.shape[-2]) < cursor.count[..., None])[..., None], rows, 0)
     return History(
         record.start[..., :variables],  # an LP without rows was given one

@@ -75,14 +75,11 @@ class CLIME(GraphModel):
         return lambda fit: gaussian_loss(fit.coef, covariance)
 
     def on(self, X: Data, y: Data, sample_weight: Data) -> Self:
-        (rows, weights, _), names = Sample.checked("X", X, "cov", None, sample_weight)
-        d = self.sizes["d"]
-        if np.shape(rows)[1] != d:  # type: ignore[arg-type]
-            raise ValueError(
-                f"X has {np.shape(rows)[1]} columns, but the path was solved with {d}."
-            )  # type: ignore[arg-type]
+        (sample, names), d = Sample.checked("X", X, "cov", None, sample_weight), self.sizes["d"]
+        if sample.shape[1] != d:
+            raise ValueError(f"X has {sample.shape[1]} columns, but the path was solved with {d}.")
         _inputs.same_columns("the path", self.feature_names, "X", names)
-        return self.replace(X=rows, sample_weight=weights, cov=None)
+        return self.replace(X=sample.X, sample_weight=sample.weights, cov=None)
 
     def deviances(self, fits: Iterator[Fit], sigma: float | None) -> Deviances:
         """n(tr SΩ - log det Ω), and the edges."""

@@ -155,8 +155,8 @@ class Path(eqx.Module):
         lane, xp = fetched(lane), numpy_for(self, lane)
         if not is_traced(lane):
             np.broadcast_to(0, self.status.shape)[lane]  # JAX would clamp an index out of range
-        parts = jax.tree.map(lambda leaf: xp.asarray(leaf)[lane], (self._model, self._history))
-        return self.of(*parts, self._capacity)
+        model, history = jax.tree.map(lambda a: xp.asarray(a)[lane], (self._model, self._history))
+        return self.of(model, history, self._capacity)
 
     def __repr__(self) -> str:
         name = f"{type(self).__name__}({getattr(self._model, 'name', None)}"

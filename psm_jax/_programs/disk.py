@@ -49,9 +49,9 @@ def load(signature: Signature) -> Any:
             checksum, payload = stream.read(32), stream.read()
         if checksum != _checksum(file, payload):
             raise ValueError(f"{file} is damaged.")
-        device = signature.device
+        device, (code, inputs, outputs) = signature.device, pickle.loads(payload)
         executable = serialize_executable.deserialize_and_load(
-            *pickle.loads(payload), backend=device.client, execution_devices=[device]
+            code, inputs, outputs, backend=device.client, execution_devices=[device]
         )
         if b"lapack_" in payload:
             _set_up_lapack()

@@ -6,6 +6,7 @@ import gc
 import inspect
 import pathlib
 import threading
+import uuid
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -117,8 +118,11 @@ class _Job:
         function, structure, arrays, static, _ = self.signature
         arguments = structure.unflatten([jax.ShapeDtypeStruct(*array) for array in arrays])
         # A new function each time, or JAX's own caches would keep the executable alive.
-        bound = functools.update_wrapper(functools.partial(function, **dict(static)), function)
-        del bound.__wrapped__
+        bound: Any = functools.partial(function, **dict(static))
+        bound.__name__ = function.__name__
+        if jax.config.values["jax_compilation_cache_dir"] and disk.folder():
+            # What comes from JAX's cache is serialised again without its code, so make that miss.
+            bound.__name__ += f"_{uuid.uuid4().hex}"
         # Tracing holds the GIL, so in turns the first job gets to the compiler soonest.
         with _tracing_lock:
             lowered = jax.jit(bound).lower(*arguments)

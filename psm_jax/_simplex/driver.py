@@ -90,7 +90,7 @@ def follow(
 def prepare(problems: Problems, cursor: Cursor, buffers: Buffers) -> None:
     """Start compiling what `follow` will need first. Only the shapes of the problems are used."""
     problem: Any = _for_pivoting(problems)
-    goal, options = _goal(cursor.lam.flat[0], buffers, 0), _options(cursor, buffers)
+    goal, options = _goal(np.zeros((), cursor.lam.dtype), buffers, 0), _options(cursor, buffers)
     if sifting.suits(problem, options["slots"]):
         sifting.prepare(problem, cursor, goal, options["slots"])
     else:
@@ -133,7 +133,7 @@ class _Driver:
                 self._report(int(made.sum()), lambda_unit)
                 if clock.remaining() <= 0:
                     break
-                pace = max(made.max(), 1) / max(time.monotonic() - start, 1e-9)
+                pace = max(int(made.max()), 1) / max(time.monotonic() - start, 1e-9)
                 affordable = pace * clock.remaining()
         except KeyboardInterrupt as interrupt:
             clock.interrupt = interrupt
@@ -174,7 +174,7 @@ class _Driver:
             rows = np.zeros((*made.shape, max(needed, 2 * size), 3), self.rows.dtype)
             rows[..., :size, :] = self.rows
             self.rows = rows
-        *lanes, places = np.nonzero(np.arange(made.max()) < made[..., None])
+        *lanes, places = np.nonzero(np.arange(int(made.max())) < made[..., None])
         self.rows[(*lanes, record.first[(*lanes,)] + places)] = record.rows[(*lanes, places)]
 
     def _report(self, pivots: int, lambda_unit: Any) -> None:

@@ -104,14 +104,14 @@ class History(NamedTuple):
     def resumed(self, lambda_min: Any, unit: Any, padding: Padding) -> Cursor:
         """Where the run stood, ready to go on. A lane that has made no pivot starts over."""
         has_pivots = self.pivots > 0
-        last = np.take_along_axis(self.knots, np.maximum(self.pivots - 1, 0)[..., None], -1)[..., 0]
+        last = np.min(self.knots, axis=-1, where=_made(self.pivots, self.size), initial=np.inf)
         status = np.where(has_pivots & (self.end <= lambda_min), Status.COMPLETE, RUNNING)
         status = np.where(has_pivots & is_dead_end(self.status), self.status, status)
         lam = np.where(status == RUNNING, np.maximum(self.end, self.bottom), self.end)
         fields = {
             "lam": np.where(has_pivots, lam / unit, np.inf),
             "pivots": self.pivots,
-            "knot": np.where(has_pivots, last / unit, np.inf),
+            "knot": last / unit,
             "onset": np.where(self.onset > 0, self.onset / unit, -1),
             "bottom": np.where(status == RUNNING, 0, self.bottom / unit),
         }

@@ -39,6 +39,7 @@ class Solver:
     ) -> None:
         """A run may go on from an `earlier` history, and begin with a given `capacity`."""
         self.model, self.clock, self.earlier, self._is_read = model, clock, earlier, is_read
+        self._first: tuple[Cursor, Any]  # with the λ up to which it stays optimal
         self.wait_for_reader: Callable[[], object] = lambda: None
         is_plain = not is_traced(model)
         ready = None if is_plain and earlier is None else prepared(model)
@@ -51,7 +52,7 @@ class Solver:
             self.model, ready = adopted(model, self.padding, self._compile_ahead)
         self.formulation = ready.formulation
         self.live, self.unit = self.padding.live(model), fetched(self.formulation.lambda_unit)
-        self.lambda_min = frozen(stops.lambda_min)
+        self.lambda_min: Any = frozen(stops.lambda_min)
         with np.errstate(all="ignore"):
             self.scaled_min = self.lambda_min / self.unit
 

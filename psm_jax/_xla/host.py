@@ -31,7 +31,7 @@ def fetched(tree: Tree) -> Tree:
     concrete = [isinstance(a, jax.Array) and not isinstance(a, jax.core.Tracer) for a in leaves]
     arrays = iter(jax.device_get([a for a, flag in zip(leaves, concrete, strict=True) if flag]))
     pairs = zip(leaves, concrete, strict=True)
-    return structure.unflatten([next(arrays) if flag else a for a, flag in pairs])
+    return jax.tree.unflatten(structure, [next(arrays) if flag else a for a, flag in pairs])
 
 
 def on_device(tree: Tree) -> Tree:

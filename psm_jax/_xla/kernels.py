@@ -58,10 +58,15 @@ def settled(tree: Tree) -> Tree:
     return Packed(bits, packed.arrays, packed.structure, packed.dtypes).unpack()
 
 
-def _fence(bits: Int[Array, " scalars"]) -> Int[Array, " scalars"]:
+def _fence(values: Array) -> Array:
     """On a CPU, older XLA drops barriers before it fuses, but it never duplicates a reduction."""
-    first = np.broadcast_to([True, False], (len(bits), 2))
-    return jnp.sum(jnp.where(first, bits[:, None], 0), axis=1, dtype=bits.dtype)
+    first = np.broadcast_to([True, False], (*values.shape, 2))
+    return jnp.sum(jnp.where(first, values[..., None], 0), axis=-1, dtype=values.dtype)
+
+
+def materialised(values: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`values`, which a CPU would otherwise compute again inside each row of an outer product."""
+    return jax.lax.platform_dependent(values, cpu=_fence, default=lambda values: values)
 
 
 def reduced(

@@ -6,11 +6,12 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float
 
-from .. import _inputs, _progress
+from .. import _inputs
 from .._families.statistical import RowWeights
 from .._simplex.status import Status
 from .._solving.messages import advice, warn
 from .._solving.resamples import map_paths
+from .._solving.solve import plain_call
 from ._choice import Choice, Curve, least, warn_at_ends
 from ._folds import fold_weights
 from ._study import Study
@@ -69,8 +70,8 @@ def least_held_out_loss(
     lambdas: Curve | None = None,
     num_lambdas: int = 50,
 ) -> Choice:
-    with _progress.shown(study.stops.progress):
-        path = study.path()
+    with plain_call(study.stops) as clock:
+        path = clock.result = study.path()
         grid = _grid(path, num_lambdas) if lambdas is None else lambdas
         folds, status = _score_folds(study, path, splits, grid)
     if (status == Status.INVALID_INPUT).any():

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .. import _inputs, _progress
+from .. import _inputs
 from .._families.graph import GraphModel
 from .._families.statistical import RowWeights
 from .._simplex.status import Status
 from .._solving.messages import warn
 from .._solving.resamples import map_paths
+from .._solving.solve import plain_call
 from ._choice import Choice
 from ._study import Study, fits
 
@@ -63,12 +64,12 @@ def last_stable(
     size: int | None = None,
 ) -> Choice:
     draws = [_subsamples(weights, count, size, rng) for weights in study.model.row_weights()]
-    with _progress.shown(study.stops.progress):
-        return _scan(study, list(zip(*draws, strict=True)), threshold)
+    with plain_call(study.stops) as clock:
+        path = clock.result = study.path()
+        return _scan(study, path, list(zip(*draws, strict=True)), threshold)
 
 
-def _scan(study: Study, weights: list[RowWeights], threshold: float) -> Choice:
-    path = study.path()
+def _scan(study: Study, path: Any, weights: list[RowWeights], threshold: float) -> Choice:
     top, end = float(path.lambda_max), float(path.lambda_min)
     scores: dict[float, float] = {}
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._xla.arrays import Flag, Index, Scalar, dot, entry, largest, select
-from ..._xla.kernels import reduced
+from ..._xla.kernels import materialised, reduced
 from ..._xla.struct import STATIC, Struct
 from ..problem.basis import EMPTY, Basis, first_indices
 from ..problem.costs import Positions, Problem
@@ -154,7 +154,8 @@ def _rank_one(
     rho: Vector,
     reciprocal: Scalar,
 ) -> Float[Array, "rows columns"]:
-    kept = jnp.where(cleared_row[:, None] | cleared_column[None, :], 0, matrix)
+    rho, keeps = materialised(jnp.stack([rho, (~cleared_column).astype(rho.dtype)]))
+    kept = jnp.where(cleared_row[:, None] | (keeps == 0)[None, :], 0, matrix)
     return kept + jnp.outer(u * reciprocal, rho)
 
 

@@ -7,6 +7,7 @@ path is the whole problem's. It is kept that far, and the next set takes in the 
 """
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +39,7 @@ def suits(problem: object, slots: int) -> bool:
     return (
         isinstance(problem, Problem)
         and isinstance(problem.operator, Gram)
-        and np.prod(problem.operator.features.shape) >= MIN_ENTRIES
+        and math.prod(problem.operator.features.shape) >= MIN_ENTRIES
         and MIN_SHRINKAGE * FEATURES_PER_SLOT * slots <= problem.operator.shape[1]
         and default_device().platform == "cpu"
     )
