@@ -1,9 +1,10 @@
 """Solve thousands of hard seeded problems over all models, in both dtypes, and judge each one.
 
-    python -m benchmarks.soak [--problems 10000] [--pyprimal 300]
+    python -m benchmarks.soak [--problems 10000] [--options 1000] [--pyprimal 300]
 
 A float64 path is judged by weak duality in NumPy, at knots and between them. A float32 path is
 judged against that certified optimum. Linear programs and claims of infeasibility go to HiGHS.
+So do the problems of `options`: ridges, signs, penalty matrices and quantile processes.
 """
 
 import argparse
@@ -24,6 +25,7 @@ from psm_jax._inputs import x64
 
 from . import reference
 from .hard_inputs import KINDS, design, two_classes
+from .options import judge as judge_options
 
 LINEAR = ("dantzig", "compressed_sensing", "lad_lasso", "quantile", "svm", "lpd")
 MODELS = (*LINEAR, "clime", "diffnet", "matrix_dantzig", "lp", "linprog")
@@ -320,14 +322,8 @@ def in_workers(function: Callable, seeds: list[int], workers: int) -> Iterator[t
         pool.terminate()
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=10_000)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--pyprimal", type=int, default=300, help="the size of its sample")
-    args = parser.parse_args()
-    seeds = list(range(args.first_seed, args.first_seed + args.problems))
-
+def tally(title: str, judge: Callable, seeds: list[int]) -> int:
+    """Print every fault and a summary, and count the faults."""
     counts, early = Counter(), Counter()
     # One model after another, or a worker holds too many programs and has to drop them.
     for seed, result in in_workers(judge, sorted(seeds, key=lambda s: s % len(MODELS)), 2):
@@ -337,9 +333,26 @@ def main() -> None:
             if found:
                 counts[bits] += 1
                 print(f"seed {seed}, {name}, float{bits}: {found[0]}", flush=True)
-    print(f"JAX {jax.__version__}, {len(seeds)} problems, each in both dtypes")
+    print(f"JAX {jax.__version__}, {len(seeds)} {title}, each in both dtypes")
     print(f"wrong, hung or NaN: {counts[64]} in float64, {counts[32]} in float32")
-    print(f"float32 ended early on {early.total() / len(seeds):.1%}:", dict(early.most_common()))
+    share = early.total() / max(len(seeds), 1)
+    print(f"float32 ended early on {share:.1%}:", dict(early.most_common()), flush=True)
+    return counts.total()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=10_000)
+    parser.add_argument("--options", type=int, default=1000, help="problems with those, besides")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--pyprimal", type=int, default=300, help="the size of its sample")
+    args = parser.parse_args()
+    seeds = list(range(args.first_seed, args.first_seed + args.problems))
+
+    wrong = tally("problems", judge, seeds)
+    wrong += tally(
+        "with options", judge_options, [args.first_seed + i for i in range(args.options)]
+    )
 
     def pyprimal_can_solve(case: Case) -> bool:
         extras = case.options.get("fit_intercept") or "sample_weight" in case.options
@@ -350,9 +363,9 @@ def main() -> None:
     )
     if sample:
         verdicts = [(Case(s).kind, wrong) for s, wrong in in_workers(pyprimal_is_wrong, sample, 1)]
-        wrong = Counter(str(kind) for kind, verdict in verdicts if verdict is not False)
-        print(f"pyprimal: wrong, hung or crashed on {wrong.total()} of {len(sample)}:", dict(wrong))
-    sys.exit(counts.total() > 0)
+        kinds = Counter(str(kind) for kind, verdict in verdicts if verdict is not False)
+        print(f"pyprimal: wrong, hung or crashed on {kinds.total()} of {len(sample)}:", dict(kinds))
+    sys.exit(wrong > 0)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Exact, complete regularisation paths by the parametric simplex method, in JAX."""
 
-from . import blocks, datasets, selection
+from . import blocks, datasets, inference, selection
+from ._differences import differences
 from ._loading import load
 from ._models.clime import clime_path
 from ._models.compressed_sensing import compressed_sensing_path
@@ -11,6 +12,7 @@ from ._models.lpd import lpd_path
 from ._models.matrix_dantzig import matrix_dantzig_path
 from ._models.parametric_lp import ParametricLP, lp_path
 from ._models.quantile import lad_lasso_path, quantile_path
+from ._models.quantile_process import quantile_process
 from ._models.svm import svm_path
 from ._paths.path import Path
 from ._replicates import map_replicates
@@ -29,7 +31,9 @@ __all__ = [
     "compressed_sensing_path",
     "dantzig_path",
     "datasets",
+    "differences",
     "diffnet_path",
+    "inference",
     "lad_lasso_path",
     "linprog",
     "load",
@@ -38,6 +42,7 @@ __all__ = [
     "map_replicates",
     "matrix_dantzig_path",
     "quantile_path",
+    "quantile_process",
     "selection",
     "svm_path",
 ]

@@ -1,4 +1,4 @@
-"""Pictures of paths, scores and matrices. Each function takes and returns a matplotlib `Axes`."""
+"""Pictures of paths, scores, intervals and matrices. Each takes and returns a matplotlib `Axes`."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ try:
 except ImportError as error:
     raise ImportError("psm_jax.plotting needs matplotlib: pip install matplotlib") from error
 
-__all__ = ["plot_matrix", "plot_path", "plot_scores"]
+__all__ = ["plot_intervals", "plot_matrix", "plot_path", "plot_scores"]
 
 MAX_KNOTS = 1000
 MAX_TICKS = 30
@@ -31,7 +31,7 @@ def _require_single(path: Any) -> None:
 def plot_path(
     path: Any, ax: Axes | None = None, *, labels: int = 8, lam: float | None = None
 ) -> Axes:
-    """Each coefficient against λ, which falls from left to right.
+    """Each coefficient against λ, which falls from left to right, or against τ, which rises.
 
     The `labels` coefficients of largest size at `lam`, by default the path's end, are coloured
     and named. A `lam` that is given is marked. Of more than 1000 knots, 1000 are drawn.
@@ -42,18 +42,21 @@ def plot_path(
     _require_single(path)
     knots = path.knots
     knots = knots[np.unique(np.linspace(0, len(knots) - 1, MAX_KNOTS).round().astype(int))]
-    is_general = path._model.is_general
-    read = path.solution if is_general else path.coef
+    is_program, parameter = hasattr(path, "solution"), path._model.parameter
+    read = path.solution if is_program else path.coef
     lams, values = knots, np.asarray(read(knots))
     if path._model.solution_jumps and len(knots) > 1:
         # The solution can jump at a knot, so each segment is drawn from its own two ends.
         middles = np.asarray(read((knots[:-1] + knots[1:]) / 2))
-        starts = 2 * middles - values[1:] if is_general else middles
+        starts = 2 * middles - values[1:] if is_program else middles
         segments = np.stack([starts, values[1:]], axis=1).reshape(-1, values.shape[1])
         lams, values = np.repeat(knots, 2)[:-1], np.vstack([values[:1], segments])
 
-    ax = _axes(ax)
-    sizes = np.abs(values[-1] if lam is None else np.asarray(read(lam)))
+    ax, sizes = _axes(ax), np.abs(values[-1])
+    if parameter != "λ":  # it is no penalty, so it rises, and no end of it is special
+        lams, values, sizes = lams[::-1], values[::-1], np.abs(values).mean(axis=0)
+        ax.set_xlim(lams[0], lams[-1])
+    sizes = sizes if lam is None else np.abs(np.asarray(read(lam)))
     leading = np.argsort(-sizes, kind="stable")[: min(labels, np.count_nonzero(sizes))]
     others = np.setdiff1d(np.flatnonzero(values.any(axis=0)), leading)
     if len(others):
@@ -81,7 +84,7 @@ def plot_path(
             parse_math=False,
             usetex=False,
         )
-    ax.set(xlabel="λ", ylabel="solution" if is_general else "coefficient")
+    ax.set(xlabel=parameter, ylabel="solution" if is_program else "coefficient")
     return ax
 
 
@@ -116,6 +119,20 @@ def plot_scores(choice: Any, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="λ", ylabel=choice.score_name, xscale="log" if lambdas.min() > 0 else "linear")
     ax.xaxis.set_inverted(True)
     ax.legend(frameon=False)
+    return ax
+
+
+def plot_intervals(intervals: Any, ax: Axes | None = None, *, rows: int | None = 20) -> Axes:
+    """The `inference.Intervals` with the least p-values. Those without zero are coloured."""
+    ax, shown = _axes(ax), intervals._ranked()[:rows]
+    lower, upper, places = intervals.lower[shown], intervals.upper[shown], np.arange(len(shown))
+    colours = np.where((lower > 0) | (upper < 0), "C0", "0.6").tolist()
+    ax.axvline(0, color="0.3", linewidth=0.6)
+    ax.hlines(places, lower, upper, colors=colours)
+    ax.scatter(intervals.coef[shown], places, s=16, c=colours, zorder=3)
+    ax.set_yticks(places, intervals._names(shown), parse_math=False, usetex=False)
+    ax.yaxis.set_inverted(True)
+    ax.set_xlabel(f"coefficient, with its {intervals.level:g} confidence interval")
     return ax
 
 

@@ -11,7 +11,16 @@ ENGINE = ["status", "tolerances", "problem", "pivot", "run", "working_set", "sta
 LAYERS = [
     *("_limits", "_progress", "_xla", "_programs", *(f"_simplex.{part}" for part in ENGINE)),
     *("_inputs", "_solving", "_saving", "plotting", "_paths", "_families", "_models", "_loading"),
-    *("_replicates", "blocks", "datasets", "selection", "estimators", "__main__"),
+    *(
+        "_replicates",
+        "_differences",
+        "blocks",
+        "datasets",
+        "selection",
+        "inference",
+        "estimators",
+        "__main__",
+    ),
 ]
 
 

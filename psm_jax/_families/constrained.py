@@ -21,11 +21,14 @@ def constrained(
     *,
     intercept: Intercept | None = None,
     bounded_rows: Bool[Array, " rows"] | None = None,
+    positive: Bool[Array, " columns"] | None = None,
+    one_sided: Bool[Array, " rows"] | None = None,
     summands: Scalar | float = 0.0,
 ) -> Formulation:
     """From an `operator` whose rows and columns have been multiplied by `scales`.
 
     `summands` is the size of the scaled terms that b was computed from, if they may have cancelled.
+    Columns that are `positive` are held ≥ 0, and rows that are `one_sided` have no upper bound.
     θ = 0 is optimal for large λ, so the start has no active column and no tight row.
     """
     row_scale, column_scale = scales
@@ -42,8 +45,10 @@ def constrained(
     price = power_of_two(price)
     slopes, widths = slopes / price, row_scale * (lam / size)
     room = 0 if bounded_rows is None else jnp.where(bounded_rows, 0, jnp.inf).astype(widths.dtype)
-    columns = Costs.of(is_box=False, base=(0, -slopes, slopes))
-    rows = Costs.of(is_box=True, base=(0, -room, room), rate=(0, -widths, widths))
+    below = -slopes if positive is None else jnp.where(positive, -jnp.inf, -slopes)
+    above = room if one_sided is None else jnp.where(one_sided, jnp.inf, room).astype(widths.dtype)
+    columns = Costs.of(is_box=False, base=(0, below, slopes))
+    rows = Costs.of(is_box=True, base=(0, -room, above), rate=(0, -widths, widths))
 
     least_slope = 1 / jnp.maximum(cheapness * price, 1)
     noise, bound = jnp.maximum(1, summands / size), jnp.minimum(1, lam / size / narrowness)

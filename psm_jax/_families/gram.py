@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._simplex.problem.operators import Gram
+from .._simplex.problem.operators import Gram, RidgedGram
 from .._simplex.problem.scaling import Scales, reciprocals
 from .._solving.model import Model, Sizes
+from .._xla.arrays import Scalar
 from .._xla.kernels import reduced
 
 
@@ -27,13 +28,17 @@ class GramModel(Model):
 
 
 def normalised_gram(
-    design: Float[Array, "n d"], response: Float[Array, " n"], offset: Float[Array, " d"]
+    design: Float[Array, "n d"],
+    response: Float[Array, " n"],
+    offset: Float[Array, " d"],
+    ridge: Scalar | None = None,
 ) -> tuple[Gram, Scales]:
-    """XᵀX, with columns of X of about unit length. A scale is not finite if its column is not."""
+    """XᵀX + ρI, with a diagonal of about one. A scale is not finite if its column is not."""
     # A lone sum down the columns is ten times slower in JAX 0.10, and squares can underflow.
     peaks, squares = reduced(maxima=[jnp.abs(design)], sums=[design**2])
-    scale = reciprocals(jnp.maximum(jnp.sqrt(squares), peaks))
+    scale = reciprocals(jnp.maximum(jnp.sqrt(squares if ridge is None else squares + ridge), peaks))
     # Flat, XLA transposes and scales in one pass, and so makes one copy of X and not two.
     features = jax.lax.optimization_barrier((design.T * scale[:, None]).ravel())
-    gram = Gram(offset * scale, features.reshape(design.shape[::-1]), response)
+    parts = offset * scale, features.reshape(design.shape[::-1]), response
+    gram = Gram(*parts) if ridge is None else RidgedGram(*parts, ridge=ridge * scale * scale)
     return gram.formed_if_tall(), (scale, scale)

@@ -9,9 +9,11 @@ from jaxtyping import Array, Float
 from .. import _inputs
 from .._inputs import Data, Names
 from .._paths.matrix import GraphPath
+from .._solving.formulation import Live
 from .._xla.arrays import Flag, dot
 from .moments import Weights, centred, weighted_rows
-from .statistical import Fit, RowWeights, Scale, StatisticalModel, host_centred
+from .ridge import Ridged
+from .statistical import Fit, RowWeights, Scale
 
 
 class Sample(NamedTuple):
@@ -38,6 +40,11 @@ class Sample(NamedTuple):
         given: Any = self.cov if self.X is None else self.X
         return given.shape
 
+    @property
+    def rows(self) -> Any:
+        """Their number, or their weight."""
+        return self.shape[0] if self.weights is None else jnp.sum(self.weights)
+
     def covariance(self) -> tuple[Float[Array, "d d"], Flag]:
         """Divided by n, or by the sum of the weights; and whether the input was valid."""
         X, weights, cov = self
@@ -45,22 +52,28 @@ class Sample(NamedTuple):
             return (cov + cov.T) / 2, _inputs.all_finite(cov) & ~jnp.any(_inputs.asymmetry(cov))
         assert X is not None
         rows = weighted_rows(centred(X, weights)[0], weights)
-        result = dot(rows.T, rows) / (len(X) if weights is None else jnp.sum(weights))
+        result = dot(rows.T, rows) / self.rows
         return result, _inputs.all_finite(result) & _inputs.usable_weights(weights, None)
 
 
-class GraphModel(StatisticalModel):
+class GraphModel(Ridged):
     path_type: ClassVar[Any] = GraphPath
     is_matrix: ClassVar[bool] = True
 
     def covariances(self, weights: RowWeights) -> list[Float[np.ndarray, "d d"]]:
-        """Of each sample, on the host."""
-        pairs = zip(self.sample_rows(), weights, strict=True)
-        roots = (
-            host_centred(X[w > 0], w[w > 0]) * np.sqrt(w[w > 0] / w.sum())[:, None]
-            for X, w in pairs
-        )
-        return [root.T @ root for root in roots]
+        """Of each sample, on the host, and without a ridge."""
+        return [root.T @ root for root in self.roots(weights)]
+
+    def ridged(self, samples: tuple[Sample, ...], live: Live) -> tuple[list[Array], Flag]:
+        """The covariance of each, plus one ρI; and whether all input was valid."""
+        covariances, valid = zip(*(sample.covariance() for sample in samples), strict=True)
+        if self.has_ridge:
+            ones = live.where("d", jnp.ones(len(covariances[0]), self.dtype))
+            trace = sum(map(jnp.trace, covariances)) / len(samples)
+            rows = sum(sample.rows for sample in samples) / len(samples)
+            ridge = jnp.diag(self.rho(trace, jnp.sum(ones), rows) * ones)  # type: ignore[arg-type]
+            covariances = tuple(covariance + ridge for covariance in covariances)
+        return list(covariances), jnp.all(jnp.stack(valid)) & self.is_ridge_usable()
 
     def unscaled(self, fit: Fit, scale: Scale) -> Fit:
         return Fit(fit.coef / np.outer(scale, scale), fit.intercept)

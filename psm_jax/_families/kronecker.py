@@ -21,9 +21,11 @@ class Sandwich(Model):
     """Its one block of columns is D, and its one block of rows is Y, both flattened by rows."""
 
     is_matrix: ClassVar[bool] = True
-    default_nonzeros: ClassVar[int | None] = 100
     first_capacity: ClassVar[int] = 128
     traced_capacity: ClassVar[int] = 512
+
+    def nonzeros_by_default(self) -> int | None:
+        return 100
 
     def rank(self, sizes: Sizes) -> int:
         pairs = zip(self.rows[0].split(), self.columns[0].split(), strict=True)

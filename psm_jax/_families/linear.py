@@ -1,6 +1,5 @@
 """Models of θ₀ + xᵀθ, with one response for each row."""
 
-import abc
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import field
@@ -15,6 +14,7 @@ from .._inputs import Data
 from .._paths.linear import ClassifierPath, LinearPath
 from .._solving.formulation import Intercept, Live
 from .._xla.arrays import Flag, Index
+from .._xla.host import numpy_for
 from .._xla.struct import STATIC
 from .statistical import Deviances, Fit, RowWeights, StatisticalModel, complexity
 
@@ -28,6 +28,7 @@ class LinearModel(StatisticalModel):
     penalty_weights: Float[Array, " d"] | None = None
     sample_weight: Float[Array, " n"] | None = None
     fit_intercept: bool = field(metadata=STATIC, default=False)
+    positive: Bool[Array, " d"] | None = field(default=None, kw_only=True)
 
     path_type: ClassVar[Any] = LinearPath
     columns: ClassVar[tuple[str, ...]] = ("d", "fit_intercept")
@@ -43,14 +44,16 @@ class LinearModel(StatisticalModel):
         fit_intercept: bool = False,
         penalty_weights: Data = None,
         sample_weight: Data = None,
+        positive: Data = False,
         **more: Any,
     ) -> Self:
         rows, names = _inputs.matrix("X", X), _inputs.column_names(X)
         penalty = _inputs.penalty_weights(penalty_weights, rows.shape[1:], names)
         weights = _inputs.sample_weight(sample_weight, len(rows))
         y, classes = cls._checked_response(y, len(rows), weights)
-        labels = {"feature_names": names, "classes": classes}
-        return cls(rows, y, penalty, weights, bool(fit_intercept), **labels, **more)  # type: ignore[arg-type]
+        more |= {"feature_names": names, "classes": classes}
+        more["positive"] = _inputs.mask("positive", positive, rows.shape[1])
+        return cls(rows, y, penalty, weights, bool(fit_intercept), **more)
 
     @staticmethod
     def _checked_response(y: Data, rows: int, weights: Any) -> tuple[Any, Any]:
@@ -79,11 +82,23 @@ class LinearModel(StatisticalModel):
         return live.where("n", X), live.where("n", y - y0), jnp.pad(weights, (0, 1)), intercept
 
     def coef(self, solution: Float[Array, "... columns"]) -> Float[Array, "... d"]:
-        return solution[..., : self.sizes["d"]]
+        coef = solution[..., : self.sizes["d"]]
+        if self.positive is None:
+            return coef
+        # A degenerate coefficient may be a rounding below zero.
+        *batch, d = self.positive.shape
+        positive = self.positive.reshape(*batch, *[1] * (coef.ndim - 1 - len(batch)), d)
+        return numpy_for(coef, positive).where(positive & (coef < 0), 0, coef)
 
-    @abc.abstractmethod
+    def positive_columns(self) -> Bool[Array, " columns"] | None:
+        """Of the `design`."""
+        return (
+            None if self.positive is None else jnp.pad(self.positive, (0, int(self.fit_intercept)))
+        )
+
     def losses(self, y: Rows, fitted: Rows) -> Rows:
         """Of each row, as held-out rows are scored."""
+        raise TypeError(f"A {self.name} path has no held-out loss.")
 
     def scorer(self, weights: RowWeights) -> Callable[[Fit], float]:
         rows = np.flatnonzero(weights[0])
@@ -119,32 +134,35 @@ class LinearModel(StatisticalModel):
         """The sum over the rows that the deviance depends on."""
         return float(self.row_weights()[0] @ self.losses(self.y, self.fitted(fit)))  # type: ignore[arg-type]
 
-    @abc.abstractmethod
-    def deviance(self, misfits: Float[np.ndarray, " fits"]) -> Float[np.ndarray, " fits"]: ...
+    def deviance(self, misfits: Float[np.ndarray, " fits"]) -> Float[np.ndarray, " fits"]:
+        raise TypeError(f"A {self.name} path has no likelihood, and so no BIC.")
+
+    def degrees_of_freedom(self, coef: Float[np.ndarray, " d"]) -> int:
+        return int(np.count_nonzero(coef))
 
     def deviances(self, fits: Iterator[Fit], sigma: float | None) -> Deviances:
-        misfits, supports, _ = self._along(fits)
-        sizes = [int(support.sum()) for support in supports]
+        misfits, sizes, _ = self._along(fits)
         return Deviances(self.deviance(misfits), sizes, self.sizes["d"])
 
     def _along(
         self, fits: Iterator[Fit]
-    ) -> tuple[Float[np.ndarray, " fits"], list[Support], float]:
-        """Until they have more than n/2 nonzeros; and the misfit that an exact fit is given."""
-        n, misfits, eps = self.row_weights()[0].sum(), [], 0.0
-        supports: list[Support] = []
+    ) -> tuple[Float[np.ndarray, " fits"], list[int], list[Support]]:
+        """Until they have more than n/2 degrees of freedom. An exact fit's misfit is rounding."""
+        n, misfits, supports, eps = self.row_weights()[0].sum(), [], [], 0.0
+        sizes: list[int] = []
         for fit in fits:
-            support, eps = fit.coef != 0, float(np.finfo(fit.coef.dtype).eps)
-            if supports and 2 * support.sum() > n:
+            size, eps = self.degrees_of_freedom(fit.coef), float(np.finfo(fit.coef.dtype).eps)
+            if sizes and 2 * size > n:
                 break
             misfits.append(self.misfit(fit))
-            supports.append(support)
-        floor = eps * max(misfits, default=0) + np.finfo(float).tiny
-        return np.maximum(misfits, floor), supports, floor
+            sizes.append(size)
+            supports.append(fit.coef != 0)
+        return np.maximum(misfits, eps * max(misfits) + np.finfo(float).tiny), sizes, supports
 
 
 class Regression(LinearModel):
     def least_squares(self, support: Support) -> Fit:
+        """The coefficients that are `positive` stay so."""
         (weights,), X, y = self.row_weights(), np.asarray(self.X)[:, support], np.asarray(self.y)
         x_mean, y_mean = (
             np.average(a, axis=0, weights=weights) * self.fit_intercept for a in (X, y)
@@ -153,8 +171,14 @@ class Regression(LinearModel):
         X = (X - x_mean) * root[:, None]
         norms = np.linalg.norm(X, axis=0)
         norms[norms == 0] = 1
-        coef = np.zeros(len(support))
-        coef[support] = np.linalg.lstsq(X / norms, (y - y_mean) * root)[0] / norms
+        X, y, coef = X / norms, (y - y_mean) * root, np.zeros(len(support))
+        coef[support] = np.linalg.lstsq(X, y)[0]
+        if self.positive is not None and np.any(self.positive & (coef < 0)):
+            from scipy.optimize import lsq_linear  # it is slow to import
+
+            lower = np.where(np.asarray(self.positive)[support], 0, -np.inf)
+            coef[support] = np.maximum(lsq_linear(X, y, (lower, np.inf), method="bvls").x, lower)
+        coef[support] /= norms
         return Fit(coef, float(y_mean - x_mean @ coef[support]))
 
 
@@ -172,18 +196,29 @@ class LeastSquares(Regression):
         return misfits
 
     def deviances(self, fits: Iterator[Fit], sigma: float | None) -> Deviances:
-        misfits, supports, floor = self._along(fits)
-        sigma = self._noise_level(supports, floor) if sigma is None else sigma
-        sizes = [int(support.sum()) for support in supports]
-        return Deviances(self.deviance(misfits) / sigma**2, sizes, self.sizes["d"], sigma)
+        (misfits, sizes, supports), d = self._along(fits), self.sizes["d"]
+        if sigma is None:
+            n, floor = float(self.row_weights()[0].sum()), self._rounding()
+            best = self.best_refit([np.ones(d, bool)] if 2 * d < n else supports)
+            freedom = max(n - np.count_nonzero(best.coef) - self.fit_intercept, 1)
+            sigma = math.sqrt(max(self.misfit(best), floor) / freedom)
+        return Deviances(self.deviance(misfits) / sigma**2, sizes, d, sigma)
 
-    def _noise_level(self, supports: list[Support], floor: float) -> float:
-        n, d = float(self.row_weights()[0].sum()), self.sizes["d"]
+    def best_refit(self, supports: list[Support]) -> Fit:
+        """Least squares on the support with the least n log RSS + k log n + 2 log C(d, k)."""
+        n, d, floor = float(self.row_weights()[0].sum()), self.sizes["d"], self._rounding()
+
+        def criterion(fit: Fit) -> float:
+            size = int(np.count_nonzero(fit.coef))
+            return n * math.log(max(self.misfit(fit), floor)) + complexity(size, n, d, 1)
+
         distinct = {np.flatnonzero(support).tobytes(): support for support in supports}
-        candidates = [np.ones(d, bool)] if 2 * d < n else distinct.values()
-        fits = [(max(self.misfit(self.least_squares(s)), floor), int(s.sum())) for s in candidates]
-        error, k = min(fits, key=lambda fit: n * math.log(fit[0]) + complexity(fit[1], n, d, 1))
-        return math.sqrt(error / max(n - k - self.fit_intercept, 1))
+        return min(map(self.least_squares, distinct.values()), key=criterion)
+
+    def _rounding(self) -> float:
+        """The least misfit that can be told from zero."""
+        empty = self.least_squares(np.zeros(self.sizes["d"], bool))
+        return float(np.finfo(self.dtype).eps * self.misfit(empty) + np.finfo(float).tiny)
 
 
 class Classifier(LinearModel):

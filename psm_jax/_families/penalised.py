@@ -1,24 +1,27 @@
 """The family min Σ lossᵢ(θ₀ + xᵢᵀθ - yᵢ) + λΣ wⱼ|θⱼ|, where only the dual moves.
 
-Each loss is piecewise linear with one kink, at zero.
+Each loss is piecewise linear with one kink, at zero. A penalty λ‖Dθ‖₁ is more rows of that kind.
 """
 
 import abc
+import functools
 import math
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import field
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._programs import Program
+from .. import _inputs, _limits
+from .._inputs import Data
 from .._simplex.pivot.record import Cursor
 from .._simplex.problem.costs import Costs, Floors, Positions, Problem
 from .._simplex.problem.operators import Dense
 from .._simplex.problem.scaling import Units, column_scales
+from .._simplex.start.homotopy import optimum_at, raised_for_good
 from .._simplex.start.search import Follow
-from .._simplex.status import RUNNING, Status
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Sizes
 from .._xla.arrays import Flag, Index, Scalar, largest, power_of_two
@@ -36,6 +39,9 @@ class Loss(NamedTuple):
 
 
 class Penalised(LinearModel):
+    penalty_matrix: Float[Array, "m d"] | None = field(default=None, kw_only=True)
+
+    rows: ClassVar[tuple[str, ...]] = ("n", "m")
     is_always_solvable: ClassVar[bool] = True
     solution_jumps: ClassVar[bool] = True
     lambda_is_sum: ClassVar[bool] = True
@@ -43,8 +49,24 @@ class Penalised(LinearModel):
     @abc.abstractmethod
     def loss(self, live: Live) -> Loss: ...
 
+    @classmethod
+    def checked(cls, X: Data, y: Data, *, penalty_matrix: Data = None, **keywords: Any) -> Self:  # type: ignore[override]
+        model = super().checked(X, y, **keywords)
+        if penalty_matrix is None:
+            return model
+        if model.penalty_weights is not None:
+            raise TypeError(
+                "penalty_weights cannot go with penalty_matrix: scale its rows instead."
+            )
+        D = _inputs.penalty_matrix(penalty_matrix, model.sizes["d"], model.feature_names)
+        return model.replace(penalty_matrix=D)
+
+    def capacity(self, can_grow: bool = True) -> int:
+        """Under a penalty matrix it is Dθ that is sparse, and not θ."""
+        return super().capacity(can_grow) if self.penalty_matrix is None else _limits.MAX_NONZEROS
+
     def extra_pivots(self, sizes: Sizes) -> int:
-        return 16 * sizes["n"]
+        return 16 * self.shape(sizes)[0]
 
     def formulate(self, live: Live) -> Formulation:
         kink, below, above, valid = self.loss(live)
@@ -61,39 +83,73 @@ class Penalised(LinearModel):
 
         scale, size = column_scales(X), power_of_two(largest(y))
         price = power_of_two(largest(above - below))
-        lam = price / power_of_two(largest(weights * scale))
-        slopes, below, above, y = (
-            weights * scale * (lam / price),
-            below / price,
-            above / price,
-            y / size,
-        )
-        costs = Costs.of(is_box=False, rate=(0, -slopes, slopes))
-        costs += Costs.of(is_box=False, base=(0, below, above))
-
+        below, above, y = below / price, above / price, y / size
         null_loss, zero = jnp.sum(jnp.abs(y) * (above - below)), jnp.zeros_like(size)
         floors = jax.lax.stop_gradient(Floors(zero, zero + 1, null_loss / 100, zero))
-        operator = Dense(y, X * scale[None, :])
-        problem = Problem(operator, costs, floors, primal_moves=False, dual_moves=True)
-        units = Units(scale * size, jnp.full_like(y, -price), lam, size * price)
+        operator, row_scale = Dense(y, X * scale[None, :]), jnp.ones_like(y)
+        weights = jnp.pad(weights * scale, (0, len(y)))  # of the penalty on each variable
         start = jnp.concatenate([columns, rows.astype(jnp.int8)])
+        if self.penalty_matrix is not None:
+            operator, own_scale = _stacked(operator, self.penalty_matrix, scale)
+            row_scale = jnp.concatenate([row_scale, own_scale])
+            weights = jnp.concatenate([jnp.zeros_like(weights), 1 / own_scale])
+            start = jnp.pad(start, (0, len(own_scale)), constant_values=1)
+            valid &= _inputs.all_finite(self.penalty_matrix)
+
+        lam = price / power_of_two(largest(weights))
+        slopes, around = weights * (lam / price), (len(scale), len(row_scale) - len(y))
+        below, above = jnp.pad(below, around), jnp.pad(above, around)
+        if (positive := self.positive_columns()) is not None:
+            below = jnp.where(jnp.pad(positive, (0, len(row_scale))), -jnp.inf, below)
+        costs = Costs.of(is_box=False, base=(0, below, above), rate=(0, -slopes, slopes))
+        problem = Problem(operator, costs, floors, primal_moves=False, dual_moves=True)
+        units = Units(scale * size, -price * row_scale, lam, size * price)
         return Formulation.of(problem, units, start, valid & self.is_usable(), live, intercept)
 
     def start(
         self, formulation: Formulation, live: Live, lambda_min: Scalar, follow: Follow
     ) -> tuple[Cursor, Scalar | float]:
-        """It must be optimal over the unpenalised columns, and that is a path of its own."""
-        cursor, weights = (
-            Cursor.begin(formulation.start, formulation.status, self.dtype),
-            self.penalty_weights,
-        )
-        if weights is not None and (is_traced(weights) or not np.all(weights)):
-            problem, zero = _unpenalised_only(formulation.problem, cursor.positions)
-            reached = follow(problem, cursor, zero)
-            is_optimal = reached.status == Status.COMPLETE.value
-            status = numpy_for(reached).where(is_optimal, RUNNING, reached.status)
-            cursor = Cursor.begin(reached.positions, status, self.dtype)
+        """It must be optimal over all that is not penalised, and that is a path of its own."""
+        problem, weights = formulation.problem, self.penalty_weights
+        cursor = Cursor.begin(formulation.start, formulation.status, self.dtype)
+        if self.penalty_matrix is not None:
+            # Rows of D that depend on others are basic, so their slopes cannot be infinite.
+            large: Any = self.dtype.type(self.sizes["n"])
+            cursor = optimum_at(problem, cursor, large, follow)
+            cursor = raised_for_good(problem, cursor, large, follow)
+            cursor = cursor._replace(
+                lam=numpy_for(cursor, lambda_min).maximum(cursor.lam, lambda_min)
+            )
+        elif weights is not None and (is_traced(weights) or not np.all(weights)):
+            cursor = optimum_at(problem, cursor, self.dtype.type(np.inf), follow)
         return cursor, math.inf
+
+    def degrees_of_freedom(self, coef: Float[np.ndarray, " d"]) -> int:
+        """Under a penalty matrix, the dimension left by its rows that are zero."""
+        if self.penalty_matrix is None:
+            return super().degrees_of_freedom(coef)
+        D, eps = np.asarray(self.penalty_matrix), np.finfo(coef.dtype).eps
+        is_zero = np.abs(D @ coef) <= eps**0.6 * (np.abs(D) @ np.abs(coef))
+        is_held = (coef == 0) & (False if self.positive is None else np.asarray(self.positive))
+        if self._has_independent_rows and not is_held.any():
+            return len(coef) - int(is_zero.sum())
+        rows = np.vstack([D[is_zero], np.eye(len(coef))[is_held]])
+        return len(coef) - (int(np.linalg.matrix_rank(rows)) if len(rows) else 0)
+
+    @functools.cached_property
+    def _has_independent_rows(self) -> bool:
+        D = np.asarray(self.penalty_matrix)
+        return bool(np.linalg.matrix_rank(D) == len(D))
+
+
+def _stacked(
+    operator: Dense, D: Float[Array, "m d"], scale: Float[Array, " columns"]
+) -> tuple[Dense, Float[Array, " m"]]:
+    """With the rows of D below, each scaled to unit size; and their scales."""
+    D = jnp.pad(D, ((0, 0), (0, len(scale) - D.shape[1]))) * scale[None, :]
+    rows = column_scales(D.T)
+    matrix = jnp.concatenate([operator.matrix, rows[:, None] * D])
+    return Dense(jnp.pad(operator.offset, (0, len(D))), matrix), rows
 
 
 def _best_constant(
@@ -107,15 +163,3 @@ def _best_constant(
     place = jnp.argmax((climbed >= needed) & (jumps > 0))
     sides = jnp.sign(place - jnp.arange(len(kink), dtype=place.dtype)).astype(jnp.int8)
     return order[place], jnp.zeros_like(sides).at[order].set(sides)
-
-
-@Program
-def _unpenalised_only(problem: Problem, start: Positions) -> tuple[Problem, Scalar]:
-    """The penalised columns are held at zero, and the others take their place."""
-    costs, d = problem.costs, problem.operator.shape[1]
-    held = costs.rate[2, :d] > 0
-    wall = jnp.where(held, jnp.inf, 0).astype(costs.base.dtype)
-    slopes = (~held & (start[:d] == 0)).astype(wall.dtype)  # an intercept is in the basis already
-    columns = Costs.of(is_box=False, base=(0, -wall, wall), rate=(0, -slopes, slopes))
-    rows = costs.take(jnp.arange(d, len(costs.is_box), dtype=jnp.int32))
-    return problem.replace(costs=columns + rows), jnp.zeros_like(wall[0])

@@ -5,7 +5,19 @@ Concrete values that are wrong raise at once. Traced ones cannot be seen, so the
 
 from .._xla.precision import device_has_float64, working_dtype, x64
 from .arrays import Checked, Data, Names, array, column_names, matrix, same_columns, vector
-from .keywords import count, fraction, levels, pair, penalty_weights, sample_weight, scalar, seconds
+from .keywords import (
+    column_numbers,
+    count,
+    fraction,
+    levels,
+    mask,
+    pair,
+    penalty_matrix,
+    penalty_weights,
+    sample_weight,
+    scalar,
+    seconds,
+)
 from .programs import basis, bounds, constraints, cost_vector
 from .tables import covariance, labels, sandwich
 from .traced import all_finite, asymmetry, class_signs, usable_weights
@@ -21,6 +33,7 @@ __all__ = [
     "bounds",
     "class_signs",
     "column_names",
+    "column_numbers",
     "constraints",
     "cost_vector",
     "count",
@@ -29,8 +42,10 @@ __all__ = [
     "fraction",
     "labels",
     "levels",
+    "mask",
     "matrix",
     "pair",
+    "penalty_matrix",
     "penalty_weights",
     "same_columns",
     "sample_weight",

@@ -11,7 +11,9 @@ from .arrays import (
     Data,
     Names,
     array,
+    column_names,
     first_true,
+    flattened,
     matrix,
     place,
     same_columns,
@@ -100,6 +102,47 @@ def penalty_weights(value: Data, shape: tuple[int, ...], names: Names = None) ->
             f"{name} must have the shape {shape} of the estimate, not {weights.shape}."
         )
     return _non_negative(name, weights)
+
+
+def mask(name: str, value: Data, length: int) -> Checked | None:
+    """True, False, or a flag for each column. None if no flag is set."""
+    flags = array(name, False if value is None else value)
+    flags = (
+        flattened(name, flags, length, "column of X")
+        if flags.ndim
+        else flags + np.zeros(length, flags.dtype)
+    )
+    if is_traced(flags):
+        return flags != 0
+    if not np.isin(flags, (0, 1)).all():
+        raise ValueError(f"{name} must be True, False, or a mask of those; not column numbers.")
+    return flags != 0 if flags.any() else None
+
+
+def column_numbers(name: str, value: Data, length: int, names: Names) -> np.ndarray:
+    """Distinct and increasing, from numbers, names or a mask. None is all of them."""
+    items = np.arange(length) if value is None else np.atleast_1d(value)
+    if items.dtype == bool:
+        items = np.flatnonzero(flattened(name, items, length, "column of X"))
+    if items.ndim != 1 or not items.size:
+        raise ValueError(f"{name} must list one or more columns.")
+    labels = range(length) if items.dtype.kind in "iu" else names or ()
+    if unknown := set(items.tolist()) - set(labels):
+        raise ValueError(f"{name} has {unknown.pop()!r}, which is not a column of X.")
+    wanted = set(items.tolist())
+    return np.array([j for j, label in enumerate(labels) if label in wanted], np.int32)
+
+
+def penalty_matrix(value: Data, columns: int, names: Names) -> Checked | None:
+    if value is None:
+        return None
+    result = matrix("penalty_matrix", value)
+    if result.shape[1] != columns:
+        raise ValueError(
+            f"penalty_matrix must have the {columns} columns of X, but its shape is {result.shape}."
+        )
+    same_columns("X", names, "penalty_matrix", column_names(value))
+    return result
 
 
 def pair(name: str, value: Data) -> tuple[Data, Data]:

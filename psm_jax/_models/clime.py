@@ -10,14 +10,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .. import _inputs, _limits
-from .._families.columns import ColumnFormulations, Columns
+from .._families.columns import ColumnFormulations, InverseModel
 from .._families.graph import GraphModel, Sample
 from .._families.statistical import Deviances, Fit, RowWeights
 from .._inputs import Data, Names
 from .._paths.matrix import PrecisionPath
-from .._simplex.problem.scaling import equilibrate
 from .._solving.formulation import Live
-from .._solving.model import Sizes, solves
+from .._solving.model import solves
 from .._solving.solve import solve
 from .._solving.stops import Stops
 from .._xla.host import is_traced
@@ -25,7 +24,7 @@ from .._xla.host import is_traced
 Matrix = Float[np.ndarray, "d d"]
 
 
-class CLIME(GraphModel):
+class CLIME(InverseModel, GraphModel):
     X: Float[Array, "n d"] | None
     sample_weight: Float[Array, " n"] | None
     cov: Float[Array, "d d"] | None
@@ -33,36 +32,39 @@ class CLIME(GraphModel):
 
     name = "clime"
     path_type = PrecisionPath
-    columns = rows = ("d",)
     lanes = "d"
-    default_nonzeros = 50
-    first_capacity, traced_capacity = 32, 128
     score_name = "negative log-likelihood"
     max_scored_knots = 256
 
     @classmethod
     def checked(
-        cls, X: Data, *, cov: Data = None, penalty_weights: Data = None, sample_weight: Data = None
+        cls,
+        X: Data,
+        *,
+        cov: Data = None,
+        ridge: Data = 0,
+        penalty_weights: Data = None,
+        sample_weight: Data = None,
     ) -> Self:
         if (X is None) == (cov is None):
             raise TypeError("Give exactly one of X and cov.")
         sample, names = Sample.checked("X", X, "cov", cov, sample_weight)
         d = sample.shape[1]
         _limits.refuse_above(d, _limits.MAX_COVARIANCE, "columns", "Use fewer columns.")
-        if not is_traced(sample):
-            _refuse_constant_columns(sample, names)
-        return cls(*sample, _inputs.penalty_weights(penalty_weights, (d, d)), feature_names=names)
+        weights = _inputs.penalty_weights(penalty_weights, (d, d))
+        model = cls(*sample, weights, feature_names=names, **cls.checked_ridge(ridge, cov is None))
+        if not (is_traced(sample) or model.has_ridge):
+            refuse_constant_columns(sample, names)
+        return model
 
-    def work(self, sizes: Sizes, slots: int) -> int:
-        return 8 * slots * sizes["d"]
+    def nonzeros_by_default(self) -> int | None:
+        return 50
 
     def formulate(self, live: Live) -> ColumnFormulations:
-        covariance, valid = Sample(self.X, self.sample_weight, self.cov).covariance()
-        varies = live.where("d", jnp.any(covariance != 0, axis=0), True)
-        valid &= _inputs.usable_weights(None, self.penalty_weights) & jnp.all(varies)
-        scale = equilibrate(covariance)[0]
-        scaled = scale[:, None] * covariance * scale[None, :]
-        return ColumnFormulations.of(Columns(scaled, scale, self.penalty_weights, live), valid)
+        (covariance,), valid = self.ridged((Sample(self.X, self.sample_weight, self.cov),), live)
+        valid &= _inputs.usable_weights(None, self.penalty_weights)
+        targets = jnp.arange(len(covariance), dtype=jnp.int32)
+        return self.inverting(covariance, targets, self.penalty_weights, valid, live)
 
     def coef(self, solution: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
         return solution.mT  # each lane is a column
@@ -98,7 +100,7 @@ def gaussian_loss(precision: Matrix, covariance: Matrix) -> float:
     return float(np.sum(covariance * precision) - 2 * np.sum(np.log(np.diagonal(root))))
 
 
-def _refuse_constant_columns(sample: Sample, names: Names) -> None:
+def refuse_constant_columns(sample: Sample, names: Names) -> None:
     if sample.X is None:
         name, varies = "cov", np.any(np.asarray(sample.cov), axis=0)
     else:
@@ -121,6 +123,7 @@ def clime_path(
     lambda_min: ArrayLike | None = None,
     max_nonzeros: int | None = None,
     max_pivots: int | None = None,
+    ridge: ArrayLike | str = 0.0,
     penalty_weights: Data = None,
     sample_weight: Data = None,
     mesh: Mesh | None = None,
@@ -141,11 +144,15 @@ def clime_path(
             when a column would exceed 50 nonzeros.
         max_nonzeros: The most nonzeros in any one column. Static.
         max_pivots: The size of each column's breakpoint buffers. Static.
+        ridge: ρ ≥ 0, for S + ρI in place of S, which makes every λ feasible. It may be traced.
+            "auto" is the mean variance over √n.
         penalty_weights: A d × d matrix of wᵢⱼ ≥ 0.
         sample_weight: Weights of the rows of X.
         mesh: Devices over which to spread the columns.
         time_limit, progress: As in `dantzig_path`.
     """
     stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress, mesh)
-    model = CLIME.checked(X, cov=cov, penalty_weights=penalty_weights, sample_weight=sample_weight)
+    model = CLIME.checked(
+        X, cov=cov, ridge=ridge, penalty_weights=penalty_weights, sample_weight=sample_weight
+    )
     return solve(model, stops)

@@ -34,6 +34,7 @@ class CompressedSensing(LeastSquares):
             self.is_usable(),
             live,
             intercept=intercept,
+            positive=self.positive_columns(),
             bounded_rows=counts,
         )
 
@@ -47,6 +48,7 @@ def compressed_sensing_path(
     max_nonzeros: int | None = None,
     max_pivots: int | None = None,
     fit_intercept: bool = False,
+    positive: Data = False,
     penalty_weights: Data = None,
     sample_weight: Data = None,
     time_limit: float | None = None,
@@ -56,7 +58,7 @@ def compressed_sensing_path(
 
         minimise Σ wⱼ|θⱼ|  subject to  ‖y - θ₀ - Xθ‖∞ ≤ λ.
 
-    If no θ fits y exactly, the path ends `INFEASIBLE` at the least largest residual.
+    If no feasible θ fits y exactly, the path ends `INFEASIBLE` at the least largest residual.
     Repeating a row changes nothing here, so `sample_weight` only drops the rows where it is 0.
     The other arguments are those of `dantzig_path`.
     """
@@ -65,6 +67,7 @@ def compressed_sensing_path(
         X,
         y,
         fit_intercept=fit_intercept,
+        positive=positive,
         penalty_weights=penalty_weights,
         sample_weight=sample_weight,
     )

@@ -43,6 +43,8 @@ class Dantzig(GramModel, LeastSquares):
             _inputs.usable_weights(self.sample_weight, self.penalty_weights),
             live,
             intercept=intercept,
+            positive=self.positive,
+            one_sided=self.positive,
             summands=jnp.sqrt(dot(y[:, 0], y[:, 0])),
         )
 
@@ -56,6 +58,7 @@ def dantzig_path(
     max_nonzeros: int | None = None,
     max_pivots: int | None = None,
     fit_intercept: bool = False,
+    positive: Data = False,
     penalty_weights: Data = None,
     sample_weight: Data = None,
     time_limit: float | None = None,
@@ -75,6 +78,8 @@ def dantzig_path(
         max_pivots: The size of the breakpoint buffers. Static. If unset, a plain call enlarges
             them as needed, and a traced call sizes them from the shapes.
         fit_intercept: Fit an unpenalised θ₀, which makes the weighted residuals sum to zero.
+        positive: True, or a mask, for coefficients that are held ≥ 0. The constraint of each is
+            then one-sided, xⱼᵀV(y - θ₀ - Xθ) ≤ λ, so that every λ stays feasible.
         penalty_weights: wⱼ ≥ 0, all 1 by default. A 0 leaves a coefficient unpenalised.
         sample_weight: Row weights. Whole numbers are the same as repeated rows.
         time_limit: Seconds after which a plain call returns the path so far, with the status
@@ -87,6 +92,7 @@ def dantzig_path(
         X,
         y,
         fit_intercept=fit_intercept,
+        positive=positive,
         penalty_weights=penalty_weights,
         sample_weight=sample_weight,
     )

@@ -43,6 +43,7 @@ class DifferentialNetwork(Sandwich, GraphModel):
         Y: Data,
         *,
         cov: Data = None,
+        ridge: Data = 0,
         penalty_weights: Data = None,
         sample_weight: Data = None,
     ) -> Self:
@@ -59,16 +60,18 @@ class DifferentialNetwork(Sandwich, GraphModel):
             )
         names = _inputs.same_columns(a, first_names, b, second_names)
         penalty = _inputs.penalty_weights(penalty_weights, (d, d))
-        return cls(*first, *second, penalty, feature_names=names)
+        return cls(
+            *first, *second, penalty, feature_names=names, **cls.checked_ridge(ridge, X is not None)
+        )
 
     def both(self) -> tuple[Sample, Sample]:
         first = Sample(self.X, self.sample_weight_X, self.cov_X)
         return first, Sample(self.Y, self.sample_weight_Y, self.cov_Y)
 
     def formulate(self, live: Live) -> Formulation:
-        (Sx, x_valid), (Sy, y_valid) = (sample.covariance() for sample in self.both())
+        (Sx, Sy), valid = self.ridged(self.both(), live)
         summands = jnp.abs(Sx) + jnp.abs(Sy)
-        return sandwich(Sx, Sy, Sx - Sy, summands, self.penalty_weights, x_valid & y_valid, live)
+        return sandwich(Sx, Sy, Sx - Sy, summands, self.penalty_weights, valid, live)
 
     def scorer(self, weights: RowWeights) -> Callable[[Fit], float]:
         Sx, Sy = self.covariances(weights)
@@ -89,6 +92,7 @@ def diffnet_path(
     lambda_min: ArrayLike | None = None,
     max_nonzeros: int | None = None,
     max_pivots: int | None = None,
+    ridge: ArrayLike | str = 0.0,
     penalty_weights: Data = None,
     sample_weight: tuple[Data, Data] | None = None,
     time_limit: float | None = None,
@@ -100,10 +104,11 @@ def diffnet_path(
 
     Δ estimates Ω_Y - Ω_X. Sx and Sy are the pair `cov`, or the covariances of the samples X and Y,
     each divided by its own n. `sample_weight` is a pair too. `max_nonzeros` counts all entries
-    of Δ before it is symmetrised. The other keywords are those of `matrix_dantzig_path`.
+    of Δ before it is symmetrised. `ridge` is as in `clime_path`, with one ρ for both.
+    The other keywords are those of `matrix_dantzig_path`.
     """
     stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
     model = DifferentialNetwork.checked(
-        X, Y, cov=cov, penalty_weights=penalty_weights, sample_weight=sample_weight
+        X, Y, cov=cov, ridge=ridge, penalty_weights=penalty_weights, sample_weight=sample_weight
     )
     return solve(model, stops)

@@ -9,28 +9,43 @@ from jaxtyping import Array, Float
 
 from .._families.constrained import constrained
 from .._families.gram import GramModel, normalised_gram
+from .._families.graph import Sample
 from .._families.linear import Classifier, Rows
 from .._families.moments import centred, weighted_rows
-from .._families.statistical import Fit
+from .._families.ridge import Ridged, root_of_covariance
+from .._families.statistical import Fit, RowWeights
 from .._inputs import Data
 from .._paths.linear import ClassifierPath
 from .._solving.formulation import Formulation, Intercept, Live
-from .._solving.model import solves
+from .._solving.model import Sizes, solves
 from .._solving.solve import solve
 from .._solving.stops import Stops
 from .._xla.arrays import Flag
 
+RIDGED_NONZEROS = 100
 Vector = Float[Array, " d"]
 
 
-class LPD(GramModel, Classifier):
+class LPD(GramModel, Ridged, Classifier):
     name = "lpd"
     score_name = "error rate"
     switches = ()
 
     @classmethod
-    def checked(cls, X: Data, y: Data, **keywords: Any) -> Self:  # type: ignore[override]
-        return super().checked(X, y, fit_intercept=True, **keywords)
+    def checked(cls, X: Data, y: Data, ridge: Data = 0, **keywords: Any) -> Self:  # type: ignore[override]
+        return super().checked(X, y, fit_intercept=True, **cls.checked_ridge(ridge), **keywords)
+
+    def rank(self, sizes: Sizes) -> int:
+        return sizes["d"] if self.has_ridge else super().rank(sizes)
+
+    def nonzeros_by_default(self) -> int | None:
+        """A ridge lets every coefficient enter, which on wide data would take hours."""
+        return RIDGED_NONZEROS if self.has_ridge else None
+
+    def roots(self, weights: RowWeights) -> list[Float[np.ndarray, "n d"]]:
+        parts = [weights[0] * (np.asarray(self.y) == label) for label in (0, 1)]
+        X, total = np.asarray(self.X), weights[0].sum()
+        return [np.vstack([root_of_covariance(X, w) * np.sqrt(w.sum() / total) for w in parts])]
 
     def moments(self, live: Live) -> tuple[Float[Array, "n d"], Vector, Vector, Flag]:
         """A root of S; μ₊ - μ₋; (μ₊ + μ₋)/2; and whether there are two classes."""
@@ -51,12 +66,17 @@ class LPD(GramModel, Classifier):
 
     def formulate(self, live: Live) -> Formulation:
         root, difference, middle, valid = self.moments(live)
+        ridge = None
+        if self.has_ridge:
+            d = jnp.sum(live.where("d", jnp.ones_like(middle)))
+            ridge = self.rho(jnp.sum(root**2), d, Sample(self.X, self.sample_weight, None).rows)
         return constrained(
-            *normalised_gram(root, jnp.zeros_like(self.y), difference),
+            *normalised_gram(root, jnp.zeros_like(self.y), difference, ridge),
             self.penalty_weights,
-            valid & self.is_usable(),
+            valid & self.is_usable() & self.is_ridge_usable(),
             live,
             intercept=Intercept(jnp.zeros_like(middle[0]), -middle),
+            positive=self.positive,
             summands=0.5,
         )
 
@@ -75,9 +95,11 @@ def lpd_path(
     X: Data,
     y: Data,
     *,
-    lambda_min: ArrayLike = 0.0,
+    lambda_min: ArrayLike | None = None,
     max_nonzeros: int | None = None,
     max_pivots: int | None = None,
+    ridge: ArrayLike | str = 0.0,
+    positive: Data = False,
     penalty_weights: Data = None,
     sample_weight: Data = None,
     time_limit: float | None = None,
@@ -89,8 +111,19 @@ def lpd_path(
 
     where μ₊ is the mean of the class with the greater label, and S the pooled within-class
     covariance, divided by n. The intercept is -βᵀ(μ₊ + μ₋)/2. If S is singular, the path may
-    end `INFEASIBLE`. The other arguments are those of `dantzig_path`.
+    end `INFEASIBLE`.
+
+    `ridge` is as in `clime_path`, and no d × d matrix is formed for it. By default the path goes to
+    0, but with a ridge it stops at 100 nonzeros. Coefficients that are `positive` keep their
+    two-sided constraints. The other arguments are those of `dantzig_path`.
     """
     stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = LPD.checked(X, y, penalty_weights=penalty_weights, sample_weight=sample_weight)
+    model = LPD.checked(
+        X,
+        y,
+        ridge=ridge,
+        positive=positive,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
+    )
     return solve(model, stops)

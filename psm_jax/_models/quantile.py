@@ -67,6 +67,8 @@ def quantile_path(
     max_nonzeros: int | None = None,
     max_pivots: int | None = None,
     fit_intercept: bool = False,
+    positive: Data = False,
+    penalty_matrix: Data = None,
     penalty_weights: Data = None,
     sample_weight: Data = None,
     time_limit: float | None = None,
@@ -77,7 +79,10 @@ def quantile_path(
         minimise Σ vᵢ ρ(yᵢ - θ₀ - xᵢᵀθ) + λ Σ wⱼ|θⱼ|,   ρ(r) = max(τr, (τ - 1)r),
 
     where τ is `quantile`, which may be traced, and v holds the row weights. θ is constant
-    between knots and jumps at them. The other arguments are those of `dantzig_path`.
+    between knots and jumps at them.
+
+    With `penalty_matrix`, any D with d columns, the penalty is λ‖Dθ‖₁; see `differences`.
+    The other arguments are those of `dantzig_path`.
     """
     stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
     model = Quantile.checked(
@@ -85,6 +90,8 @@ def quantile_path(
         y,
         quantile,
         fit_intercept=fit_intercept,
+        positive=positive,
+        penalty_matrix=penalty_matrix,
         penalty_weights=penalty_weights,
         sample_weight=sample_weight,
     )
@@ -100,6 +107,8 @@ def lad_lasso_path(
     max_nonzeros: int | None = None,
     max_pivots: int | None = None,
     fit_intercept: bool = False,
+    positive: Data = False,
+    penalty_matrix: Data = None,
     penalty_weights: Data = None,
     sample_weight: Data = None,
     time_limit: float | None = None,
@@ -109,13 +118,15 @@ def lad_lasso_path(
 
         minimise Σ vᵢ|yᵢ - θ₀ - xᵢᵀθ| + λ Σ wⱼ|θⱼ|,
 
-    which is median regression at λ/2. The arguments are those of `dantzig_path`.
+    which is median regression at λ/2. The arguments are those of `quantile_path`.
     """
     stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
     model = LADLasso.checked(
         X,
         y,
         fit_intercept=fit_intercept,
+        positive=positive,
+        penalty_matrix=penalty_matrix,
         penalty_weights=penalty_weights,
         sample_weight=sample_weight,
     )

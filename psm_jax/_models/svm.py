@@ -13,6 +13,7 @@ from .._solving.formulation import Live
 from .._solving.model import solves
 from .._solving.solve import solve
 from .._solving.stops import Stops
+from .._xla.host import numpy_for
 
 
 class SVM(Penalised, Classifier):
@@ -23,9 +24,10 @@ class SVM(Penalised, Classifier):
         signs, valid = self.signs(live)
         return Loss(signs, -jnp.maximum(signs, 0), jnp.maximum(-signs, 0), valid)
 
-    def dual(self, multipliers: Float[Array, "... n"]) -> Float[Array, "... n"]:
+    def dual(self, multipliers: Float[Array, "... rows"]) -> Float[Array, "... rows"]:
         """Conventionally α ≥ 0, where the engine's carry the sign of y."""
-        return abs(multipliers)
+        xp, n = numpy_for(multipliers), self.sizes["n"]
+        return xp.concatenate([abs(multipliers[..., :n]), multipliers[..., n:]], axis=-1)
 
     def losses(self, y: Rows, fitted: Rows) -> Rows:
         return np.maximum(1 - (2 * y - 1) * fitted, 0)
@@ -40,6 +42,8 @@ def svm_path(
     max_nonzeros: int | None = None,
     max_pivots: int | None = None,
     fit_intercept: bool = True,
+    positive: Data = False,
+    penalty_matrix: Data = None,
     penalty_weights: Data = None,
     sample_weight: Data = None,
     time_limit: float | None = None,
@@ -51,13 +55,15 @@ def svm_path(
 
     where yᵢ is +1 for the greater of two labels and -1 for the other, and v holds the row
     weights. The paper's (2.5), which bounds ‖θ‖₁ by s, is `path.coef(l1_norm=s)`.
-    The other arguments are those of `dantzig_path`.
+    The other arguments are those of `quantile_path`.
     """
     stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
     model = SVM.checked(
         X,
         y,
         fit_intercept=fit_intercept,
+        positive=positive,
+        penalty_matrix=penalty_matrix,
         penalty_weights=penalty_weights,
         sample_weight=sample_weight,
     )

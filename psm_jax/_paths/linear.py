@@ -34,7 +34,7 @@ class LinearPath(Path):
         self, X: _inputs.Data, lam: ArrayLike | None = None, *, l1_norm: ArrayLike | None = None
     ) -> Any:
         """θ₀ + Xθ, with the rows of X along the last axis."""
-        return exported(_scores(self, X, lam, l1_norm), self._dtype)
+        return exported(linear_scores(self, X, lam, l1_norm), self._dtype)
 
     def selected(self, lam: ArrayLike) -> dict[str | int, float]:
         """The nonzero coefficients at one λ, largest first, by column name or number."""
@@ -59,13 +59,13 @@ class ClassifierPath(LinearPath):
         self, X: _inputs.Data, lam: ArrayLike | None = None, *, l1_norm: ArrayLike | None = None
     ) -> Float[Array, "... n"]:
         """θ₀ + Xθ."""
-        return exported(_scores(self, X, lam, l1_norm), self._dtype)
+        return exported(linear_scores(self, X, lam, l1_norm), self._dtype)
 
     def predict(
         self, X: _inputs.Data, lam: ArrayLike | None = None, *, l1_norm: ArrayLike | None = None
     ) -> Any:
         """The label of each row. Under a trace, labels are floats, so that they can be NaN."""
-        scores, pair = _scores(self, X, lam, l1_norm), _classes(self._model)
+        scores, pair = linear_scores(self, X, lam, l1_norm), _classes(self._model)
         if self._model.classes is not None and not is_traced(scores) and not np.isnan(scores).any():
             return pair[(scores > 0).astype(int)]
         if pair.dtype.kind not in "biuf":
@@ -87,7 +87,7 @@ def _classes(model: Any) -> Any:
 
 
 @in_own_precision
-def _scores(
+def linear_scores(
     path: LinearPath, X: _inputs.Data, lam: ArrayLike | None, l1_norm: ArrayLike | None
 ) -> Float[Array, "... n"]:
     rows = _inputs.matrix("X", X)

@@ -7,7 +7,6 @@ from jaxtyping import Array, Float
 
 from .._solving.history import History
 from .._solving.model import Model
-from .._xla.host import numpy_for
 from .path import Path
 from .precision import for_users
 from .reading import read_at
@@ -25,9 +24,7 @@ class LPPath(Path):
 
     @staticmethod
     def _extent(model: Model, history: History) -> dict[str, Any]:
-        extent, limit, xp = Path._extent(model, history), history.limit, numpy_for(history)
-        top = xp.where(xp.isinf(limit), extent["lambda_max"], limit)
-        return extent | {"lambda_max": top, "lambda_limit": limit}
+        return Path._extent(model, history) | {"lambda_limit": history.limit}
 
     @for_users
     def solution(self, lam: ArrayLike) -> Float[Array, "... n"]:

@@ -62,6 +62,8 @@ class Path(eqx.Module):
         if model.lanes:  # the path ends where the first of its lanes does
             end, top, pivots = end.max(-1), top.max(-1), pivots.sum(-1, dtype=pivots.dtype)
             status = xp.where(history.end == end[..., None], status, Status.COMPLETE.value).max(-1)
+        else:
+            top = xp.where(xp.isinf(history.limit), top, history.limit)
         return {"status": status, "lambda_min": end, "lambda_max": top, "num_pivots": pivots}
 
     @property
@@ -172,6 +174,7 @@ class Path(eqx.Module):
         ending = Status(int(status))
         if not np.isfinite(self.lambda_min):
             return f"{name}, empty, {ending.name}, {dtype})"
-        span = f"λ from {float(self.lambda_max):.6g} to {float(self.lambda_min):.6g}"
+        top, end = float(self.lambda_max), float(self.lambda_min)
+        span = f"{self._model.parameter} from {top:.6g} to {end:.6g}"
         work = f"{len(self.knots)} knots, {int(self.num_pivots)} pivots"
         return f"{name}, {span}, {work}, {ending.name}, {dtype})"

@@ -66,7 +66,7 @@ class Reading(NamedTuple):
     solution: Float[Array, "*lanes columns"]
     intercept: Scalar
     objective: Scalar
-    penalty: Scalar  # Σ wⱼ|θⱼ|
+    penalty: Scalar  # Σ wⱼ|θⱼ|, or ‖Dθ‖₁
     dual: Float[Array, "*lanes rows"] | None
     certificate: Certificate | None
 
@@ -152,7 +152,7 @@ class Formulation(Formulated):
             solution,
             intercept,
             total_cost(problem, values, lam) * units.objective,
-            total_penalty(problem, values[:d], units.lam) * units.objective,
+            total_penalty(problem, values, units.lam) * units.objective,
             None if z is None else z * units.dual,
             _if(
                 detail >= Detail.CERTIFICATE.value,

@@ -55,8 +55,11 @@ def report_ending(path: Any, is_sparse_on_purpose: bool) -> None:
             reason = f"The problem is {status.name.lower()}."
         warn(f"The {path.model} path is empty ({status.name}). {reason}")
     elif status != Status.COMPLETE and not was_asked_for:
-        where = f"at λ = {end:.6g} ({status.name})"
-        warn(f"The {path.model} path ends early, {where}. {advice(status, end.dtype)}")
+        where = f"at {path._model.parameter} = {end:.6g} ({status.name})"
+        more = path._model.advice_if_infeasible() if status == Status.INFEASIBLE else ""
+        warn(
+            f"The {path.model} path ends early, {where}. {advice(status, end.dtype)} {more}".strip()
+        )
 
 
 def warn(message: str) -> None:

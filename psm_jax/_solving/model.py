@@ -37,17 +37,17 @@ class Model(Struct):
     kind: ClassVar[str]  # what a saved file calls it, if not `name`
     path_type: ClassVar[Any]
 
-    # The operator's columns and rows come in blocks, each named by its axes.
+    # The operator's columns and rows come in blocks, each named by its axes, which may be absent.
     columns: ClassVar[tuple[str, ...]]
     rows: ClassVar[tuple[str, ...]]
     lanes: ClassVar[str | None] = None  # an axis along which it is many problems
     switches: ClassVar[tuple[str, ...]] = ()  # flags that count as axes of length 0 or 1
 
+    parameter: ClassVar[str] = "λ"
     is_matrix: ClassVar[bool] = False  # its coefficients are one
     is_general: ClassVar[bool] = False  # if not, the solution is constant above the first knot
     is_always_solvable: ClassVar[bool] = False  # then a ray can only be rounding error
     solution_jumps: ClassVar[bool] = False  # at the knots
-    default_nonzeros: ClassVar[int | None] = None  # where a path ends if no keyword says
     first_capacity: ClassVar[int] = 256  # of a plain call, which can enlarge it
     traced_capacity: ClassVar[int] = 1024
 
@@ -69,6 +69,14 @@ class Model(Struct):
         """The most active columns that a basis can have."""
         return max(min(self.shape(sizes)), 1)
 
+    def capacity(self, can_grow: bool = True) -> int:
+        """The active columns that a run allows at first, unless the rank is less."""
+        return self.first_capacity if can_grow else self.traced_capacity
+
+    def nonzeros_by_default(self) -> int | None:
+        """Where a path ends if no keyword says."""
+        return None
+
     def extra_pivots(self, sizes: Sizes) -> int:
         """Those that a path makes beyond what its capacity suggests."""
         return 0
@@ -81,6 +89,9 @@ class Model(Struct):
 
     def prepare_start(self, formulation: Any) -> None:
         """Start compiling what `start` will need, from the shapes of the formulation."""
+
+    def advice_if_infeasible(self) -> str:
+        return ""
 
     def coef(self, solution: Float[Array, "... columns"]) -> Float[Array, "..."]:
         """The columns' values, in the shape that users know."""
@@ -118,10 +129,13 @@ class Model(Struct):
     def shape(self, sizes: Sizes) -> tuple[int, int]:
         """Of the operator."""
         m, d = (
-            sum(math.prod(sizes[axis] for axis in block.split()) for block in blocks)
+            sum(math.prod(sizes[axis] for axis in block.split()) for block in self.blocks(blocks))
             for blocks in (self.rows, self.columns)
         )
         return m, d
+
+    def blocks(self, blocks: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(block for block in blocks if self.sizes.keys() >= set(block.split()))
 
     def lane_count(self, sizes: Sizes) -> int:
         return sizes[self.lanes] if self.lanes else 1

@@ -39,7 +39,9 @@ class Padding(NamedTuple):
     def _of(cls, model: Model, sizes: Sizes, may_be_exact: bool) -> Self:
         axes = tuple((axis, n, sizes[axis]) for axis, n in model.sizes.items())
         is_exact = may_be_exact and sizes == model.sizes
-        return cls(axes, model.columns, model.rows, model.lanes, is_exact)
+        return cls(
+            axes, model.blocks(model.columns), model.blocks(model.rows), model.lanes, is_exact
+        )
 
     @property
     def sizes(self) -> Sizes:

@@ -67,7 +67,7 @@ def slots(model: Model, sizes: Sizes, capacity: int) -> int:
 
 
 def _first_slots(model: Model, sizes: Sizes) -> int:
-    return min(model.rank(sizes), model.first_capacity)
+    return min(model.rank(sizes), model.capacity())
 
 
 def _padded(model: Model, ladder: Callable[[int], int]) -> Sizes:

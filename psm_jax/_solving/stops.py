@@ -49,7 +49,7 @@ class Stops(NamedTuple):
     def with_defaults(self, model: Model) -> "Stops":
         if self.lambda_min is not None:
             return self._replace(lambda_min=self.lambda_min.astype(model.dtype))
-        max_nonzeros = self.max_nonzeros or model.default_nonzeros
+        max_nonzeros = self.max_nonzeros or model.nonzeros_by_default()
         return self._replace(lambda_min=np.zeros((), model.dtype), max_nonzeros=max_nonzeros)
 
     def buffers(self, model: Model, padding: Padding, *, can_grow: bool) -> Buffers:
@@ -60,7 +60,7 @@ class Stops(NamedTuple):
         )
         rank, lanes = model.rank(sizes), model.lane_count(sizes)
         if self.max_nonzeros is None:
-            capacity = min(rank, model.first_capacity if can_grow else model.traced_capacity)
+            capacity = min(rank, model.capacity(can_grow))
             max_capacity = min(rank, _limits.MAX_NONZEROS)
         else:
             # A column that a switch adds, the intercept, is not one of the nonzeros.

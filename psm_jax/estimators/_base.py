@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from .. import _inputs
+from .._families.ridge import Ridged
 from .._simplex.status import Status
 from .._solving.stops import Stops
 from ..selection._choice import Choice
@@ -28,6 +29,7 @@ class Fitted(NamedTuple):
     alpha: float
     path: Any
     choice: Choice | None
+    ridge: float
 
 
 class PathEstimator(BaseEstimator):
@@ -37,13 +39,17 @@ class PathEstimator(BaseEstimator):
     standardize: bool
     cv: Any
     random_state: int
+    # Defaults for what was pickled before these were parameters.
+    positive: Any = False
+    penalty_matrix: Any = None
+    ridge: float | str | None = None
     alpha_: Any
     choice_: Any
 
     def _solve(self, function: Callable[..., Any], *data: np.ndarray, **keywords: Any) -> Fitted:
         names = getattr(self, "feature_names_in_", None)
         with _inputs.x64(_inputs.device_has_float64()):
-            study = Study.of(function, data, keywords, self.standardize)
+            study = self._study(function, data, keywords)
             model = study.model.replace(
                 feature_names=None if names is None else tuple(map(str, names))
             )
@@ -58,11 +64,24 @@ class PathEstimator(BaseEstimator):
                 choice = self._choose(study)
                 path, lam = choice.path, choice.lam
             coef, intercept = study.fit(path, lam)
+            ridge = path._model.host_rho() if isinstance(model, Ridged) else 0.0
             # NumPy leaves keep their float64, whatever JAX's settings.
             path = jax.device_get(path)
         if choice is not None:
             choice = dataclasses.replace(choice, path=path, coef=np.array(coef))
-        return Fitted(np.array(coef), intercept, lam / per_sample, path, choice)
+        return Fitted(np.array(coef), intercept, lam / per_sample, path, choice, ridge)
+
+    def _study(
+        self, function: Callable[..., Any], data: tuple[np.ndarray, ...], keywords: dict[str, Any]
+    ) -> Study:
+        """With no `ridge` given, a rule gets one if a covariance is singular."""
+        if keywords.get("ridge", 0) is not None:
+            return Study.of(function, data, keywords, self.standardize)
+        if isinstance(self.alpha, str):
+            ridged: Any = Study.of(function, data, keywords | {"ridge": "auto"}, self.standardize)
+            if ridged.model.is_singular():
+                return ridged
+        return Study.of(function, data, keywords | {"ridge": 0}, self.standardize)
 
     def _choose(self, study: Study) -> Choice:
         if self.alpha not in self._rules:

@@ -19,26 +19,26 @@ class _Graph(PathEstimator):
         self,
         alpha: float | str = 0.2,
         *,
+        ridge: float | str | None = None,
         standardize: bool = False,
         cv: Any = 5,
         random_state: int = 0,
     ) -> None:
-        self.alpha, self.standardize, self.cv, self.random_state = (
-            alpha,
-            standardize,
-            cv,
-            random_state,
-        )
+        self.alpha, self.ridge, self.standardize = alpha, ridge, standardize
+        self.cv, self.random_state = cv, random_state
 
 
 class CLIME(_Graph):
     """For each column j of the precision matrix, min ‖β‖₁ subject to ‖Sβ - eⱼ‖∞ ≤ alpha.
 
-    `alpha` may also be "stars". The other arguments are those of `DantzigSelector`.
+    `alpha` may also be "stars". `ridge` is ρ, for S + ρI in place of S, or "auto". By default it
+    is "auto" if `alpha` is a rule and S is singular, and otherwise 0. The other arguments are those
+    of `DantzigSelector`.
 
     Attributes:
         precision_: The symmetrised estimate, in the units of X.
         location_: The mean.
+        ridge_: The ρ that was used, on the scaled columns if they were standardised.
         alpha_, path_, choice_: As in `DantzigSelector`, with λ = alpha.
     """
 
@@ -46,9 +46,10 @@ class CLIME(_Graph):
 
     def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
         X = dense(validate_data(self, X, ensure_min_samples=2, **CHECKS))
-        fitted = self._solve(clime_path, X, sample_weight=sample_weight)
+        fitted = self._solve(clime_path, X, ridge=self.ridge, sample_weight=sample_weight)
         weights = None if sample_weight is None else np.asarray(sample_weight, float).ravel()
         self.precision_, self.location_ = fitted.coef, np.average(X, axis=0, weights=weights)
+        self.ridge_ = fitted.ridge
         self._keep(fitted)
         return self
 
@@ -63,12 +64,12 @@ class CLIME(_Graph):
 class DifferentialNetwork(_Graph):
     """min ‖Δ‖₁ subject to ‖S₀ Δ S₁ - S₀ + S₁‖∞ ≤ alpha, for the two groups of rows that y labels.
 
-    `alpha` is a number, "cv", "cv_1se" or "stars". The rest is as in `DantzigSelector`.
+    `alpha` is a number, "cv", "cv_1se" or "stars". The rest is as in `CLIME`.
 
     Attributes:
         difference_: The precision matrix of `classes_[1]` less that of `classes_[0]`, symmetrised.
         classes_: The two labels, in order.
-        alpha_, path_, choice_: As in `DantzigSelector`, with λ = alpha.
+        alpha_, path_, choice_, ridge_: As in `CLIME`.
     """
 
     _rules = ("cv", "cv_1se", "stars")
@@ -77,8 +78,9 @@ class DifferentialNetwork(_Graph):
         X, y = validate_data(self, X, y, ensure_min_samples=2, **CHECKS)
         codes, classes = _inputs.labels("y", y, len(y))
         self.classes_, X = np.array(classes), dense(X)
-        fitted = self._solve(diffnet_path, X[codes == 0], X[codes == 1])
+        fitted = self._solve(diffnet_path, X[codes == 0], X[codes == 1], ridge=self.ridge)
         self.difference_ = fitted.coef
+        self.ridge_ = fitted.ridge
         self._keep(fitted)
         return self
 

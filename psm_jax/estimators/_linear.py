@@ -47,6 +47,7 @@ class DantzigSelector(_Regressor):
     Args:
         alpha: A number, or "cv", "cv_1se", "bic" or "ebic".
         fit_intercept: Fit an unpenalised θ₀.
+        positive: True, or a mask, for coefficients that are held ≥ 0.
         standardize: Solve on columns of unit variance. `coef_` is in the units of X all the same.
         refit: Replace the coefficients by least squares on their support (Gauss-Dantzig).
         cv: Folds, or a splitter, for the rules that need them.
@@ -64,6 +65,7 @@ class DantzigSelector(_Regressor):
         alpha: float | str = 0.1,
         *,
         fit_intercept: bool = True,
+        positive: Data = False,
         standardize: bool = False,
         refit: bool = False,
         cv: Any = 5,
@@ -71,10 +73,16 @@ class DantzigSelector(_Regressor):
     ) -> None:
         self.alpha, self.fit_intercept, self.standardize = alpha, fit_intercept, standardize
         self.refit, self.cv, self.random_state = refit, cv, random_state
+        self.positive = positive
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         X, y = self._fit(
-            dantzig_path, X, y, fit_intercept=self.fit_intercept, sample_weight=sample_weight
+            dantzig_path,
+            X,
+            y,
+            fit_intercept=self.fit_intercept,
+            positive=self.positive,
+            sample_weight=sample_weight,
         )
         if self.refit:
             with _inputs.x64(True):
@@ -86,7 +94,8 @@ class DantzigSelector(_Regressor):
 class QuantileLasso(_Regressor):
     """min mean ρ_τ(y - θ₀ - Xθ) + alpha ‖θ‖₁, the objective of `QuantileRegressor`.
 
-    τ is `quantile`. The other arguments and the attributes are those of `DantzigSelector`.
+    τ is `quantile`, and a `penalty_matrix` D makes the penalty alpha ‖Dθ‖₁. The other arguments
+    and the attributes are those of `DantzigSelector`.
     """
 
     def __init__(
@@ -95,12 +104,15 @@ class QuantileLasso(_Regressor):
         alpha: float | str = 0.01,
         *,
         fit_intercept: bool = True,
+        positive: Data = False,
+        penalty_matrix: Data = None,
         standardize: bool = False,
         cv: Any = 5,
         random_state: int = 0,
     ) -> None:
         self.quantile, self.alpha, self.fit_intercept = quantile, alpha, fit_intercept
         self.standardize, self.cv, self.random_state = standardize, cv, random_state
+        self.positive, self.penalty_matrix = positive, penalty_matrix
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         self._fit(
@@ -109,6 +121,8 @@ class QuantileLasso(_Regressor):
             y,
             quantile=self.quantile,
             fit_intercept=self.fit_intercept,
+            positive=self.positive,
+            penalty_matrix=self.penalty_matrix,
             sample_weight=sample_weight,
         )
         return self
@@ -121,11 +135,13 @@ class _Classifier(ClassifierMixin, _Linear):
         self.classes_, X = np.unique(y), dense(X)
         targets = [y] if len(self.classes_) <= 2 else [y == label for label in self.classes_]
         fits = [self._solve(function, X, target, **keywords) for target in targets]
-        coefs, intercepts, alphas, paths, choices = map(list, zip(*fits, strict=True))
+        coefs, intercepts, alphas, paths, choices, ridges = map(list, zip(*fits, strict=True))
         self.coef_, self.intercept_ = np.array(coefs), np.array(intercepts)
         self._keep(fits[0])
         if len(fits) > 1:
             self.alpha_, self.path_, self.choice_ = np.array(alphas), paths, choices
+        if "ridge" in keywords:
+            self.ridge_ = np.array(ridges) if len(fits) > 1 else ridges[0]
         return self
 
     def decision_function(self, X: Data) -> np.ndarray:
@@ -143,7 +159,7 @@ class SparseSVC(_Classifier):
     """min mean max(0, 1 - y(θ₀ + Xθ)) + alpha ‖θ‖₁.
 
     More than two classes are fitted one against the rest; `alpha_`, `path_` and `choice_` then
-    have one entry for each class. The arguments are those of `DantzigSelector`.
+    have one entry for each class. The arguments are those of `QuantileLasso`.
     """
 
     def __init__(
@@ -151,39 +167,50 @@ class SparseSVC(_Classifier):
         alpha: float | str = 0.01,
         *,
         fit_intercept: bool = True,
+        positive: Data = False,
+        penalty_matrix: Data = None,
         standardize: bool = False,
         cv: Any = 5,
         random_state: int = 0,
     ) -> None:
         self.alpha, self.fit_intercept, self.standardize = alpha, fit_intercept, standardize
         self.cv, self.random_state = cv, random_state
+        self.positive, self.penalty_matrix = positive, penalty_matrix
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         return self._fit(
-            svm_path, X, y, fit_intercept=self.fit_intercept, sample_weight=sample_weight
+            svm_path,
+            X,
+            y,
+            fit_intercept=self.fit_intercept,
+            positive=self.positive,
+            penalty_matrix=self.penalty_matrix,
+            sample_weight=sample_weight,
         )
 
 
 class LPDClassifier(_Classifier):
     """min ‖β‖₁ subject to ‖Sβ - (μ₊ - μ₋)‖∞ ≤ alpha, with S the pooled within-class covariance.
 
-    The boundary passes midway between the class means. Otherwise it is as `SparseSVC`.
+    The boundary passes midway between the class means. `ridge` and `ridge_` are as in `CLIME`.
+    Otherwise it is as `SparseSVC`.
     """
 
     def __init__(
         self,
         alpha: float | str = 0.1,
         *,
+        ridge: float | str | None = None,
+        positive: Data = False,
         standardize: bool = False,
         cv: Any = 5,
         random_state: int = 0,
     ) -> None:
-        self.alpha, self.standardize, self.cv, self.random_state = (
-            alpha,
-            standardize,
-            cv,
-            random_state,
-        )
+        self.alpha, self.standardize = alpha, standardize
+        self.cv, self.random_state = cv, random_state
+        self.ridge, self.positive = ridge, positive
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        return self._fit(lpd_path, X, y, sample_weight=sample_weight)
+        return self._fit(
+            lpd_path, X, y, ridge=self.ridge, positive=self.positive, sample_weight=sample_weight
+        )

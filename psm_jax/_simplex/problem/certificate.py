@@ -26,11 +26,11 @@ def total_cost(problem: Problem, values: Vector, lam: Scalar) -> Scalar:
     return jnp.sum(slope * values)
 
 
-def total_penalty(problem: Problem, x: Vector, lambda_unit: Scalar) -> Scalar:
-    """Σ wⱼ|xⱼ|, where the weights are the columns' slopes, or their rates if λ multiplies them."""
-    costs, d = problem.costs, len(x)
-    weights = costs.rate[2, :d] / lambda_unit if problem.dual_moves else finite(costs.base[2, :d])
-    return jnp.sum(weights * jnp.abs(x))
+def total_penalty(problem: Problem, values: Vector, lambda_unit: Scalar) -> Scalar:
+    """Σ wⱼ|vⱼ|, where the weights are the kinks' slopes, or their rates if λ multiplies them."""
+    costs = problem.costs
+    weights = costs.rate[2] / lambda_unit if problem.dual_moves else finite(costs.base[2])
+    return jnp.sum(jnp.where(costs.is_box, 0, weights * jnp.abs(values)))
 
 
 def certify(problem: Problem, x: Vector, z_rows: Vector, lam: Scalar, capacity: int) -> Certificate:

@@ -132,12 +132,16 @@ class Gram(Operator):
         d, n = self.features.shape
         if d >= n:
             return self
-        formed = Dense(self.target(), dot(self.features, self.features.T), symmetric=True)
-        return self.replace(formed=formed)
+        return self.replace(formed=Dense(self.target(), self.matrix(), symmetric=True))
+
+    def matrix(self) -> Float[Array, "d d"]:
+        return dot(self.features, self.features.T)
 
     def of_features(self, indices: Indices) -> "Gram":
         """The same rows and columns of M."""
-        return Gram(_take(self.offset, indices), _take(self.features, indices), self.response)
+        return self.replace(
+            offset=_take(self.offset, indices), features=_take(self.features, indices)
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -173,10 +177,38 @@ class Gram(Operator):
 
     def with_target_over(self, unit: Scalar) -> "Gram":
         formed = None if self.formed is None else self.formed.with_target_over(unit)
-        return Gram(self.offset / unit, self.features, self.response / unit, formed)
+        return self.replace(offset=self.offset / unit, response=self.response / unit, formed=formed)
 
     def for_pivoting(self) -> Operator:
         return self if self.formed is None else self.formed
+
+
+class RidgedGram(Gram):
+    """M = XᵀX + diag(ridge)."""
+
+    ridge: Float[Array, " d"] = field(kw_only=True)
+
+    def matrix(self) -> Float[Array, "d d"]:
+        return super().matrix() + jnp.diag(self.ridge)
+
+    def of_features(self, indices: Indices) -> "Gram":
+        return super().of_features(indices).replace(ridge=_take(self.ridge, indices))
+
+    def block(self, rows: Indices, columns: Indices) -> Float[Array, "rows columns"]:
+        block = super().block(rows, columns)
+        if self.formed is not None:
+            return block
+        return block + jnp.where(
+            rows[:, None] == columns[None, :], _take(self.ridge, rows)[:, None], 0
+        )
+
+    def times(self, *terms: Term, correction: Correction = None, at: At = None) -> Vector:
+        own = _take(self.ridge * _scatter(terms, correction, len(self.ridge)), at)
+        return super().times(*terms, correction=correction, at=at) + own
+
+    def residual(self, *terms: Term, at: At = None) -> Vector:
+        own = _take(self.ridge * _scatter(terms, None, len(self.ridge)), at)
+        return super().residual(*terms, at=at) + own
 
 
 class Kronecker(Operator):

@@ -1,0 +1,96 @@
+"""The quantile process: the same method, with τ as the parameter."""
+
+from dataclasses import field
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from .. import _inputs
+from .._families.penalised import Loss, Penalised
+from .._inputs import Data
+from .._paths.process import QuantileProcess
+from .._simplex.pivot.record import Cursor
+from .._simplex.problem.costs import Costs
+from .._simplex.start.homotopy import optimum_at, raised_to
+from .._simplex.start.search import Follow
+from .._solving.formulation import Formulation, Live
+from .._solving.solve import solve
+from .._solving.stops import Stops
+from .._xla.arrays import Scalar
+
+# At τ = 1 any fit above the data is optimal, so the first basis is found a little below.
+NEAR_ONE = 63 / 64
+
+
+class AllQuantiles(Penalised):
+    lam: Float[Array, ""] = field(kw_only=True)
+
+    name = "quantile_process"
+    path_type = QuantileProcess
+    parameter = "τ"
+    is_general = True
+
+    def loss(self, live: Live) -> Loss:
+        ones, valid = jnp.ones_like(self.y), (self.lam >= 0) & (self.lam < jnp.inf)
+        return Loss(self.y, -NEAR_ONE * ones, (1 - NEAR_ONE) * ones, valid)
+
+    def formulate(self, live: Live) -> Formulation:
+        """The penalty is held at `lam`, and the slopes -τ and 1 - τ of the loss move."""
+        fixed = super().formulate(live)
+        costs, units = fixed.problem.costs, fixed.units
+        row = jnp.arange(len(costs.is_box), dtype=jnp.int32) - len(units.solution)
+        is_loss = (row >= 0) & (row < len(self.y)) & ~costs.is_box  # padding is a box
+        weight = jnp.where(is_loss, costs.middles().base, 0)
+        at_zero = jnp.stack([0 * weight, 0 * weight, weight])
+        base = jnp.where(is_loss[None, :], at_zero, costs.at(self.lam / units.lam))
+        costs = Costs(costs.is_box, base, jnp.stack([0 * weight, -weight, -weight]))
+        units = units._replace(lam=jnp.ones_like(units.lam))
+        return fixed.replace(problem=fixed.problem.replace(costs=costs), units=units)
+
+    def start(
+        self, formulation: Formulation, live: Live, lambda_min: Scalar, follow: Follow
+    ) -> tuple[Cursor, Scalar | float]:
+        near: Any = self.dtype.type(NEAR_ONE)
+        problem, one = formulation.problem, near / near
+        cursor = Cursor.begin(formulation.start, formulation.status, self.dtype)
+        return raised_to(problem, optimum_at(problem, cursor, near, follow), one, follow), 1.0
+
+    def on(self, X: Data, y: Data, sample_weight: Data) -> Self:
+        raise TypeError("A quantile process has one λ, so there is none to choose.")
+
+
+def quantile_process(
+    X: Data,
+    y: Data,
+    lam: ArrayLike = 0.0,
+    fit_intercept: bool = False,
+    *,
+    max_pivots: int | None = None,
+    positive: Data = False,
+    penalty_matrix: Data = None,
+    penalty_weights: Data = None,
+    sample_weight: Data = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> QuantileProcess:
+    """Solve, for every τ from 0 to 1 at the one λ = `lam`, which may be traced,
+
+        minimise Σ vᵢ ρ(yᵢ - θ₀ - xᵢᵀθ) + λ Σ wⱼ|θⱼ|,   ρ(r) = max(τr, (τ - 1)r).
+
+    The result is read with `coef(tau)`, `intercept(tau)` and `predict(X, tau)`, and its `knots` are
+    the values of τ at which θ jumps. The other arguments are those of `quantile_path`.
+    """
+    stops = Stops.checked(0, None, max_pivots, time_limit, progress)
+    model = AllQuantiles.checked(
+        X,
+        y,
+        lam=_inputs.scalar("lam", lam),
+        fit_intercept=fit_intercept,
+        positive=positive,
+        penalty_matrix=penalty_matrix,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
+    )
+    return solve(model, stops)

@@ -1,0 +1,68 @@
+"""Starts for a problem of kinks, where only the dual moves: the same loop, on changed slopes.
+
+Each takes a cursor with no pivots, and gives one. If a run on the way fails, so has the result.
+"""
+
+import jax.numpy as jnp
+
+from ..._programs import Program
+from ..._xla.arrays import Scalar, finite
+from ..._xla.host import numpy_for
+from ..pivot.record import Cursor
+from ..problem.costs import Costs, Positions, Problem
+from ..status import RUNNING, Status
+from .search import Follow
+
+
+def optimum_at(problem: Problem, cursor: Cursor, lam: Scalar, follow: Follow) -> Cursor:
+    """From a basis that is optimal while its other columns are held at zero, free them.
+
+    λ may be infinite if it multiplies the slopes of columns alone.
+    """
+    freeing, zero = _freeing(problem, cursor.positions, lam)
+    return _restarted(follow(freeing, cursor, zero), lam)
+
+
+def raised_to(problem: Problem, cursor: Cursor, top: Scalar, follow: Follow) -> Cursor:
+    """From an optimum at the cursor's λ, the basis that is optimal just below `top`."""
+    reflected, zero = _reflected(problem, top)
+    return _restarted(follow(reflected, cursor._replace(lam=top - cursor.lam), zero), top)
+
+
+def raised_for_good(problem: Problem, cursor: Cursor, lam: Scalar, follow: Follow) -> Cursor:
+    """From an optimum at `lam`, a basis that is optimal from the result's λ on."""
+    xp, (inverted, zero) = numpy_for(cursor, lam), _inverted(problem, lam)
+    reached = follow(inverted, cursor._replace(lam=cursor.lam / lam), zero)
+    return _restarted(reached, lam / xp.where(reached.pivots > 0, reached.knot / 2, 1))
+
+
+def _restarted(reached: Cursor, lam: Scalar) -> Cursor:
+    is_optimal = reached.status == Status.COMPLETE.value
+    status = numpy_for(reached).where(is_optimal, RUNNING, reached.status)
+    return Cursor.begin(reached.positions, status, reached.lam.dtype, lam)
+
+
+@Program
+def _freeing(problem: Problem, start: Positions, lam: Scalar) -> tuple[Problem, Scalar]:
+    """The costs at λ, and a new parameter that penalises the columns outside the basis."""
+    costs, d = problem.costs, problem.operator.shape[1]
+    table = costs.base + jnp.where(costs.rate == 0, 0, lam * costs.rate)
+    is_held = (jnp.arange(len(start), dtype=jnp.int32) < d) & (start == 0)
+    slopes = is_held.astype(table.dtype)
+    rate = jnp.stack([0 * slopes, -slopes, slopes])
+    return problem.replace(costs=Costs(costs.is_box, table, rate)), jnp.zeros_like(lam)
+
+
+@Program
+def _reflected(problem: Problem, top: Scalar) -> tuple[Problem, Scalar]:
+    """The problem at `top` - μ."""
+    costs = Costs(problem.costs.is_box, problem.costs.at(top), -problem.costs.rate)
+    return problem.replace(costs=costs), jnp.zeros_like(top)
+
+
+@Program
+def _inverted(problem: Problem, lam: Scalar) -> tuple[Problem, Scalar]:
+    """The problem at λ/μ, times μ. It is affine in μ, and μ = 0 is an infinite λ."""
+    costs = problem.costs
+    base = jnp.where(jnp.isinf(costs.base), costs.base, lam * costs.rate)
+    return problem.replace(costs=Costs(costs.is_box, base, finite(costs.base))), jnp.zeros_like(lam)

@@ -1,0 +1,147 @@
+"""The debiased Dantzig selector."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .. import _inputs
+from .._families.columns import ColumnFormulations, InverseModel
+from .._families.graph import Sample
+from .._families.statistical import Fit, host_centred
+from .._inputs import Data
+from .._models.clime import refuse_constant_columns
+from .._models.dantzig import Dantzig
+from .._solving.formulation import Detail, Live
+from .._solving.messages import warn
+from .._solving.reader import Reader
+from .._solving.solve import plain_call, solve
+from .._solving.solver import Solver
+from .._solving.stops import Stops
+from .._xla.host import is_traced
+from ..selection._study import fits
+from ._intervals import Intervals
+
+ROOM = 1.2  # above a column's least feasible λ, where its variance is at its largest
+
+
+class ChosenColumns(InverseModel):
+    """CLIME's problems for some columns only."""
+
+    X: Float[Array, "n d"]
+    sample_weight: Float[Array, " n"]
+    chosen: Int[Array, " k"]
+
+    lanes = "k"
+
+    def formulate(self, live: Live) -> ColumnFormulations:
+        covariance, valid = Sample(self.X, self.sample_weight, None).covariance()
+        return self.inverting(covariance, self.chosen, None, valid, live)
+
+
+def debiased(
+    X: Data,
+    y: Data,
+    level: float = 0.95,
+    *,
+    columns: Data = None,
+    sigma: float | None = None,
+    sample_weight: Data = None,
+    progress: bool | None = None,
+) -> Intervals:
+    """Confidence intervals and p-values for θ in y = θ₀ + Xθ + noise, with no tuning.
+
+    On centred columns of unit variance, with S their covariance, the estimate of θⱼ is
+
+        θ̂ⱼ + mᵀXᵀ(y - Xθ̂) / (n (Sm)ⱼ),   with the variance σ² mᵀSm / (n (Sm)ⱼ²),
+
+    where m is CLIME's unsymmetrised column j at λ = √(log d / n), and θ̂ is least squares on the
+    support that the extended BIC picks from the Dantzig path. With d < n/2, λ is 0 and θ̂ uses all
+    columns, so this is ordinary least squares. Quantiles are Student's.
+
+    The noise must be independent, with one variance, and θ must be sparse: far fewer than
+    n / log d large entries.
+
+    Args:
+        X: n rows and d columns.
+        y: n responses.
+        level: The confidence level of each interval.
+        columns: Those to make inferences on, as numbers, names or a mask. By default all.
+        sigma: The noise level, if it is known. By default it comes from the residuals of θ̂.
+        sample_weight: Whole numbers are the same as repeated rows.
+        progress: As in `dantzig_path`.
+    """
+    if is_traced(X, y, sample_weight):
+        raise TypeError("debiased chooses a support on the host, so the data cannot be traced.")
+    with _inputs.x64(_inputs.device_has_float64()):
+        level = float(_inputs.fraction("level", level))
+        if sigma is not None and not _inputs.scalar("sigma", sigma) > 0:
+            raise ValueError("sigma must be positive.")
+        given: Any = Dantzig.checked(X, y, fit_intercept=True, sample_weight=sample_weight)
+        (weights,), d, names = given.row_weights(), given.sizes["d"], given.feature_names
+        chosen = _inputs.column_numbers("columns", columns, d, names)
+        refuse_constant_columns(Sample(given.X, weights, None), names)
+        n, scale = float(weights.sum()), given.deviations((weights,))
+        if n < 4:
+            raise ValueError(f"debiased needs at least 4 rows, or that much weight, not {n:g}.")
+        model = given.replace(X=host_centred(given.X, weights) / scale, sample_weight=weights)
+        is_tall = 2 * d < n
+        with plain_call(Stops(None, progress=progress)):
+            start = model.least_squares(np.ones(d, bool)) if is_tall else _sparse_start(model, n)
+            lam = 0.0 if is_tall else min(math.sqrt(math.log(d) / n), 0.5)
+            directions = _inverse_columns(model, chosen, lam) @ model.X.T
+
+    residuals, freedom = model.y - model.fitted(start), n - np.count_nonzero(start.coef) - 1
+    noise = math.sqrt(weights @ residuals**2 / freedom) if sigma is None else float(sigma)
+    if not noise > 1e-12 * np.abs(model.y).max():
+        raise ValueError("y is fitted exactly, so there is no noise to estimate. Pass sigma.")
+    own = (directions * model.X.T[chosen]) @ weights
+    coef, stderr = np.full((2, d), np.nan)
+    coef[chosen] = start.coef[chosen] + directions @ (weights * residuals) / own
+    stderr[chosen] = noise * np.sqrt(directions**2 @ weights) / own
+    coef, stderr = coef / scale, stderr / scale
+
+    from scipy import special  # it is slow to import
+
+    degrees = float(freedom) if sigma is None else np.inf
+    width = special.stdtrit(degrees, (1 + level) / 2) * stderr
+    return Intervals(
+        coef=coef,
+        stderr=stderr,
+        lower=coef - width,
+        upper=coef + width,
+        pvalues=2 * special.stdtr(degrees, -np.abs(coef / stderr)),
+        level=level,
+        sigma=noise,
+        feature_names=names,
+    )
+
+
+def _sparse_start(model: Dantzig, n: float) -> Fit:
+    """Beyond n / log d nonzeros no inference holds, so the path stops there."""
+    most = max(1, int(n / max(math.log(model.sizes["d"]), 2)))
+    path = solve(model, Stops(None, max_nonzeros=most))
+    return model.best_refit([fit.coef != 0 for fit in fits(path, path.knots)])
+
+
+def _inverse_columns(
+    model: Dantzig, chosen: Int[np.ndarray, " k"], lam: float
+) -> Float[np.ndarray, "k d"]:
+    """At λ, or for a column that cannot get there, a little above where it stopped."""
+    data: Any = model.X, model.sample_weight, chosen
+    stops: Any = Stops.checked(lam)
+    with plain_call(stops) as clock:
+        solver = Solver(ChosenColumns(*data), stops, clock)
+        run = solver.run()
+    history = solver.history(run)
+    short = history.end > stops.lambda_min
+    if short.any():
+        warn(
+            f"{short.sum()} columns, the first of them column {chosen[short][0]}, are nearly "
+            "combinations of others, so their intervals may be biased."
+        )
+    held = np.where(short, np.minimum(ROOM * history.end, (1 + history.end) / 2), history.bottom)
+    history = history._replace(bottom=held)  # type: ignore[arg-type]
+    reader = Reader.of(solver.model, history, run.capacity)
+    return np.asarray(reader.read(stops.lambda_min[None], Detail.SOLUTION).solution[0])

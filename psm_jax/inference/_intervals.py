@@ -1,0 +1,94 @@
+"""The result of an inference."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+from jaxtyping import Float, Int
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Vector = Float[np.ndarray, " d"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Intervals:
+    """Each array has an entry for each column of X, in its units; NaN for one that was not chosen.
+
+    Attributes:
+        coef: The debiased estimates. They are not sparse.
+        stderr: Their standard errors.
+        lower, upper: The ends of each coefficient's own confidence interval.
+        pvalues: Two-sided, for a coefficient of zero, and not adjusted.
+        level: The confidence level.
+        sigma: The noise level that was used.
+        feature_names: The columns of X, if it was a frame.
+    """
+
+    coef: Vector
+    stderr: Vector
+    lower: Vector
+    upper: Vector
+    pvalues: Vector
+    level: float
+    sigma: float
+    feature_names: tuple[str | int, ...] | None
+
+    def adjusted_pvalues(self, method: Literal["holm", "bh"] = "holm") -> Vector:
+        """Over the chosen columns: Holm's, for the chance of any false rejection, or Benjamini and
+        Hochberg's, for the false discovery rate.
+        """
+        if method not in ("holm", "bh"):
+            raise ValueError(f'method must be "holm" or "bh", not {method!r}.')
+        order, result = self._ranked(), np.full_like(self.pvalues, np.nan)
+        pvalues, count = self.pvalues[order], len(order)
+        if method == "holm":
+            adjusted = np.maximum.accumulate(pvalues * (count - np.arange(count)))
+        else:
+            adjusted = np.minimum.accumulate((pvalues * count / np.arange(1, count + 1))[::-1])[
+                ::-1
+            ]
+        result[order] = np.minimum(adjusted, 1)
+        return result
+
+    def table(self, rows: int | None = 20) -> str:
+        """The columns with the least p-values, or with `None` all that were chosen."""
+        order, share = self._ranked(), f"{100 * self.level:g}%"
+        numbers = {
+            "coef": self.coef,
+            "stderr": self.stderr,
+            f"{share} lower": self.lower,
+            f"{share} upper": self.upper,
+            "p": self.pvalues,
+            "Holm": self.adjusted_pvalues("holm"),
+            "BH": self.adjusted_pvalues("bh"),
+        }
+        shown = order[:rows]
+        names = ["feature", *self._names(shown)]
+        cells = [list(numbers), *([f"{a[j]:.3g}" for a in numbers.values()] for j in shown)]
+        width = max(map(len, names))
+        lines = [
+            name.ljust(width) + "".join(f" {cell:>11}" for cell in row)
+            for name, row in zip(names, cells, strict=True)
+        ]
+        return "\n".join(
+            lines + [f"… and {len(order) - len(shown)} more"] * (len(shown) < len(order))
+        )
+
+    def plot(self, ax: "Axes | None" = None, *, rows: int | None = 20) -> "Axes":
+        """Draw the intervals, with `psm_jax.plotting.plot_intervals`."""
+        from ..plotting import plot_intervals  # matplotlib is an extra
+
+        return plot_intervals(self, ax, rows=rows)
+
+    def __repr__(self) -> str:
+        return self.table()
+
+    def _ranked(self) -> Int[np.ndarray, " chosen"]:
+        """By the size of t, since the least p-values round to zero."""
+        chosen = np.flatnonzero(~np.isnan(self.pvalues))
+        return chosen[np.argsort(-np.abs(self.coef / self.stderr)[chosen], kind="stable")]
+
+    def _names(self, columns: Int[np.ndarray, " some"]) -> list[str]:
+        return [str(self.feature_names[j]) if self.feature_names else f"x{j}" for j in columns]
