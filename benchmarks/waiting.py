@@ -28,20 +28,15 @@ WORK = {
     "clime": "CLIME, 400 × 50",
     "linprog": "`linprog`, 4 × 4",
 }
-# Each is just past the edge of a size class, where padding is at its worst.
+# Each is at the far end of its size class, where padding is at its worst.
 WORST = [
     ("dantzig", {"n": 8, "d": 8}),
-    ("dantzig", {"n": 30, "d": 30}),
-    ("dantzig", {"n": 65, "d": 65}),
-    ("dantzig", {"n": 77, "d": 193}),
+    ("dantzig", {"n": 77, "d": 197}),
     ("dantzig", {"n": 101, "d": 257}),
-    ("dantzig", {"n": 101, "d": 257, "max_nonzeros": 40}),
-    ("dantzig", {"n": 193, "d": 1025, "lambda_min": 40}),
-    ("dantzig", {"n": 193, "d": 4097, "lambda_min": 40}),
-    ("quantile", {"n": 101, "d": 257}),
+    ("dantzig", {"n": 193, "d": 1025, "lambda_min": 20}),
+    ("quantile", {"n": 77, "d": 197}),
     ("quantile", {"n": 1025, "d": 9}),
-    ("clime", {"d": 9}),
-    ("clime", {"d": 129}),
+    ("clime", {"d": 121}),
     ("diffnet", {"d": 17}),
     ("linprog", {"n": 4}),
     ("linprog", {"n": 77}),

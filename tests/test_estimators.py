@@ -99,3 +99,24 @@ def test_graph_estimators():
         np.vstack([Y, X]), ["y"] * 30 + ["x"] * 30
     )
     np.testing.assert_allclose(model.difference_, psm_jax.diffnet_path(X, Y).coef(0.1), atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:The chosen")
+def test_a_rule_gets_a_ridge_only_where_the_covariance_is_singular():
+    wide, tall = data("lpd"), data("lpd", TALL)
+    model = estimators.LPDClassifier("cv", cv=2).fit(*wide)
+    assert model.ridge_ > 0 and model.path_.status == psm_jax.Status.COMPLETE
+    np.testing.assert_allclose(
+        model.coef_[0], psm_jax.lpd_path(*wide, ridge=model.ridge_).coef(model.alpha_), atol=1e-10
+    )
+    assert estimators.LPDClassifier("bic").fit(*tall).ridge_ == 0
+    assert estimators.LPDClassifier("bic").fit(tall[0][:, [0, 1, 1]], tall[1]).ridge_ > 0
+    assert estimators.LPDClassifier(0.5).fit(*wide).ridge_ == 0
+    assert estimators.CLIME("bic").fit(tall[0][:5]).ridge_ > 0
+
+
+def test_signs_and_penalty_matrices_reach_the_path():
+    X, y = data(shape=TALL)
+    assert estimators.DantzigSelector(0, positive=True, refit=True).fit(X, y).coef_.min() == 0
+    fused = estimators.QuantileLasso(alpha=10, penalty_matrix=psm_jax.differences(6)).fit(X, y)
+    assert fused.coef_[0] != 0 and np.ptp(fused.coef_) < 1e-12

@@ -96,9 +96,11 @@ class InverseModel(Model):
     rows: ClassVar[tuple[str, ...]] = ("d",)
     first_capacity: ClassVar[int] = 32
     traced_capacity: ClassVar[int] = 128
+    small: ClassVar[int] = 32
 
     def work(self, sizes: Sizes, slots: int) -> int:
-        return 8 * slots * sizes["d"]
+        """A column's path is short, so its rebuilds weigh on each pivot."""
+        return 24 * slots * sizes["d"]
 
     def inverting(
         self,

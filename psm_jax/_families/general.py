@@ -1,5 +1,6 @@
 """The general family: min cᵀx with bounds on x and on Ax, all of them affine in λ."""
 
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -28,6 +29,11 @@ class General(Model):
     solution_jumps: ClassVar[bool] = True
     first_capacity: ClassVar[int] = _limits.MAX_NONZEROS
     traced_capacity: ClassVar[int] = _limits.MAX_NONZEROS
+    small: ClassVar[int] = 32
+
+    def work(self, sizes: Sizes, slots: int) -> int:
+        """Most of it is the pivot's share of a rebuild, with its compensated solves."""
+        return 48 * math.prod(self.shape(sizes))
 
     def extra_pivots(self, sizes: Sizes) -> int:
         return 8 * sum(self.shape(sizes))

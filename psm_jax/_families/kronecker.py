@@ -21,7 +21,8 @@ class Sandwich(Model):
     """Its one block of columns is D, and its one block of rows is Y, both flattened by rows."""
 
     is_matrix: ClassVar[bool] = True
-    first_capacity: ClassVar[int] = 128
+    first_capacity: ClassVar[int] = 100
+    small: ClassVar[int] = 8
     traced_capacity: ClassVar[int] = 512
 
     def nonzeros_by_default(self) -> int | None:
@@ -32,7 +33,8 @@ class Sandwich(Model):
         return math.prod(min(sizes[row], sizes[column]) for row, column in pairs)
 
     def work(self, sizes: Sizes, slots: int) -> int:
-        return max(self.shape(sizes)) * slots  # matrix products are quick for their size
+        """Matrix products are quick for their size, and the gathers of a refinement are slow."""
+        return max(self.shape(sizes)) * slots + 24 * slots**2
 
     def coef(self, solution: Float[Array, "... columns"]) -> Float[Array, "... d1 d2"]:
         return self._matrix(solution, self.columns[0])

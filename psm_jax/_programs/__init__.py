@@ -1,5 +1,5 @@
 """Compile once: the programs of plain calls, kept in memory and on disk."""
 
-from .program import Program
+from .program import Program, hot
 
-__all__ = ["Program"]
+__all__ = ["Program", "hot"]

@@ -4,6 +4,7 @@ import collections
 import functools
 import gc
 import inspect
+import math
 import pathlib
 import threading
 import uuid
@@ -27,6 +28,7 @@ Result = TypeVar("Result")
 
 MAX_PROGRAMS = 128
 MIN_PROGRAMS = 16  # more than any one call needs, so that a crowded process still makes headway
+SMALL_ENTRIES = 2**17
 CROWDED = 0.7  # of Linux's limit on memory maps
 
 
@@ -46,33 +48,41 @@ class Program(Generic[Arguments, Result]):
     def __call__(self, *args: Arguments.args, **static: Arguments.kwargs) -> Result:
         if is_traced(args) or _has_mesh(static):
             return self._jitted(*args, **static)
-        job = self._job(args, static)
-        executable = job.wait()
-        with x64(job.signature.is_float64):
-            return executable(*args)
+        return self._job(args, static).run(args)
 
     def prepare(self, *args: Any, **static: Hashable) -> Callable[[], object]:
         """Start compiling, from only the shapes of the arguments. The result waits for it."""
         return (lambda: None) if _has_mesh(static) else self._job(args, static).wait
 
-    def result_shapes(self, *args: Any, **static: Hashable) -> Result:
-        """They are known before the compile, so the programs that follow can start on theirs."""
-        job = self._job(args, static)
-        if not job.shapes.done():
+    def overlapping(self, meanwhile: Callable[[Result], None], *args: Any) -> Result:
+        """The call. If it must be compiled or loaded first, `meanwhile` gets the result's shapes.
+
+        They are known early, so the programs that follow can be compiled beside this one.
+        """
+        job = self._job(args, {})
+        if not job.is_used:
             _progress.report(doing="compiling")
-        return job.shapes.result()
+            meanwhile(job.shapes.result())
+        return job.run(args)
 
     def _job(self, args: tuple[Any, ...], static: dict[str, Any]) -> "_Job":
         leaves, structure = jax.tree.flatten(args)
-        arrays = tuple((leaf.shape, np.dtype(leaf.dtype)) for leaf in leaves)
+        arrays = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         options = tuple(sorted(static.items()))
         signature = Signature(self._function, structure, arrays, options, default_device())
         with _jobs_lock:
-            if signature not in _jobs:
+            job = _jobs.pop(signature, None)
+            if job is None:
                 _make_room()
-                _jobs[signature] = _Job(signature)
-            _jobs.move_to_end(signature)
-            return _jobs[signature]
+                job = _Job(signature)
+            _jobs[signature] = job
+            return job
+
+
+def hot(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Mark a function whose speed is worth a longer compile."""
+    function.is_hot = True  # type: ignore[attr-defined]
+    return function
 
 
 def _has_mesh(static: dict[str, Any]) -> bool:
@@ -83,11 +93,16 @@ class _Job:
     """One executable, loaded or compiled by a thread of its own."""
 
     def __init__(self, signature: Signature) -> None:
-        self.signature = signature
+        self.signature, self.is_used = signature, False
         self.shapes: Future[Any] = Future()
         self.executable: Future[Any] = Future()
         # Not a daemon: a process that exits in the middle of a compile crashes.
         threading.Thread(target=self._work, name="psm_jax compiler", daemon=False).start()
+
+    def run(self, args: tuple[Any, ...]) -> Any:
+        executable, self.is_used = self.wait(), True
+        with x64(self.signature.is_float64):
+            return executable(*args)
 
     def wait(self) -> Any:
         if not self.executable.done():
@@ -127,9 +142,17 @@ class _Job:
         with _tracing_lock:
             lowered = jax.jit(bound).lower(*arguments)
         self.shapes.set_result(lowered.out_info)
-        executable = lowered.compile()
+        executable = lowered.compile(_compiler_options(self.signature))
         disk.store(self.signature, executable)
         return executable
+
+
+def _compiler_options(signature: Signature) -> dict[str, Any]:
+    """XLA's older CPU emitters take a third less time, but their code is slower in a hot loop."""
+    is_small = sum(math.prod(shape) for shape, _ in signature.arrays) < SMALL_ENTRIES
+    has_both = signature.device.platform == "cpu" and jax.__version_info__ <= (0, 10, 2)
+    is_hot = getattr(signature.function, "is_hot", False)
+    return {"xla_cpu_use_fusion_emitters": False} if has_both and is_small and not is_hot else {}
 
 
 _jobs: collections.OrderedDict[Signature, _Job] = collections.OrderedDict()  # the stalest first

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from .. import _progress
 from .._xla.host import fetched, is_traced
-from .._xla.lanes import schedule
+from .._xla.lanes import runs_in_step, schedule
 from .pivot.record import Cursor, Record
 from .run.advance import Problems, advance
 from .run.loop import Goal
@@ -111,7 +111,8 @@ def _goal(lambda_min: Any, buffers: Buffers, more_pivots: int) -> Goal:
 def _options(cursor: Cursor, buffers: Buffers) -> dict[str, Any]:
     size = LANE_RECORD if cursor.status.ndim else RECORD
     slots = buffers.slots(buffers.capacity)
-    return {"slots": slots, "size": size, "schedule": schedule(), "mesh": buffers.mesh}
+    order = "in_step" if runs_in_step() else "in_turn"
+    return {"slots": slots, "size": size, "schedule": order, "mesh": buffers.mesh}
 
 
 class _Driver:

@@ -50,6 +50,7 @@ class Model(Struct):
     solution_jumps: ClassVar[bool] = False  # at the knots
     first_capacity: ClassVar[int] = 256  # of a plain call, which can enlarge it
     traced_capacity: ClassVar[int] = 1024
+    small: ClassVar[int] = 64  # all problems with no longer axis are one size class
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -128,11 +129,7 @@ class Model(Struct):
 
     def shape(self, sizes: Sizes) -> tuple[int, int]:
         """Of the operator."""
-        m, d = (
-            sum(math.prod(sizes[axis] for axis in block.split()) for block in self.blocks(blocks))
-            for blocks in (self.rows, self.columns)
-        )
-        return m, d
+        return _count(self.rows, *sizes.items()), _count(self.columns, *sizes.items())
 
     def blocks(self, blocks: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(block for block in blocks if self.sizes.keys() >= set(block.split()))
@@ -143,6 +140,11 @@ class Model(Struct):
     def anonymous(self) -> Self:
         """Without the names and labels, which would make each program one user's own."""
         return self.replace(feature_names=None, classes=None)
+
+
+@functools.lru_cache(256)
+def _count(blocks: tuple[str, ...], *sizes: tuple[str, int]) -> int:
+    return sum(math.prod(dict(sizes).get(axis, 0) for axis in block.split()) for block in blocks)
 
 
 PathFunction = typing.TypeVar("PathFunction", bound=Callable[..., Any])

@@ -41,9 +41,8 @@ def adopted(
 ) -> tuple[AnyModel, Prepared]:
     """A prepared copy of a plain call's model. `meanwhile` gets the formulation's shapes early."""
     padded, live = padding.model(fetched(model)), padding.live(model)
-    meanwhile(_formulate.result_shapes(padded, live))
-    model = viewing(model, padded)
-    return model, keep(model, Prepared(_formulate(padded, live), padding))
+    formulation, model = _formulate.overlapping(meanwhile, padded, live), viewing(model, padded)
+    return model, keep(model, Prepared(formulation, padding))
 
 
 def keep(model: Model, value: Prepared) -> Prepared:

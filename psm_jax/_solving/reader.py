@@ -57,13 +57,14 @@ class _Single(Reader):
         for start in range(0, max(len(lams), 1), count):
             places = self.place(lams[start : start + count])
             used = len(places.lam)
-            places = Place(*(np.resize(a, (count, *a.shape[1:])) for a in places))  # type: ignore[arg-type]
+            places = Place(*(_filled(a, count) for a in places))  # type: ignore[arg-type]
             wanted: Any = np.arange(count) < used
             part = _read_plain(self.formulation, places, wanted, np.int32(detail), **options)  # type: ignore[arg-type]
             part = part if detail >= Detail.DUAL else part._replace(dual=None)
             part = part if detail >= Detail.CERTIFICATE else part._replace(certificate=None)
-            parts.append(jax.tree.map(lambda a, used=used: np.asarray(a)[:used], part))
-        return self.padding.true_reading(jax.tree.map(lambda *a: np.concatenate(a), *parts))
+            parts.append(part)
+        whole = jax.tree.map(lambda *chunks: np.concatenate(chunks)[: len(lams)], *fetched(parts))
+        return self.padding.true_reading(whole)
 
     def place(self, lams: Float[Array, "*shape"]) -> Place:
         positions, *levels = self.history.place(lams, self.is_general)
@@ -87,6 +88,12 @@ def prepare(formulation: Formulated, slots: int, dtype: np.dtype) -> Any:
     places: Any = like(shape, np.int8), like(shape[:-1], dtype), like(shape[:-1], dtype)
     arguments = formulation, Place(*places), like((count,), bool), np.int32(0)
     return _read_plain.prepare(*arguments, **options)
+
+
+def _filled(array: Any, count: int) -> Any:
+    result = np.zeros((count, *array.shape[1:]), array.dtype)
+    result[: len(array)] = array
+    return result
 
 
 def _bytes_per_read(formulation: Formulated, slots: int) -> int:

@@ -6,10 +6,9 @@ from .. import _limits
 from .model import Model, Sizes
 
 # Padding may add this share to the work of a pivot, and also so many multiplications. Those take
-# about as long as a pivot's fixed costs, so small problems can be padded a long way.
-SHARE, ALLOWANCE = 0.15, 120_000
-SMALL = 64
-RUNGS = (8, 12, 16, 24, 32, 48, 64, 76, 100, 128, 160, 192, 256)
+# about half as long as a pivot's fixed costs, so small problems can be padded further.
+SHARE, ALLOWANCE = 0.15, 72_000
+RUNGS = (8, 12, 16, 24, 32, 48, 64, 76, 100, 120, 152, 196, 256, 304)
 
 
 def _coarse(size: int) -> int:
@@ -28,7 +27,6 @@ def _steps_per_octave(steps: int) -> Callable[[int], int]:
 
 
 LADDERS: tuple[Callable[[int], int], ...] = (
-    lambda size: _coarse(max(size, SMALL)),
     _coarse,
     _steps_per_octave(8),
     _steps_per_octave(16),
@@ -46,8 +44,9 @@ def size_class(model: Model) -> Sizes:
     def work(sizes: Sizes) -> int:
         return pivot_work(model, sizes, _first_slots(model, sizes))
 
-    allowed = (1 + SHARE) * work(model.sizes) + ALLOWANCE
-    for ladder in LADDERS:
+    smallest = _padded(model, lambda size: model.small)
+    allowed = max((1 + SHARE) * work(model.sizes) + ALLOWANCE, work(smallest))
+    for ladder in (lambda size: _coarse(max(size, model.small)), *LADDERS):
         sizes = _padded(model, ladder)
         if work(sizes) <= allowed and sum(model.shape(sizes)) <= _limits.MAX_VARIABLES:
             return sizes
@@ -60,10 +59,10 @@ def slots(model: Model, sizes: Sizes, capacity: int) -> int:
     A path with few nonzeros is short, so it can afford more padding in each pivot.
     """
     default = _first_slots(model, sizes)
-    allowed = (1 + SHARE) * pivot_work(model, sizes, capacity) + 4 * ALLOWANCE
+    allowed = (1 + SHARE) * pivot_work(model, sizes, capacity) + 6 * ALLOWANCE
     if capacity <= default and pivot_work(model, sizes, default) <= allowed:
         return default
-    return min(LADDERS[1 if capacity <= SMALL else 2](capacity), model.rank(sizes))
+    return min(LADDERS[0 if capacity <= 32 else 1](capacity), model.rank(sizes))
 
 
 def _first_slots(model: Model, sizes: Sizes) -> int:

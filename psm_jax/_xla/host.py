@@ -1,23 +1,33 @@
 """Bookkeeping that runs in NumPy on a plain call, where any `jax.numpy` call would compile."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .arrays import Tree, dot
 
+_Tracer = jax.core.Tracer
+_core: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+_trace_state = _core.get_opaque_trace_state
+_eager: list[object] = []  # the last state that was found not to stage, since finding out is slow
+
 
 def is_traced(*trees: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, _Tracer) for leaf in jax.tree_util.tree_leaves(trees))
 
 
 def is_staging() -> bool:
     """Whether a `jit` is recording, so that even a call on constants belongs in its program."""
-    return is_traced(jax.device_put(np.int8(0)))
+    state = _trace_state()
+    if state not in _eager and not is_traced(jax.device_put(np.int8(0))):
+        _eager[:] = [state]
+    return state not in _eager
 
 
 def numpy_for(*trees: object) -> Any:
@@ -27,18 +37,23 @@ def numpy_for(*trees: object) -> Any:
 
 def fetched(tree: Tree) -> Tree:
     """With NumPy arrays for all that is not traced."""
-    leaves, structure = jax.tree.flatten(tree)
-    concrete = [isinstance(a, jax.Array) and not isinstance(a, jax.core.Tracer) for a in leaves]
-    arrays = iter(jax.device_get([a for a, flag in zip(leaves, concrete, strict=True) if flag]))
-    pairs = zip(leaves, concrete, strict=True)
-    return jax.tree.unflatten(structure, [next(arrays) if flag else a for a, flag in pairs])
+    leaves, structure = jax.tree_util.tree_flatten(tree)
+    places = [
+        i for i, a in enumerate(leaves) if not isinstance(a, _Tracer) and hasattr(a, "is_ready")
+    ]
+    if len(places) > 1 and jax.default_backend() != "cpu":  # wait for the device only once
+        for place in places:
+            leaves[place].copy_to_host_async()
+    for place in places:
+        leaves[place] = np.asarray(leaves[place])
+    return jax.tree.unflatten(structure, leaves) if places else tree
 
 
 def on_device(tree: Tree) -> Tree:
     """As JAX arrays, which stay concrete inside a `jit`."""
     if is_traced(tree):
         return tree
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval() if is_staging() else contextlib.nullcontext():
         return jax.device_put(tree)
 
 

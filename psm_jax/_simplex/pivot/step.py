@@ -60,7 +60,7 @@ def step(problem: Problem, limits: Limits, state: Dictionary) -> Dictionary:
     primal, dual = map(Side.updated, state.sides, pivot.updates, pivot.directions)
 
     # 8. Update the basic and non-basic index sets.
-    tableau = state.tableau.exchanged(pivot.exchange, *pivot.directions)
+    tableau = state.tableau.exchanged(problem.operator, pivot.exchange, *pivot.directions)
     record = state.record._replace(cursor=knot.cursor.with_status(pivot.status))
     return Dictionary(tableau, (primal, dual), record.extended(pivot.moves, pivot.degenerate))
 

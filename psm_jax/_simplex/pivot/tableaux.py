@@ -16,7 +16,7 @@ from ..._xla.kernels import materialised, reduced
 from ..._xla.struct import STATIC, Struct
 from ..problem.basis import EMPTY, Basis, first_indices
 from ..problem.costs import Positions, Problem
-from ..problem.operators import Indices, Operator, Term, Vector
+from ..problem.operators import Gathered, Indices, Operator, Term, Vector
 from ..tolerances import tolerances
 
 
@@ -57,10 +57,21 @@ class Reduced(Struct):
 
     basis: Basis
     shape: tuple[int, int] = field(metadata=STATIC)
+    gathered: tuple[Array, Array] | None = None  # the data of its columns, and of its rows
 
     @classmethod
-    def of(cls, problem: Problem, positions: Positions, basis: Basis) -> Self:
-        return cls(basis, problem.operator.shape)
+    def of(cls, problem: Problem, basis: Basis, keeps_data: bool) -> Self:
+        data = problem.operator.data_by_slot() if keeps_data else None
+        if data is None:
+            return cls(basis, problem.operator.shape)
+        columns, rows = (jnp.take(data, slots, axis=0, mode="clip") for slots in basis.slots)
+        return cls(basis, problem.operator.shape, (columns, rows))
+
+    def _slots(self) -> tuple[Indices | Gathered, Indices | Gathered]:
+        columns, rows = self.basis.columns, self.basis.rows
+        if self.gathered is None:
+            return columns, rows
+        return Gathered(columns, self.gathered[0]), Gathered(rows, self.gathered[1])
 
     @property
     def capacity(self) -> int:
@@ -76,25 +87,25 @@ class Reduced(Struct):
 
     def row(self, operator: Operator, leaving: Index) -> Direction:
         """Δz_N."""
-        rows, columns, inverse = self.basis.rows, self.basis.columns, self.basis.inverse
+        (columns, rows), inverse = self._slots(), self.basis.inverse
         own, unit = self._decode(leaving, self.shape[0])
         times = operator.transposed_times
         guess, correction = _refined(
             lambda *sofar: -dot(times(*sofar, own, at=columns) + unit, inverse), rows, operator
         )
         change = -times((rows, guess), own, correction=correction)
-        return _direction(change, guess + correction, known_at=columns, known=unit)
+        return _direction(change, guess + correction, known_at=self.basis.columns, known=unit)
 
     def column(self, operator: Operator, entering: Index) -> Direction:
         """Δx_B."""
-        rows, columns, inverse = self.basis.rows, self.basis.columns, self.basis.inverse
+        (columns, rows), inverse = self._slots(), self.basis.inverse
         own, unit = self._decode(entering, self.shape[1])
         times = operator.times
         guess, correction = _refined(
             lambda *sofar: dot(inverse, unit - times(*sofar, own, at=rows)), columns, operator
         )
         change = times((columns, guess), own, correction=correction)
-        return _direction(change, guess + correction, known_at=rows, known=unit)
+        return _direction(change, guess + correction, known_at=self.basis.rows, known=unit)
 
     def _decode(self, cell: Index, natural: int) -> tuple[Term, Vector]:
         """A cell as a unit vector, split into its part before the slots and its part in them."""
@@ -121,7 +132,9 @@ class Reduced(Struct):
         has_room = ~(is_row & is_column) | (active.astype(jnp.int32) < max_active)
         return Exchange(leaving, entering, primal, dual, 1 / element), has_room
 
-    def exchanged(self, pivot: Exchange, column: Vector, row: Vector) -> "Reduced":
+    def exchanged(
+        self, operator: Operator, pivot: Exchange, column: Vector, row: Vector
+    ) -> "Reduced":
         """Grow, shrink, swap a row or swap a column: all are one masked rank-one update."""
         m, d = self.shape
         slots = jax.lax.broadcasted_iota(jnp.int32, self.basis.slots.shape, 1)
@@ -133,11 +146,24 @@ class Reduced(Struct):
         inverse = _rank_one(self.basis.inverse, freed[0], freed[1], u, rho, pivot.reciprocal)
         arriving = jnp.where(of_columns, pivot.entering, pivot.leaving)
         indices = jnp.where(taken, arriving, jnp.where(freed, EMPTY, self.basis.slots))
-        return Reduced(Basis(indices, inverse), self.shape)
+        gathered, data = self.gathered, operator.data_by_slot()
+        if gathered is not None and data is not None:
+            gathered = (
+                _regathered(gathered[0], data, indices[0], pivot.primal_cell - m),
+                _regathered(gathered[1], data, indices[1], pivot.dual_cell - d),
+            )
+        return Reduced(Basis(indices, inverse), self.shape, gathered)
+
+
+def _regathered(rows: Array, data: Array, indices: Indices, slot: Index) -> Array:
+    """One row afresh. If no slot was taken, the first is written again, which changes nothing."""
+    slot = jnp.maximum(slot, 0)
+    row = jax.lax.dynamic_index_in_dim(data, entry(indices, slot), allow_negative_indices=False)
+    return jax.lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
 
 
 def _refined(
-    solve: Callable[..., Vector], slots: Indices, operator: Operator
+    solve: Callable[..., Vector], slots: Indices | Gathered, operator: Operator
 ) -> tuple[Vector, Vector]:
     """A solve, and the last correction to it, which removes the error of a large W."""
     guess = solve()
@@ -218,7 +244,7 @@ class Full(NamedTuple):
         """The two variables trade cells, so there is always room."""
         return Exchange(leaving, entering, leaving, entering, 1 / element), jnp.array(True)
 
-    def exchanged(self, pivot: Exchange, column: Vector, row: Vector) -> "Full":
+    def exchanged(self, operator: Operator, pivot: Exchange, column: Vector, row: Vector) -> "Full":
         in_row, in_column = self._unit(pivot.leaving, 0) > 0, self._unit(pivot.entering, 1) > 0
         u, rho = jnp.where(in_row, 1, column), jnp.where(in_column, 1, row)
         basic, nonbasic = self.basic_variables, self.nonbasic_variables

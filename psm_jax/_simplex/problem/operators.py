@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import field
-from typing import ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -14,14 +14,30 @@ from ..._xla.struct import STATIC, Struct
 Indices = Int[Array, " slots"]
 Vector = Float[Array, " size"]
 
+
+class Gathered(NamedTuple):
+    """Indices, with the rows of an operator's data that they name."""
+
+    indices: Indices
+    rows: Float[Array, "slots size"]
+
+
 # Indices and their weights. An index out of range must have the weight zero.
-Term = tuple[Indices, Float[Array, " slots"]]
+Term = tuple[Indices | Gathered, Float[Array, " slots"]]
 Correction = Float[Array, " slots"] | None
-At = Indices | None  # the entries wanted, or None for all
+At = Indices | Gathered | None  # the entries wanted, or None for all
+
+
+def _plain(indices: Any) -> Any:
+    return indices.indices if isinstance(indices, Gathered) else indices
 
 
 def _take(array: Array, indices: At, axis: int = 0) -> Array:
-    return array if indices is None else jnp.take(array, indices, axis=axis, mode="clip")
+    return array if indices is None else jnp.take(array, _plain(indices), axis=axis, mode="clip")
+
+
+def _rows(data: Float[Array, "rows size"], indices: At) -> Float[Array, "slots size"]:
+    return indices.rows if isinstance(indices, Gathered) else _take(data, indices)
 
 
 class Operator(Struct):
@@ -70,6 +86,13 @@ class Operator(Struct):
         indices, weights = _join(terms)
         return split_sum(weights, *self.factors(indices, at))
 
+    def data_by_slot(self) -> Float[Array, "rows size"] | None:
+        """The array, if any, of which a pivot gathers a row for each slot of the basis.
+
+        A product may be given such rows already `Gathered`.
+        """
+        return None
+
     def target(self) -> Vector:
         """b."""
         return self.offset
@@ -98,19 +121,22 @@ class Dense(Operator):
     def times(self, *terms: Term, correction: Correction = None, at: At = None) -> Vector:
         if self.symmetric:
             return self.transposed_times(*terms, correction=correction, at=at)
-        if len(terms) == len(terms[0][0]) == 1 and correction is None:
+        if len(terms) == len(terms[0][1]) == 1 and correction is None:
             return _take(dot(_take(self.matrix, terms[0][0], axis=1), terms[0][1]), at)
         x = _scatter(terms, correction, self.shape[1])
-        if at is not None and self._is_few(len(at)):
+        if at is not None and self._is_few(len(_plain(at))):
             return dot(_take(self.matrix, at), x)
         return _take(dot(self.matrix, x), at)
 
     def transposed_times(
         self, *terms: Term, correction: Correction = None, at: At = None
     ) -> Vector:
-        if self._is_few(max(len(indices) for indices, _ in terms)):
+        if isinstance(terms[0][0], Gathered) or self._is_few(max(len(w) for _, w in terms)):
             return _take(_combine(self.matrix, terms, correction), at)
         return _take(dot(_scatter(terms, correction, self.shape[0]), self.matrix), at)
+
+    def data_by_slot(self) -> Float[Array, "rows size"] | None:
+        return self.matrix if self.symmetric else None
 
     def _is_few(self, rows: int) -> bool:
         """Gathering rows pays only if it skips most of the matrix."""
@@ -153,7 +179,7 @@ class Gram(Operator):
         return dot(_take(self.features, rows), _take(self.features, columns).T)
 
     def times(self, *terms: Term, correction: Correction = None, at: At = None) -> Vector:
-        return dot(_take(self.features, at), _combine(self.features, terms, correction))
+        return dot(_rows(self.features, at), _combine(self.features, terms, correction))
 
     def transposed_times(
         self, *terms: Term, correction: Correction = None, at: At = None
@@ -178,6 +204,9 @@ class Gram(Operator):
     def with_target_over(self, unit: Scalar) -> "Gram":
         formed = None if self.formed is None else self.formed.with_target_over(unit)
         return self.replace(offset=self.offset / unit, response=self.response / unit, formed=formed)
+
+    def data_by_slot(self) -> Float[Array, "d n"]:
+        return self.features
 
     def for_pivoting(self) -> Operator:
         return self if self.formed is None else self.formed
@@ -240,10 +269,10 @@ class Kronecker(Operator):
         return _sandwich(self.left, self.right.T, _join(terms, correction), at)
 
 
-def _join(terms: tuple[Term, ...], correction: Correction = None) -> Term:
+def _join(terms: tuple[Term, ...], correction: Correction = None) -> tuple[Indices, Vector]:
     indices, (first, *rest) = zip(*terms, strict=True)
     first = first if correction is None else first + correction
-    return jnp.concatenate(indices), jnp.concatenate([first, *rest])
+    return jnp.concatenate([*map(_plain, indices)]), jnp.concatenate([first, *rest])
 
 
 def _scatter(terms: tuple[Term, ...], correction: Correction, size: int) -> Vector:
@@ -256,14 +285,14 @@ def _combine(
 ) -> Vector:
     """The correction comes last, after the terms have cancelled."""
     terms += () if correction is None else ((terms[0][0], correction),)
-    first, *rest = (dot(weights, _take(matrix, indices)) for indices, weights in terms)
+    first, *rest = (dot(weights, _rows(matrix, indices)) for indices, weights in terms)
     return sum(rest, first)
 
 
 def _sandwich(
     first: Float[Array, "d1 m1"],
     second: Float[Array, "d2 m2"],
-    term: Term,
+    term: tuple[Indices, Vector],
     at: At,
 ) -> Vector:
     """firstᵀ D second for a sparse D: one outer product for each entry."""
@@ -272,5 +301,5 @@ def _sandwich(
     first, second = weights[:, None] * _take(first, i), _take(second, j)
     if at is None:
         return dot(first.T, second).ravel()
-    a, b = jnp.divmod(at, second.shape[1])
+    a, b = jnp.divmod(_plain(at), second.shape[1])
     return jnp.sum(_take(first, a, axis=1) * _take(second, b, axis=1), axis=0)

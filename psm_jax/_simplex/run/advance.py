@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from ..._programs import Program
+from ..._programs import Program, hot
 from ..._xla.arrays import Index
 from ..._xla.lanes import group_size, map_over_devices, scheduled
 from ..._xla.struct import Struct
@@ -31,6 +31,7 @@ Problems = Problem | Lanes | tuple[Problem | Lanes, ...]
 
 
 @Program
+@hot
 def advance(
     problems: Problems,
     cursor: Cursor,

@@ -86,7 +86,10 @@ def _round(problem: Problem, goal: Goal, schedule: str, state: _State) -> _State
     basis = _basis(problem, state, response.reinvert)
     relaxation = tol.relaxation ** state.backoff.relaxations.astype(dtype)
     widest = jnp.where(response.relax, tol.relaxation**MAX_RELAXATIONS, relaxation)
-    fresh = rebuild(problem, cursor, basis, goal.lambda_min, widest)
+    # In step, writing one row of each lane's data would cost more launches than gathering all.
+    fresh = rebuild(
+        problem, cursor, basis, goal.lambda_min, widest, keeps_data=schedule == "in_turn"
+    )
 
     # If they pass, this is the new checkpoint. If not, go back to the old one.
     passed = fresh.is_optimal | response.trust

@@ -39,14 +39,23 @@ class _Sizes(NamedTuple):
 
 
 def rebuild(
-    problem: Problem, cursor: Cursor, basis: Basis, lambda_min: Scalar, relaxation: Scalar
+    problem: Problem,
+    cursor: Cursor,
+    basis: Basis,
+    lambda_min: Scalar,
+    relaxation: Scalar,
+    keeps_data: bool,
 ) -> Rebuilt:
     """The dictionary at the cursor's λ, or at the basis's last knot if that is higher."""
     costs, positions, tol = problem.costs, cursor.positions, tolerances(lambda_min.dtype)
     # A start that is optimal for all large λ rises from the end to find its first knot.
     lam = jnp.where(jnp.isinf(cursor.lam), lambda_min, cursor.lam)
     ceiling = jnp.where(cursor.pivots > 0, cursor.knot, cursor.lam)
-    tableau = (Full if problem.is_general else Reduced).of(problem, positions, basis)
+    tableau: Tableau = (
+        Full.of(problem, positions, basis)
+        if problem.is_general
+        else Reduced.of(problem, basis, keeps_data)
+    )
     is_basic, pins = costs.is_basic(positions), pinned(costs.at(lam), positions)
     values, duals = point = basis.point(problem, positions, lam)
     slack, rate = found = margins(problem, positions, lam, point, basis.rates(problem, positions))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ..._programs import Program
+from ..._programs import Program, hot
 from ..._xla.arrays import select
 from ..._xla.host import fetched
 from ..._xla.lanes import default_device
@@ -85,6 +85,7 @@ def _first_scores(problem: Problem) -> Scores:
 
 
 @Program
+@hot
 def sift(
     problem: Problem, cursor: Cursor, goal: Goal, scores: Scores, *, slots: int
 ) -> tuple[Record, Scores]:

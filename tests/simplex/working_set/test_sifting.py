@@ -9,6 +9,7 @@ from benchmarks.hard_inputs import KINDS
 from psm_jax import PathWarning, Status
 from psm_jax._simplex.working_set import sifting
 from psm_jax._solving import size_classes
+from psm_jax._solving.model import Model
 from tests.helpers import assert_optimal, data, problems, solve
 
 SHAPE = (16, 400)
@@ -25,7 +26,9 @@ def sets(monkeypatch):
         return record
 
     monkeypatch.setattr(sifting, "MIN_ENTRIES", 0)
-    monkeypatch.setattr(size_classes, "ALLOWANCE", 0)  # or padded rows would call for more slots
+    # Padded rows would call for more slots than a working set of this size can serve.
+    monkeypatch.setattr(size_classes, "ALLOWANCE", 0)
+    monkeypatch.setattr(Model, "small", 1)
     monkeypatch.setattr(sifting.Sifting, "advance", watched)
     return seen
 
