@@ -3,7 +3,7 @@
     python -m benchmarks.held_out [section ...]
 
 It trains on the even rows and scores on the odd ones, with columns standardised on the former.
-The data are read from `../shared`.
+Where rows have classes, they are sorted by class first. The data are read from `../shared`.
 """
 
 import argparse
@@ -19,6 +19,7 @@ from sklearn.metrics import mean_absolute_error, r2_score
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
+from sklearn.utils import get_tags
 
 from psm_jax import estimators
 
@@ -38,12 +39,18 @@ GRAPHS = {
 FOLDS = KFold(5, shuffle=True, random_state=0)
 
 
-def halves(name, columns=None):
+def is_labelled(estimator):
+    return get_tags(estimator).classifier_tags is not None
+
+
+def halves(name, columns, estimator):
     X, y = reference.real_data(name)
     X = X[:, :columns]
     if y is None:  # prices, with stock splits among their returns
         X = np.clip(np.diff(np.log(X), axis=0), -0.1, 0.1)
         y = np.zeros(len(X))
+    elif is_labelled(estimator):  # in `colon` the classes take turns
+        X, y = X[np.argsort(y, kind="stable")], np.sort(y)
     X = StandardScaler().fit(X[::2]).transform(X)
     y = y / y[::2].std() if name in REGRESSIONS else y
     return (X[::2], y[::2]), (X[1::2], y[1::2])
@@ -62,7 +69,7 @@ def compare(title, datasets, models, score):
     for name, columns in (
         datasets.items() if isinstance(datasets, dict) else dict.fromkeys(datasets).items()
     ):
-        train, test = halves(name, columns)
+        train, test = halves(name, columns, next(iter(models.values())))
         cells = []
         for model in models.values():
             try:
@@ -140,7 +147,7 @@ def ridges():
     for kind, name, columns in cases + [
         (estimators.LPDClassifier, n, None) for n in ("colon", "leukemia")
     ]:
-        train, test = halves(name, columns)
+        train, test = halves(name, columns, kind())
         fits = [kind("cv", ridge=rule(*train[0].shape)).fit(*train) for rule in rules.values()]
         row(
             kind.__name__,

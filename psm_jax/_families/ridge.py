@@ -13,8 +13,6 @@ from .._xla.host import is_traced, numpy_for
 from .._xla.struct import STATIC
 from .statistical import RowWeights, StatisticalModel, host_centred
 
-AUTO = 1.0
-
 
 class Ridged(StatisticalModel):
     ridge: Float[Array, ""] | None = field(default=None, kw_only=True)
@@ -37,8 +35,11 @@ class Ridged(StatisticalModel):
         return self.ridge_is_auto or self.ridge is not None
 
     def rho(self, trace: Scalar, d: Scalar | int, n: Scalar) -> Scalar:
-        """From the trace of S, its size, and the rows behind it."""
-        return automatic(trace / d, d, n) if self.ridge is None else self.ridge
+        """By default, about the largest sampling error of an entry of S, which has this trace."""
+        if self.ridge is not None:
+            return self.ridge
+        xp = numpy_for(trace, d, n)
+        return trace / d * xp.sqrt(xp.log(xp.maximum(d, 2)) / n)
 
     def is_ridge_usable(self) -> Flag | bool:
         return self.ridge is None or (self.ridge >= 0) & (self.ridge < np.inf)
@@ -70,8 +71,3 @@ def root_of_covariance(
 ) -> Float[np.ndarray, "n d"]:
     X, weights = X[weights > 0], weights[weights > 0]
     return host_centred(X, weights) * np.sqrt(weights / weights.sum())[:, None]
-
-
-def automatic(variance: Scalar, d: Scalar | int, n: Scalar) -> Scalar:
-    xp = numpy_for(variance, d, n)
-    return AUTO * variance / xp.sqrt(n)

@@ -145,7 +145,7 @@ def clime_path(
         max_nonzeros: The most nonzeros in any one column. Static.
         max_pivots: The size of each column's breakpoint buffers. Static.
         ridge: ρ ≥ 0, for S + ρI in place of S, which makes every λ feasible. It may be traced.
-            "auto" is the mean variance over √n.
+            "auto" is the mean variance times √(log d / n).
         penalty_weights: A d × d matrix of wᵢⱼ ≥ 0.
         sample_weight: Weights of the rows of X.
         mesh: Devices over which to spread the columns.

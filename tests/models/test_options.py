@@ -59,7 +59,7 @@ def test_the_automatic_ridge_follows_the_scale(model):
         S = reference.linear_model("lpd", *args).M
     else:
         S = np.mean([reference.covariance(X) for X in args], axis=0)
-    rho = 1e6 * np.diag(S).mean() * len(args[0]) ** -0.5
+    rho = 1e6 * np.diag(S).mean() * np.sqrt(np.log(len(S)) / len(args[0]))
     np.testing.assert_allclose(path.knots, solve(model, *scaled, ridge=rho).knots, rtol=1e-8)
     assert path._model.host_rho() == pytest.approx(rho)
 
