@@ -117,7 +117,7 @@ class Case:
             self.keywords["quantile"] = float(rng.choice([0.125, 0.5, 0.75]))
 
     def _penalty_matrix(self, d: int) -> np.ndarray:
-        """Of a series, of a graph with cycles and repeats, of a sparse fused lasso, or of anything."""
+        """Of a series, a graph with cycles and repeats, a sparse fused lasso, or anything."""
         rng, chain = self.rng, psm_jax.differences(d)
         return (
             psm_jax.differences(d, int(rng.integers(1, 3))),
@@ -182,7 +182,7 @@ def faults(case: Case, path, bits: int) -> Iterator[str]:
         )
         errors = np.abs([found - optimum, float(path.objective(lam)) - optimum])
         if not (errors.max() <= OBJECTIVE[bits] * scale and violation <= OBJECTIVE[bits] / 10):
-            yield f"at {lam:.6g}: {found:.10g}, but HiGHS has {optimum:.10g}; violation {violation:.1e}"
+            yield f"at {lam:.6g}: {found:.10g}, HiGHS {optimum:.10g}, violation {violation:.1e}"
 
 
 def judge(seed: int, dtypes: tuple[int, ...] = (64, 32)) -> tuple[str, dict[int, list[str]], bool]:

@@ -44,10 +44,14 @@ def in_turns(*calls: tuple[Callable[[], Any], int], rounds: int = 5) -> list[flo
 
 
 def in_fresh_process(module: str, expression: str) -> list[float]:
-    """For first calls and peak memory, which only a new process shows."""
+    """For first calls and peak memory, which only a new process without a cache shows."""
     code = f"from {module} import *; configure(); print(*{expression})"
     output = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+        [sys.executable, "-c", code],
+        capture_output=True,
+        text=True,
+        check=True,
+        env=os.environ | {"PSM_JAX_CACHE_DIR": ""},
     )
     return [float(word) for word in output.stdout.splitlines()[-1].split()]
 

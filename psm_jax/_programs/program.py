@@ -13,7 +13,6 @@ from concurrent.futures import Future
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 
 from .. import _progress
@@ -42,12 +41,12 @@ class Program(Generic[Arguments, Result]):
     def __init__(self, function: Callable[Arguments, Result]) -> None:
         parameters = inspect.signature(function).parameters.values()
         static = [p.name for p in parameters if p.kind == p.KEYWORD_ONLY]
-        self._function, self._jitted = function, jax.jit(function, static_argnames=static)
+        self._function, self.jitted = function, jax.jit(function, static_argnames=static)
         functools.update_wrapper(self, function)  # type: ignore[arg-type]
 
     def __call__(self, *args: Arguments.args, **static: Arguments.kwargs) -> Result:
         if is_traced(args) or _has_mesh(static):
-            return self._jitted(*args, **static)
+            return self.jitted(*args, **static)
         return self._job(args, static).run(args)
 
     def prepare(self, *args: Any, **static: Hashable) -> Callable[[], object]:

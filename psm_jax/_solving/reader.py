@@ -78,7 +78,10 @@ class _Batch(Reader):
     capacity: int = field(metadata=STATIC)
 
     def read(self, lams: Float[Array, "*batch count"], detail: Detail) -> Reading:
-        return fetched(_read_batch(self, lams, detail=int(detail), in_step=runs_in_step()))
+        leaves = [] if is_traced(self, lams) else jax.tree.leaves(self)
+        is_placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
+        read = _read_batch.jitted if is_placed else _read_batch  # on the devices that hold it
+        return fetched(read(self, lams, detail=int(detail), in_step=runs_in_step()))
 
 
 def prepare(formulation: Formulated, slots: int, dtype: np.dtype) -> Any:

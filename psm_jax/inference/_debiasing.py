@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .. import _inputs
+from .. import _inputs, _limits
 from .._families.columns import ColumnFormulations, InverseModel
 from .._families.graph import Sample
 from .._families.statistical import Fit, host_centred
@@ -80,6 +80,7 @@ def debiased(
             raise ValueError("sigma must be positive.")
         given: Any = Dantzig.checked(X, y, fit_intercept=True, sample_weight=sample_weight)
         (weights,), d, names = given.row_weights(), given.sizes["d"], given.feature_names
+        _limits.refuse_above(d, _limits.MAX_COVARIANCE, "columns", "Use fewer columns.")
         chosen = _inputs.column_numbers("columns", columns, d, names)
         refuse_constant_columns(Sample(given.X, weights, None), names)
         n, scale = float(weights.sum()), given.deviations((weights,))

@@ -75,7 +75,8 @@ def test_barro_matches_quantreg(tmp_path):
     np.savetxt(tmp_path / "data", np.column_stack([y, X]))
     script = """
         d <- as.matrix(read.table("data"))
-        write.table(t(quantreg::rq(d[, 1] ~ d[, -1], tau = -1)$sol), "sol", row.names = F, col.names = F)
+        fit <- quantreg::rq(d[, 1] ~ d[, -1], tau = -1)
+        write.table(t(fit$sol), "sol", row.names = FALSE, col.names = FALSE)
     """
     subprocess.run(["Rscript", "-e", script], cwd=tmp_path, check=True)
     table, process = (

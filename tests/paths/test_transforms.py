@@ -157,6 +157,16 @@ def test_replicates_over_devices_in_groups(mesh, capsys):
     np.testing.assert_allclose(paths.coef(1.0), expected, atol=1e-12)
 
 
+@pytest.mark.slow
+def test_a_batch_that_is_spread_over_devices_is_read_there(mesh):
+    X, ys = data()[0], np.stack([data(seed=s)[1] for s in range(3)])
+    singles = [psm_jax.dantzig_path(X, y) for y in ys]
+    paths = jax.tree.map(lambda *leaves: np.stack(leaves), *singles)
+    paths = jax.device_put(paths, jax.NamedSharding(mesh, jax.P("devices")))
+    np.testing.assert_allclose(paths.coef(1.0), [path.coef(1.0) for path in singles], atol=1e-12)
+    np.testing.assert_array_equal(paths[2].knots, singles[2].knots)
+
+
 def test_replicates_respect_the_memory_limit():
     sizes = []
 
