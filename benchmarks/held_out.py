@@ -30,10 +30,10 @@ REGRESSIONS = ("eyedata", "gasoline", "diabetes_x2", "barro")
 CLASSIFICATIONS = ("colon", "leukemia", "tcga_gbm")
 GRAPHS = {
     "leukemia": 200,
-    "colon": 100,
-    "eyedata": 100,
-    "gasoline": 100,
-    "stockdata": 100,
+    "colon": 60,
+    "eyedata": 60,
+    "gasoline": 60,
+    "stockdata": 60,
     "tcga_gbm": 49,
 }
 FOLDS = KFold(5, shuffle=True, random_state=0)

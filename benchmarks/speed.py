@@ -7,7 +7,6 @@ Our times are for the path and one `coef`, from NumPy input: the median of warm 
 
 import argparse
 import math
-import statistics
 import warnings
 
 import highspy
@@ -118,10 +117,6 @@ def peers():
     knot, beta = last_point(peer.result, lam)
     objectives = ours.result[0].objective(knot), np.abs(beta).sum()
     compare("Dantzig, 200 × 1000", ours.seconds, "pyprimal", peer.seconds, *objectives)
-    firsts = [in_fresh_process(__spec__.name, "[first_call('dantzig')]")[0] for _ in range(3)]
-    compare(
-        "The same, first call", statistics.median(firsts), "pyprimal", peer.seconds, *objectives
-    )
 
     for d in (2000, 5000):
         (X, y), lam = table2(200, d), sparse_stop(200, d)
