@@ -29,9 +29,7 @@ def covered(design: str, replicates: int, seed: int = 0) -> tuple[float, float]:
     root = np.linalg.cholesky(0.5 ** np.abs(np.subtract.outer(*[np.arange(D)] * 2)))
     for _ in range(replicates):
         X, noise = rng.standard_normal((N, D)) @ root.T, rng.standard_normal(N)
-        if (
-            design == "heteroscedastic"
-        ):  # its variance grows with the squares of the signals' columns
+        if design == "heteroscedastic":  # it grows with three of the signals' columns
             noise *= np.prod(X[:, theta != 0][:, :3], axis=1)
         result = debiased(X, X @ theta + noise)
         hits.append((result.lower <= theta) & (theta <= result.upper))
