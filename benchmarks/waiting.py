@@ -94,16 +94,19 @@ def shapes(old: Version, new: Version, rounds: int) -> None:
 
 
 def warm(old: Version, new: Version, rounds: int) -> None:
-    def timed(server: subprocess.Popen, *request: object) -> list:
-        print(json.dumps(request), file=server.stdin, flush=True)
-        return json.loads(server.stdout.readline())
+    def timed(servers: list[subprocess.Popen], *request: object) -> list:
+        for server in servers:
+            print(json.dumps(request), file=server.stdin, flush=True)
+        return [json.loads(server.stdout.readline()) for server in servers]
 
     header("Warm, where padding is worst", "Work", "0.1.0", "Now", "Ratio", "Same answers")
     with contextlib.ExitStack() as stack:
         servers = [stack.enter_context(version.start("serve", "")) for version in (old, new)]
         for name, keywords in WORST:
-            found = [timed(server, name, keywords, 1)[1] for server in servers]
-            turns = [[timed(s, name, keywords, 3)[0] for s in servers] for _ in range(3 * rounds)]
+            found = [answer for _, answer in timed(servers, name, keywords, 1)]  # both compile
+            turns = [
+                [timed([s], name, keywords, 3)[0][0] for s in servers] for _ in range(3 * rounds)
+            ]
             before, now = np.median(turns, axis=0)
             title = ", ".join([name, *(f"{key} = {value}" for key, value in keywords.items())])
             row(title, duration(before), duration(now), f"{now / before:.2f}", agreement(*found))

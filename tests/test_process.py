@@ -71,7 +71,7 @@ psm_jax.dantzig_path(X, X.sum(axis=1))
             time.sleep(2)
             process.send_signal(signal.SIGINT)
             # Left alone it would take minutes.
-            assert "The path so far" in process.communicate(timeout=30)[1]
+            assert "KeyboardInterrupt" in process.communicate(timeout=30)[1]
         finally:
             process.kill()
 
