@@ -68,14 +68,17 @@ def test_stars_needs_only_the_programs_of_its_path():
     "family", [("dantzig", "lpd"), ("quantile", "lad_lasso", "svm"), ("diffnet", "matrix_dantzig")]
 )
 def test_a_family_shares_one_engine_and_one_reader(family):
-    assert len(engines_and_readers(lambda: [solve(model, *data(model)) for model in family])) == 2
+    def solve_and_read():
+        return [solve(model, *data(model)).coef(np.inf) for model in family]
+
+    assert len(engines_and_readers(solve_and_read)) == 2
 
 
 def test_small_linear_programs_share_them_too():
     A, b, c, *rates = bounded()
 
     def programs():
-        psm_jax.lp_path(psm_jax.ParametricLP(A, b, c, *rates))
+        psm_jax.lp_path(psm_jax.ParametricLP(A, b, c, *rates)).solution(1.0)
         psm_jax.linprog(c[:3], A[:2, :3], b[:2], bounds=(0, 1))
 
     assert len(engines_and_readers(programs)) == 2
