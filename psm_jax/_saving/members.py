@@ -9,6 +9,7 @@ import numpy as np
 from .._solving.history import History
 from .._solving.model import KINDS, Model
 from .._xla.host import fetched
+from .._xla.struct import CLASS_FIELD
 
 VERSION = 2
 _HISTORY = {
@@ -35,7 +36,9 @@ def encoded(model: Model, history: History, capacity: int) -> dict[str, Any]:
     arrays, size, history = fetched(model.arrays()), history.size, fetched(history)
     history = history.resized(int(np.max(history.pivots, initial=0)))
     fields = dataclasses.fields(model)  # type: ignore[arg-type]
-    keywords = {f.name: getattr(model, f.name) for f in fields if f.name not in model.axes()}
+    keywords = {
+        f.name: getattr(model, f.name) for f in fields if f.name not in (*model.axes(), CLASS_FIELD)
+    }
     return {
         "version": np.int64(VERSION),
         "model": np.array(model.kind),

@@ -7,6 +7,7 @@ from typing import Any, Self, dataclass_transform
 import jax
 
 STATIC = {"static": True}  # the metadata of a field that is part of the program, not of its data
+CLASS_FIELD = "_class"
 
 
 @dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(dataclasses.field,))
@@ -19,6 +20,10 @@ class Struct(abc.ABC):  # noqa: B024
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        # JAX compares dataclasses by their fields alone, so two models could get one program.
+        name = f"{cls.__module__}.{cls.__qualname__}"
+        cls.__annotations__[CLASS_FIELD] = str
+        setattr(cls, CLASS_FIELD, dataclasses.field(default=name, kw_only=True, metadata=STATIC))
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
     def replace(self, **changes: Any) -> Self:
