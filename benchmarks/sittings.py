@@ -7,6 +7,7 @@ It prints JSON: seconds, without imports, and numbers that all releases must agr
 
 import functools
 import json
+import pathlib
 import statistics
 import sys
 import time
@@ -67,6 +68,47 @@ def diffnet(d=20):
 def linprog(n=4):
     A = np.random.default_rng(0).random((n, n))
     return [float(psm_jax.linprog(-(A.sum(axis=0) ** 2), A, np.ones(n)).fun)]
+
+
+def at_end(path):
+    return [float(path.lambda_min), norm(path, float(path.lambda_min))]
+
+
+def tall(model="quantile", n=30_000, d=15):
+    X, y = regression(n, d)
+    function = getattr(psm_jax, f"{model}_path")
+    return at_end(function(X, y > 0 if model == "svm" else y, lambda_min=n / 1000))
+
+
+def stocks():
+    prices = np.load(pathlib.Path(__file__).parents[2] / "shared" / "data" / "stockdata.npz")["X"]
+    X = np.diff(np.log(prices), axis=0)
+    return at_end(psm_jax.clime_path((X - X.mean(axis=0)) / X.std(axis=0)))
+
+
+def network(d=800):
+    X = chain(200, d)
+    return at_end(psm_jax.diffnet_path(X[:100], X[100:] * np.linspace(1, 2, d), max_nonzeros=100))
+
+
+def genotypes(n=550, d=1200):
+    rng = np.random.default_rng(0)
+    X = rng.binomial(2, rng.uniform(0.05, 0.5, d), (n, d)).astype(float)
+    X -= X.mean(axis=0)
+    y = X[:, :100] @ rng.standard_normal(100) + rng.standard_normal(n)
+    return at_end(psm_jax.dantzig_path(X, y, lambda_min=0.02 * np.abs(X.T @ y).max()))
+
+
+@functools.cache
+def _study(count):
+    lam = np.sqrt(100 * np.log(250))
+    solve = jax.jit(jax.vmap(lambda X, y: psm_jax.dantzig_path(X, y, lambda_min=lam).coef(lam)))
+    data = map(np.stack, zip(*(regression(100, 250, seed) for seed in range(count)), strict=True))
+    return functools.partial(solve, *map(jax.device_put, data))
+
+
+def replicates(count=200):
+    return [float(np.abs(np.asarray(_study(count)())).sum())]
 
 
 def once(call):

@@ -1,15 +1,18 @@
-"""`python -m psm_jax`: the Dantzig selector on the design of the paper's Figure 1."""
+"""Solve the Dantzig selector of the paper's Figure 1, or check this device."""
 
+import argparse
 import math
+import os
+import sys
 import time
 
 import jax
 import numpy as np
 
-from . import _inputs, dantzig_path, datasets
+from . import _check, _inputs, dantzig_path, datasets
 
 
-def main() -> None:
+def example() -> None:
     jax.config.update("jax_enable_x64", _inputs.device_has_float64())
     X, y, theta = datasets.figure1(jax.random.key(0))
     n, d = X.shape
@@ -35,5 +38,22 @@ def main() -> None:
     print(f"Solve time:    {1000 * seconds[1]:.1f} ms")
 
 
-if __name__ == "__main__":
-    main()
+def main(arguments: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser("python -m psm_jax", description=__doc__)
+    about = "solve every model, single and batched; verify the results in NumPy, and time them"
+    check = parser.add_subparsers(dest="command").add_parser("check", help=about, description=about)
+    check.add_argument("--models", nargs="+", choices=list(_check.CASES), default=())
+    check.add_argument("--dtypes", nargs="+", choices=["float32", "float64"], default=())
+    check.add_argument("--replicates", type=int, default=1000, help="in each batch (1000)")
+    args = parser.parse_args(arguments)
+    if args.command is None:
+        example()
+        return 0
+    if args.replicates < 1:
+        check.error("--replicates must be at least 1")
+    os.environ.setdefault("PSM_JAX_CACHE_DIR", "")  # so that a first call compiles
+    return _check.main(args.models, args.dtypes, args.replicates)
+
+
+if __name__ == "__main__" and (status := main()):
+    sys.exit(status)

@@ -13,7 +13,9 @@ def refuse_above(size: int, limit: int, what: str, advice: str) -> None:
         raise ValueError(f"Too large: {size:,} {what} exceed the limit of {limit:,}. {advice}")
 
 
-def refuse_tableau(rows: int, columns: int, advice: str) -> None:
+def refuse_tableau(
+    rows: int, columns: int, advice: str = "Use a model's own path function, or a sparse solver."
+) -> None:
     refuse_above(
         rows * columns, MAX_TABLEAU, f"entries in a dense {rows} × {columns} tableau", advice
     )

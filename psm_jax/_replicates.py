@@ -9,8 +9,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from . import _inputs, _progress
+from ._xla.cores import cores, map_on_cores
 from ._xla.host import is_traced
 from ._xla.lanes import map_over_devices
+from ._xla.meshes import no_mesh
 
 Result = TypeVar("Result")
 MAX_GROUP = 1024
@@ -25,7 +27,7 @@ def map_replicates(
     memory_limit: int = 2**30,
     progress: bool | None = None,
 ) -> Result:
-    """`jax.vmap(function, in_axes)(*args)`, in groups that fit in memory.
+    """`jax.vmap(function, in_axes)(*args)`, in groups that fit in memory, on all a CPU's cores.
 
     The results are gathered on the host, as NumPy arrays, in every process. A path holds its
     data, so with a large shared X return what you need from the path and not the path itself.
@@ -36,7 +38,7 @@ def map_replicates(
         in_axes: For each argument, 0 (the default) to map over its first axis, or None to share
             it. A shared argument is held once on each device.
         mesh: Devices over which to spread each group. Their count need not divide anything.
-        memory_limit: The most bytes that a group may take on one device, as XLA counts them.
+        memory_limit: The most bytes in use at once on one device, as XLA counts them.
         progress: As in `dantzig_path`.
     """
     axes = (0,) * len(args) if in_axes is None else tuple(in_axes)
@@ -48,6 +50,7 @@ def map_replicates(
         raise TypeError(
             "map_replicates runs its own loop on the host. Under a trace, use jax.vmap."
         )
+    args = jax.tree.map(_uncommitted, args)
     lanes = [arg if axis == 0 else None for arg, axis in zip(args, axes, strict=True)]
     shared = [arg if axis is None else None for arg, axis in zip(args, axes, strict=True)]
     counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(lanes)}
@@ -57,15 +60,17 @@ def map_replicates(
         )
     (count,), devices = counts.pop(), 1 if mesh is None else mesh.size
     memory_limit = _inputs.count("memory_limit", memory_limit)
-    if mesh is None:
-        shared = jax.device_put(shared)  # once, not for each group
 
     def group(start: int, size: int) -> Any:
         places = np.minimum(np.arange(start, start + size * devices), count - 1)
         return jax.tree.map(lambda leaf: leaf[places], lanes)
 
-    results, size = [], min(MAX_GROUP, -(-count // (devices * (PROGRESS_STEPS if progress else 1))))
-    with _progress.shown(progress, "replicates", count):
+    workers = cores() if mesh is None else 1
+    groups = max(workers, PROGRESS_STEPS if progress else 1)
+    size = min(MAX_GROUP, -(-count // (devices * groups)))
+    with _progress.shown(progress, "replicates", count), no_mesh():
+        if mesh is None:
+            shared = jax.device_put(shared)  # once, not for each group
         _progress.report(doing="compiling")
         while True:
             size = -(-count // (devices * -(-count // (devices * size))))  # groups of equal size
@@ -74,19 +79,33 @@ def map_replicates(
             )
             compiled = _run_group.lower(shared, shapes, function, axes, size, mesh).compile()
             needed = _device_bytes(compiled)
-            if needed <= memory_limit:
+            if needed * workers <= memory_limit or (size == 1 and needed <= memory_limit):
                 break
             if size == 1:
                 raise ValueError(
                     f"One replicate takes {needed:,} bytes. Raise memory_limit above that."
                 )
-            size = max(1, int(0.8 * size * memory_limit / needed))
+            size = max(1, int(0.8 * size * memory_limit / (needed * workers)))
+
+        def run(start: int) -> Any:
+            result = jax.device_get(compiled(shared, group(start, size)))
+            _progress.report(min(size * devices, count - start))
+            return result
 
         _progress.report()
-        for start in range(0, count, size * devices):
-            results.append(jax.device_get(compiled(shared, group(start, size))))
-            _progress.report(min(size * devices, count - start))
+        results = map_on_cores(run, range(0, count, size * devices), memory_limit // max(needed, 1))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+def _uncommitted(leaf: Any) -> Any:
+    """An array that is tied to some devices goes by way of the host, so that any can have it."""
+    if not isinstance(leaf, jax.Array) or not leaf.committed:
+        return leaf
+    if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return np.asarray(leaf)
+    bits: Any = np.asarray(jax.random.key_data(leaf))
+    with no_mesh():
+        return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(leaf))
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))

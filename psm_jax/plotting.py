@@ -6,6 +6,7 @@ import numpy as np
 
 try:
     import matplotlib.pyplot as plt
+    from matplotlib import ticker
     from matplotlib.axes import Axes
 except ImportError as error:
     raise ImportError("psm_jax.plotting needs matplotlib: pip install matplotlib") from error
@@ -15,10 +16,16 @@ __all__ = ["plot_intervals", "plot_matrix", "plot_path", "plot_scores"]
 MAX_KNOTS = 1000
 MAX_TICKS = 30
 LABEL_GAP = 0.045  # as a share of the height of the axes
+_TEX = str.maketrans({"λ": r"$\lambda$", "τ": r"$\tau$", "±": r"$\pm$", "_": r"\_"})
 
 
 def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _label(text: str) -> str:
+    """Our own words, in a form that TeX can read if it is to set them."""
+    return text.translate(_TEX) if plt.rcParams["text.usetex"] else text
 
 
 def _require_single(path: Any) -> None:
@@ -84,7 +91,7 @@ def plot_path(
             parse_math=False,
             usetex=False,
         )
-    ax.set(xlabel=parameter, ylabel="solution" if is_program else "coefficient")
+    ax.set(xlabel=_label(parameter), ylabel="solution" if is_program else "coefficient")
     return ax
 
 
@@ -109,17 +116,34 @@ def plot_scores(choice: Any, ax: Axes | None = None) -> Axes:
             scores + errors,
             alpha=0.2,
             linewidth=0,
-            label="± 1 standard error",
+            label=_label("± 1 standard error"),
         )
     if choice.threshold is not None:
         ax.axhline(choice.threshold, color="0.5", linestyle=":", label="threshold")
     ax.axvline(
-        choice.lam, color="0.2", linestyle="--", label=f"λ = {choice.lam:.3g} ({choice.rule})"
+        choice.lam,
+        color="0.2",
+        linestyle="--",
+        label=_label(f"λ = {choice.lam:.3g} ({choice.rule})"),
     )
-    ax.set(xlabel="λ", ylabel=choice.score_name, xscale="log" if lambdas.min() > 0 else "linear")
+    ax.set(xlabel=_label("λ"), ylabel=_label(choice.score_name))
+    _scale_for(ax, lambdas)
     ax.xaxis.set_inverted(True)
     ax.legend(frameon=False)
     return ax
+
+
+def _scale_for(ax: Axes, lambdas: np.ndarray) -> None:
+    """On a short logarithmic axis, matplotlib labels the minor ticks, and they run together."""
+    low, high = lambdas.min(), lambdas.max()
+    if not 0 < 10 * low <= high:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(5))
+        return
+    ax.set_xscale("log")
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    if high < 100 * low:
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+        ax.xaxis.set_major_formatter("{x:g}")
 
 
 def plot_intervals(intervals: Any, ax: Axes | None = None, *, rows: int | None = 20) -> Axes:
@@ -155,5 +179,5 @@ def plot_matrix(path: Any, lam: float | None = None, ax: Axes | None = None) -> 
         style: dict[str, Any] = {"parse_math": False, "usetex": False, "fontsize": "small"}
         ax.set_xticks(range(len(names)), list(map(str, names)), rotation=90, **style)
         ax.set_yticks(range(len(names)), list(map(str, names)), **style)
-    ax.set_title(f"{path.model} at λ = {lam:.3g}")
+    ax.set_title(_label(f"{path.model} at λ = {lam:.3g}"))
     return ax

@@ -4,9 +4,13 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
+import sklearn
+from sklearn.base import clone, is_classifier
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import QuantileRegressor
 from sklearn.metrics import mean_pinball_loss
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold, LeaveOneGroupOut, StratifiedKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -102,6 +106,7 @@ def test_graph_estimators():
 
 
 @pytest.mark.filterwarnings("ignore:The chosen")
+@pytest.mark.slow
 def test_a_rule_gets_a_ridge_only_where_the_covariance_is_singular():
     wide, tall = data("lpd"), data("lpd", TALL)
     model = estimators.LPDClassifier("cv", cv=2).fit(*wide)
@@ -120,3 +125,86 @@ def test_signs_and_penalty_matrices_reach_the_path():
     assert estimators.DantzigSelector(0, positive=True, refit=True).fit(X, y).coef_.min() == 0
     fused = estimators.QuantileLasso(alpha=10, penalty_matrix=psm_jax.differences(6)).fit(X, y)
     assert fused.coef_[0] != 0 and np.ptp(fused.coef_) < 1e-12
+
+
+@pytest.mark.parametrize("name", ["DantzigSelector", "QuantileLasso", "SparseSVC", "LPDClassifier"])
+def test_select_from_model_keeps_the_support(name):
+    X = data(shape=TALL)[0] * [0.05, 1, 1, 1, 1, 1]
+    y = X[:, :3] @ [30, 0.5, 0.4]
+    model = getattr(estimators, name)(alpha=1e-3)
+    selector = SelectFromModel(model).fit(X, y > 0 if is_classifier(model) else y)
+    coef = selector.estimator_.coef_.ravel()
+    assert np.count_nonzero(coef) > np.sum(np.abs(coef) > np.abs(coef).mean())
+    np.testing.assert_array_equal(selector.get_support(), coef != 0)
+
+
+@pytest.mark.filterwarnings("ignore:The chosen")
+def test_groups_reach_the_splitter_with_and_without_routing():
+    (X, y), groups = data(shape=TALL), np.arange(30) % 5
+    pairs = list(GroupKFold(2).split(X, y, groups))
+    expected = estimators.DantzigSelector("cv", cv=iter(pairs)).fit(X, y).choice_.fold_scores
+    model = estimators.DantzigSelector("cv", cv=GroupKFold(2))
+    np.testing.assert_array_equal(model.fit(X, y, groups=groups).choice_.fold_scores, expected)
+    with sklearn.config_context(enable_metadata_routing=True):
+        routed = make_pipeline(clone(model).set_fit_request(sample_weight=True))
+        routed.fit(X, y, groups=groups, sample_weight=np.ones(30))
+        np.testing.assert_array_equal(routed[-1].choice_.fold_scores, expected)
+        with pytest.raises(TypeError, match="groups"):
+            estimators.DantzigSelector("cv").fit(X, y, groups=groups)
+    with pytest.raises(TypeError, match="such as GroupKFold"):
+        estimators.DantzigSelector("cv").fit(X, y, groups=groups)
+    with pytest.raises(TypeError, match="'grops'"):
+        model.fit(X, y, grops=groups)
+
+
+@pytest.mark.filterwarnings("ignore:The chosen")
+def test_no_cv_is_five_folds_and_one_weight_is_every_rows():
+    X, y = data(shape=TALL)
+    model = estimators.DantzigSelector("cv", cv=None).fit(X, y, sample_weight=2.0)
+    plain = estimators.DantzigSelector("cv").fit(X, y)
+    np.testing.assert_allclose(model.choice_.fold_scores, plain.choice_.fold_scores)
+    np.testing.assert_allclose(estimators.CLIME().fit(X, sample_weight=3).location_, X.mean(axis=0))
+
+
+@pytest.mark.filterwarnings("ignore:The chosen")
+@pytest.mark.slow
+def test_every_fold_of_a_network_holds_both_groups():
+    X, y = np.vstack(data("diffnet")), np.repeat(["a", "b"], 30)
+    grid = {"alpha": [0.05, 0.3]}
+    searches = [
+        GridSearchCV(estimators.DifferentialNetwork(), grid, cv=cv).fit(X, y).cv_results_
+        for cv in (2, StratifiedKFold(2))
+    ]
+    assert np.isfinite(searches[0]["mean_test_score"]).all()
+    np.testing.assert_array_equal(*(search["mean_test_score"] for search in searches))
+
+    def scores(cv, **params):
+        return estimators.DifferentialNetwork("cv", cv=cv).fit(X, y, **params).choice_.fold_scores
+
+    halves = np.arange(60) % 30 // 15
+    expected = scores(list(StratifiedKFold(2).split(X, y)))
+    np.testing.assert_array_equal(scores(StratifiedKFold(2)), expected)
+    np.testing.assert_array_equal(scores(LeaveOneGroupOut(), groups=halves), expected)
+    with pytest.raises(ValueError, match="both samples"):
+        scores(LeaveOneGroupOut(), groups=y)
+
+
+def test_a_network_tells_groups_apart_by_their_covariances():
+    X, y = np.random.default_rng(0).standard_normal((30, 6)), np.repeat([0, 1], 30)
+    X = np.vstack([X, 3 * X])
+    assert np.mean(estimators.DifferentialNetwork().fit(X, y).predict(X) == y) > 0.75
+
+
+@pytest.mark.parametrize("name", estimators.__all__)
+def test_a_huge_sparse_matrix_is_not_made_dense(name):
+    with pytest.raises(ValueError, match="Too large"):
+        getattr(estimators, name)().fit(scipy.sparse.eye(10**6), np.arange(10**6) % 2)
+
+
+@pytest.mark.filterwarnings("ignore:The chosen")
+def test_the_bic_solves_only_the_fits_that_it_scores():
+    X, y = data()
+    model = estimators.DantzigSelector("bic").fit(X, y)
+    whole = psm_jax.dantzig_path(X, y, fit_intercept=True)
+    assert model.path_.num_pivots < whole.num_pivots
+    np.testing.assert_allclose(model.choice_.scores, psm_jax.selection.bic(whole, X, y).scores)

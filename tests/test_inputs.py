@@ -164,3 +164,12 @@ def test_other_bad_arguments():
 def test_float32_overflow_is_named(float32):
     with pytest.raises(ValueError, match="too large for float32 .* row 0, column 1"):
         psm_jax.dantzig_path([[1, 1e300]], [1])
+
+
+def test_a_name_that_two_columns_share_is_never_reported():
+    X, y = data(shape=(30, 6))
+    frame = pd.DataFrame(X, columns=list("abcdea"))
+    for read in (psm_jax.dantzig_path(frame, y).selected, psm_jax.clime_path(frame).edges):
+        with pytest.raises(ValueError, match=r"'a' is a duplicate: columns \[0, 5\]"):
+            read(0.0)
+    assert list(psm_jax.dantzig_path(frame, X[:, 1]).selected(1.0)) == ["b"]

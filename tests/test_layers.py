@@ -19,6 +19,7 @@ LAYERS = [
         "selection",
         "inference",
         "estimators",
+        "_check",
         "__main__",
     ),
 ]
@@ -62,6 +63,6 @@ def test_no_layer_imports_from_a_later_one():
 def test_only_a_models_own_file_and_the_migration_know_its_name():
     models = {"dantzig", "lad_lasso", "svm", "lpd", "clime", "diffnet", "matrix_dantzig", "lp"}
     for file in (ROOT / "psm_jax").rglob("*.py"):
-        if file.parent.name != "_models" and file.stem not in ("version_1", "blocks"):
+        if file.parent.name != "_models" and file.stem not in ("version_1", "blocks", "cases"):
             nodes = ast.walk(ast.parse(file.read_text()))
             assert not {n.value for n in nodes if isinstance(n, ast.Constant)} & models, file

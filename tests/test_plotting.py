@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import psm_jax
+from psm_jax.selection import Choice
 from tests.helpers import TALL, bounded, data
 
 NAMES = [r"$\frac{$", "_hidden", "<b>", "a$b$c", "e", "f"]
@@ -56,3 +57,40 @@ def test_scores(ax):
     curve, mark = choice.plot(ax).lines
     np.testing.assert_array_equal(curve.get_ydata(), choice.scores)
     assert mark.get_xdata()[0] == choice.lam
+
+
+def curve(low):
+    lambdas = np.geomspace(0.9, low, 9)
+    rest = {"coef": 0, "intercept": 0, "path": None, "score_name": "instability", "rule": "cv_1se"}
+    return Choice(lam=0.8, lambdas=lambdas, scores=lambdas, standard_errors=lambdas, **rest)
+
+
+@pytest.mark.parametrize("low", [0.85, 0.3, 0.11, 0.08, 0.011, 1e-3])
+def test_tick_labels_stand_apart(low):
+    figure, ax = plt.subplots(figsize=(3.5, 3))
+    curve(low).plot(ax).figure.canvas.draw()
+    (high, low), labels = ax.get_xlim(), ax.get_xticklabels(which="both")
+    boxes = [t.get_window_extent() for t in labels if t.get_text() and low <= t._x <= high]
+    plt.close(figure)
+    assert len(boxes) > 1 and all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_what_tex_has_to_set_is_ascii():
+    paths = psm_jax.dantzig_path(*data(shape=TALL)), psm_jax.clime_path(*data("clime"))
+    with plt.rc_context({"text.usetex": True}):
+        figure, axes = plt.subplots(3)
+        for drawn, ax in zip((*paths, curve(0.1)), axes, strict=True):
+            drawn.plot(ax)
+        labels = [
+            *axes[2].get_legend().texts,
+            axes[1].title,
+            axes[0].xaxis.label,
+            axes[2].xaxis.label,
+        ]
+    plt.close(figure)
+    assert [text.get_text() for text in labels] == [
+        r"$\pm$ 1 standard error",
+        r"$\lambda$ = 0.8 (cv\_1se)",
+        r"clime at $\lambda$ = 0",
+        *[r"$\lambda$"] * 2,
+    ]

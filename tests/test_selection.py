@@ -138,3 +138,20 @@ def test_stars_stops_at_the_crossing(model):
         assert choice.scores[place] == pytest.approx(
             np.mean((2 * share * (1 - share))[np.triu_indices(6, 1)])
         )
+
+
+@pytest.mark.filterwarnings("ignore:The chosen")
+def test_cross_validation_solves_no_further_than_its_grid():
+    X, y = data(kind="collinear")
+    short = psm_jax.selection.cross_validate(psm_jax.dantzig_path, X, y, cv=2)
+    whole = psm_jax.selection.cross_validate(psm_jax.dantzig_path, X, y, cv=2, lambda_min=0)
+    assert short.path.num_pivots < whole.path.num_pivots and whole.path.lambda_min == 0
+    np.testing.assert_allclose(short.lambdas, whole.lambdas, rtol=1e-12)
+    np.testing.assert_allclose([short.lam, *short.coef], [whole.lam, *whole.coef], atol=1e-10)
+    # What lies below is solved when it is asked for.
+    for read in (
+        lambda path: path.coef(0.0),
+        lambda path: path.coef(l1_norm=1e6),
+        lambda path: psm_jax.selection.bic(path, X, y).scores,
+    ):
+        np.testing.assert_allclose(read(short.path), read(whole.path), atol=1e-8)

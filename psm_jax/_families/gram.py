@@ -1,4 +1,4 @@
-"""The constrained problems on a Gram matrix XᵀX, which is formed only if X is tall."""
+"""The constrained problems on a Gram matrix XᵀX, which is not formed if X is wide."""
 
 from typing import ClassVar
 
@@ -41,4 +41,4 @@ def normalised_gram(
     features = jax.lax.optimization_barrier((design.T * scale[:, None]).ravel())
     parts = offset * scale, features.reshape(design.shape[::-1]), response
     gram = Gram(*parts) if ridge is None else RidgedGram(*parts, ridge=ridge * scale * scale)
-    return gram.formed_if_tall(), (scale, scale)
+    return gram.formed_if_cheaper(), (scale, scale)

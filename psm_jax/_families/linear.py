@@ -140,6 +140,9 @@ class LinearModel(StatisticalModel):
     def degrees_of_freedom(self, coef: Float[np.ndarray, " d"]) -> int:
         return int(np.count_nonzero(coef))
 
+    def max_scored_nonzeros(self) -> int | None:
+        return int(self.row_weights()[0].sum() / 2)
+
     def deviances(self, fits: Iterator[Fit], sigma: float | None) -> Deviances:
         misfits, sizes, _ = self._along(fits)
         return Deviances(self.deviance(misfits), sizes, self.sizes["d"])

@@ -124,6 +124,9 @@ class Penalised(LinearModel):
             cursor = optimum_at(problem, cursor, self.dtype.type(np.inf), follow)
         return cursor, math.inf
 
+    def max_scored_nonzeros(self) -> int | None:
+        return super().max_scored_nonzeros() if self.penalty_matrix is None else None
+
     def degrees_of_freedom(self, coef: Float[np.ndarray, " d"]) -> int:
         """Under a penalty matrix, the dimension left by its rows that are zero."""
         if self.penalty_matrix is None:

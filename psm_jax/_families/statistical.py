@@ -49,6 +49,10 @@ class StatisticalModel(Model):
     def deviances(self, fits: Iterator[Fit], sigma: float | None) -> Deviances:
         raise TypeError(f"A {self.name} path has no likelihood, and so no BIC.")
 
+    def max_scored_nonzeros(self) -> int | None:
+        """If the `deviances` stop at the first fit with more."""
+        return None
+
     def on(self, X: Data, y: Data, sample_weight: Data) -> Self:
         """With the data that a user passes again, checked against its own."""
         raise TypeError(f"A {self.name} path has no likelihood, and so no BIC.")

@@ -3,8 +3,19 @@
 Concrete values that are wrong raise at once. Traced ones cannot be seen, so they set a status.
 """
 
-from .._xla.precision import device_has_float64, working_dtype, x64
-from .arrays import Checked, Data, Names, array, column_names, matrix, same_columns, vector
+from .._xla.precision import device_has_float64, precision, working_dtype, x64
+from .arrays import (
+    Checked,
+    Data,
+    Names,
+    array,
+    column_names,
+    labels_of,
+    matrix,
+    on_host,
+    same_columns,
+    vector,
+)
 from .keywords import (
     column_numbers,
     count,
@@ -18,6 +29,7 @@ from .keywords import (
     scalar,
     seconds,
 )
+from .options import Options
 from .programs import basis, bounds, constraints, cost_vector
 from .tables import covariance, labels, sandwich
 from .traced import all_finite, asymmetry, class_signs, usable_weights
@@ -26,6 +38,7 @@ __all__ = [
     "Checked",
     "Data",
     "Names",
+    "Options",
     "all_finite",
     "array",
     "asymmetry",
@@ -41,12 +54,15 @@ __all__ = [
     "device_has_float64",
     "fraction",
     "labels",
+    "labels_of",
     "levels",
     "mask",
     "matrix",
+    "on_host",
     "pair",
     "penalty_matrix",
     "penalty_weights",
+    "precision",
     "same_columns",
     "sample_weight",
     "sandwich",

@@ -1,7 +1,9 @@
 """Anything that holds numbers becomes a finite array, or an error that names the place."""
 
+import collections
 import math
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +11,8 @@ import numpy as np
 
 from .._limits import MAX_ENTRIES, refuse_above
 from .._xla.host import is_traced
-from .._xla.precision import working_dtype
+from .._xla.meshes import replicated
+from .._xla.precision import refuse_own_dtype_in_a_trace, working_dtype
 
 # Anything that holds numbers: arrays, lists, frames, series, sparse matrices.
 Data = Any
@@ -35,6 +38,20 @@ def same_columns(first_name: str, first: Names, second_name: str, second: Names)
                 f"{a!r} in {first_name} and {b!r} in {second_name}."
             )
     return first
+
+
+def labels_of(columns: Iterable[int], names: Names) -> list[str | int]:
+    """The names of some columns, or their numbers. A name that two columns share says nothing."""
+    labels = [int(j) if names is None else names[j] for j in columns]
+    counts = collections.Counter(names or ())
+    for label in labels:
+        if counts[label] > 1:
+            places = [j for j, name in enumerate(names or ()) if name == label]
+            raise ValueError(
+                f"The name {label!r} is a duplicate: columns {places} have it. "
+                "Rename them, or read coef(), which goes by position."
+            )
+    return labels
 
 
 def place(index: tuple[int, ...], names: Names = None) -> str:
@@ -95,11 +112,12 @@ def _real(name: str, values: np.ndarray, names: Names) -> np.ndarray:
     return values.astype(np.float64)
 
 
-def array(name: str, value: Data, *, allow_inf: bool = False) -> Checked:
+def array(name: str, value: Data, *, allow_inf: bool = False, allow_nan: bool = False) -> Checked:
     """Real numbers in JAX's dtype. The result may share memory with `value`."""
     dtype, names = working_dtype(), column_names(value)
     if is_traced(value):
-        traced = jnp.asarray(value)
+        refuse_own_dtype_in_a_trace()
+        traced = replicated(jnp.asarray(value))
         if jnp.iscomplexobj(traced):
             raise ValueError(f"{name} holds complex numbers; it must be real.")
         return traced.astype(dtype)
@@ -107,7 +125,7 @@ def array(name: str, value: Data, *, allow_inf: bool = False) -> Checked:
     with np.errstate(over="ignore"):
         result = given.astype(dtype, copy=False)
     if not np.isfinite(result).all():
-        bad = np.isnan(result) if allow_inf else ~np.isfinite(result)
+        bad = np.isnan(result) & (not allow_nan) | np.isinf(result) & (not allow_inf)
         if bad.any():
             item = given[first_true(bad)]
             what = "a missing value (NaN)" if item != item else f"an infinite value ({item})"

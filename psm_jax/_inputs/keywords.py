@@ -80,7 +80,9 @@ def seconds(name: str, value: Any) -> float:
 def sample_weight(value: Data, rows: int, name: str = "sample_weight") -> Checked | None:
     if value is None:
         return None
-    weights = _non_negative(name, vector(name, value, rows))
+    weights = array(name, value)
+    weights = weights if weights.ndim else weights + np.zeros(rows, weights.dtype)
+    weights = _non_negative(name, flattened(name, weights, rows, "row of X"))
     if not is_traced(weights) and not np.asarray(weights).any():
         raise ValueError(f"{name} is zero in every row; at least one weight must be non-zero.")
     return weights

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._limits import refuse_tableau
-from .._xla.host import is_traced
+from .._xla.host import is_traced, numpy_for
 from .arrays import (
     Checked,
     Data,
@@ -28,9 +28,7 @@ def constraints(
     if (A is None) != (b is None):
         raise ValueError(f"{name} and {side_name} must be given together.")
     if len(getattr(A, "shape", ())) == 2:
-        refuse_tableau(
-            A.shape[0], A.shape[1], "Use a model's own path function, or a sparse solver."
-        )
+        refuse_tableau(*A.shape)
     A, b = (
         array(name, [] if A is None else A),
         array(side_name, [] if b is None else b, allow_inf=allow_inf),
@@ -45,22 +43,23 @@ def constraints(
 
 
 def bounds(value: Data, columns: int) -> tuple[Checked, Checked]:
-    """As in SciPy: one (lower, upper) pair for all variables or for each; None for no bound."""
-    if value is None:
-        value = (0, None)
+    """As in SciPy: one (lower, upper) pair for all variables or for each; None or NaN for none."""
 
-    def filled(item: Data, side: int = 0) -> Data:
+    def filled(item: Data) -> Data:
         if isinstance(item, list | tuple) or getattr(item, "dtype", None) == np.dtype(object):
-            return [filled(entry, j) for j, entry in enumerate(item)]
-        return (-np.inf, np.inf)[side % 2] if item is None else item
+            return [filled(entry) for entry in item]
+        return np.nan if item is None else item
 
-    table = array("bounds", filled(value), allow_inf=True)
-    if table.shape not in ((2,), (1, 2), (columns, 2)):
+    table = array("bounds", [] if value is None else filled(value), allow_inf=True, allow_nan=True)
+    xp = numpy_for(table)
+    if table.shape in ((0,), (1, 0)):
+        table = np.array([0, np.inf], table.dtype)
+    if table.shape not in ((2,), (1, 2), (2, 1), (columns, 2)):
         raise ValueError(
             f"bounds must be one (lower, upper) pair or {columns} of them, not {table.shape}."
         )
-    table = (jnp if is_traced(table) else np).broadcast_to(table, (columns, 2))
-    return table[:, 0], table[:, 1]
+    lower, upper = xp.broadcast_to(table.reshape(-1, 2), (columns, 2)).T
+    return xp.where(xp.isnan(lower), -np.inf, lower), xp.where(xp.isnan(upper), np.inf, upper)
 
 
 def basis(value: Data, rows: int, columns: int) -> Checked:

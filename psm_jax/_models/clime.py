@@ -6,7 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 from .. import _inputs, _limits
@@ -32,7 +32,7 @@ class CLIME(InverseModel, GraphModel):
 
     name = "clime"
     path_type = PrecisionPath
-    lanes = "d"
+    lanes, lanes_end_together = "d", True
     score_name = "negative log-likelihood"
     max_scored_knots = 256
 
@@ -127,6 +127,7 @@ def clime_path(
     penalty_weights: Data = None,
     sample_weight: Data = None,
     mesh: Mesh | None = None,
+    dtype: DTypeLike | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> PrecisionPath:
@@ -149,10 +150,11 @@ def clime_path(
         penalty_weights: A d × d matrix of wᵢⱼ ≥ 0.
         sample_weight: Weights of the rows of X.
         mesh: Devices over which to spread the columns.
-        time_limit, progress: As in `dantzig_path`.
+        dtype, time_limit, progress: As in `dantzig_path`.
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress, mesh)
-    model = CLIME.checked(
-        X, cov=cov, ridge=ridge, penalty_weights=penalty_weights, sample_weight=sample_weight
-    )
-    return solve(model, stops)
+    with _inputs.precision(dtype):
+        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress, mesh)
+        model = CLIME.checked(
+            X, cov=cov, ridge=ridge, penalty_weights=penalty_weights, sample_weight=sample_weight
+        )
+        return solve(model, stops)

@@ -1,8 +1,9 @@
 """Basis pursuit with a bound on each residual."""
 
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
+from .. import _inputs
 from .._families.constrained import constrained
 from .._families.linear import LeastSquares
 from .._families.moments import anchor_row
@@ -51,6 +52,7 @@ def compressed_sensing_path(
     positive: Data = False,
     penalty_weights: Data = None,
     sample_weight: Data = None,
+    dtype: DTypeLike | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> LinearPath:
@@ -62,13 +64,14 @@ def compressed_sensing_path(
     Repeating a row changes nothing here, so `sample_weight` only drops the rows where it is 0.
     The other arguments are those of `dantzig_path`.
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = CompressedSensing.checked(
-        X,
-        y,
-        fit_intercept=fit_intercept,
-        positive=positive,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-    )
-    return solve(model, stops)
+    with _inputs.precision(dtype):
+        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+        model = CompressedSensing.checked(
+            X,
+            y,
+            fit_intercept=fit_intercept,
+            positive=positive,
+            penalty_weights=penalty_weights,
+            sample_weight=sample_weight,
+        )
+        return solve(model, stops)

@@ -1,7 +1,7 @@
 """The Dantzig selector."""
 
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 from .. import _inputs
@@ -61,6 +61,7 @@ def dantzig_path(
     positive: Data = False,
     penalty_weights: Data = None,
     sample_weight: Data = None,
+    dtype: DTypeLike | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> LinearPath:
@@ -82,18 +83,21 @@ def dantzig_path(
             then one-sided, xⱼᵀV(y - θ₀ - Xθ) ≤ λ, so that every λ stays feasible.
         penalty_weights: wⱼ ≥ 0, all 1 by default. A 0 leaves a coefficient unpenalised.
         sample_weight: Row weights. Whole numbers are the same as repeated rows.
+        dtype: "float64" or "float32" for this plain call, whatever JAX's setting. While x64 is
+            off, a float64 path gives NumPy arrays, since JAX would round its own.
         time_limit: Seconds after which a plain call returns the path so far, with the status
             `TIME_LIMIT`. A compile counts towards them, but is not cut short.
         progress: Whether a plain call shows a tqdm bar. By default it does so after two seconds,
             in a terminal or a notebook.
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = Dantzig.checked(
-        X,
-        y,
-        fit_intercept=fit_intercept,
-        positive=positive,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-    )
-    return solve(model, stops)
+    with _inputs.precision(dtype):
+        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+        model = Dantzig.checked(
+            X,
+            y,
+            fit_intercept=fit_intercept,
+            positive=positive,
+            penalty_weights=penalty_weights,
+            sample_weight=sample_weight,
+        )
+        return solve(model, stops)

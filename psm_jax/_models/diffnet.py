@@ -5,7 +5,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 from .. import _inputs
@@ -95,6 +95,7 @@ def diffnet_path(
     ridge: ArrayLike | str = 0.0,
     penalty_weights: Data = None,
     sample_weight: tuple[Data, Data] | None = None,
+    dtype: DTypeLike | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> GraphPath:
@@ -107,8 +108,9 @@ def diffnet_path(
     of Δ before it is symmetrised. `ridge` is as in `clime_path`, with one ρ for both.
     The other keywords are those of `matrix_dantzig_path`.
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = DifferentialNetwork.checked(
-        X, Y, cov=cov, ridge=ridge, penalty_weights=penalty_weights, sample_weight=sample_weight
-    )
-    return solve(model, stops)
+    with _inputs.precision(dtype):
+        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+        model = DifferentialNetwork.checked(
+            X, Y, cov=cov, ridge=ridge, penalty_weights=penalty_weights, sample_weight=sample_weight
+        )
+        return solve(model, stops)

@@ -1,20 +1,23 @@
 """A plain linear program, by the self-dual parametric simplex method."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
 
 from .. import _inputs, _limits
 from .._families.general import General, Terms, general
 from .._inputs import Data
+from .._paths.precision import exported
+from .._paths.result import LinprogResult, Sensitivity
 from .._simplex.driver import Clock
 from .._simplex.problem.basis import Point
-from .._simplex.problem.operators import Vector
 from .._simplex.start.ranging import factored, ranged
 from .._simplex.start.search import Search, begin_search, find_optimum
 from .._simplex.status import Status
@@ -23,8 +26,9 @@ from .._solving.messages import advice, warn
 from .._solving.solve import is_recorded, plain_call
 from .._solving.solver import Solver
 from .._solving.stops import Stops
-from .._xla.host import fetched, frozen, is_traced, matmul, nan_unless, numpy_for, on_device
+from .._xla.host import fetched, frozen, is_traced, matmul, nan_unless, numpy_for
 from .._xla.lanes import schedule
+from .._xla.meshes import automatic, varying
 
 INFINITE = 1e20  # as in SciPy, a bound this large is none
 _SCIPY_CODES = {
@@ -34,58 +38,6 @@ _SCIPY_CODES = {
     Status.INFEASIBLE: 2,
     Status.UNBOUNDED: 3,
 }
-_MESSAGES = (
-    "An optimal solution was found.",
-    "The pivot or time limit was reached.",
-    "The problem is infeasible.",
-    "The problem is unbounded.",
-    "Rounding error or invalid input stopped the solver.",
-)
-
-
-class Sensitivity(NamedTuple):
-    """The slack of each constraint, and the derivative of `fun` in its right-hand side."""
-
-    residual: Vector
-    marginals: Vector
-
-
-class LinprogResult(eqx.Module):
-    """The fields of SciPy's result. Without an optimum, the arrays hold NaN.
-
-    `status` is 0 for optimal, 1 for the pivot or time limit, 2 for infeasible, 3 for unbounded,
-    and 4 for rounding error or for traced input that is invalid.
-    """
-
-    x: Float[Array, "*batch n"]
-    fun: Float[Array, "*batch"]
-    ineqlin: Sensitivity
-    eqlin: Sensitivity
-    lower: Sensitivity
-    upper: Sensitivity
-    status: Int[Array, "*batch"]
-    nit: Int[Array, "*batch"]
-
-    @property
-    def slack(self) -> Vector:
-        return self.ineqlin.residual
-
-    @property
-    def con(self) -> Vector:
-        return self.eqlin.residual
-
-    @property
-    def success(self) -> Bool[Array, "*batch"]:
-        return self.status == 0
-
-    @property
-    def message(self) -> Any:
-        """A string, or an array of them for a batch."""
-        messages = np.array(_MESSAGES)[np.asarray(self.status)]
-        return messages if messages.ndim else str(messages)
-
-    def __getitem__(self, field: str) -> Any:
-        return getattr(self, field)
 
 
 class LinearProgram(General):
@@ -97,6 +49,25 @@ class LinearProgram(General):
     upper: Float[Array, " n"]
     row_lower: Float[Array, " m"]
     row_upper: Float[Array, " m"]
+
+    @classmethod
+    def checked(
+        cls, c: _inputs.Checked, A_ub: Data, b_ub: Data, A_eq: Data, b_eq: Data, bounds: Data
+    ) -> tuple[Self, int]:
+        """With the number of inequalities."""
+        A_ub, b_ub = _inputs.constraints("A_ub", A_ub, "b_ub", b_ub, len(c), allow_inf=True)
+        A_eq, b_eq = _inputs.constraints("A_eq", A_eq, "b_eq", b_eq, len(c), allow_inf=False)
+        _limits.refuse_tableau(len(b_ub) + len(b_eq), len(c))
+        terms = c, A_ub, b_ub, A_eq, b_eq, _inputs.bounds(bounds, len(c))
+        return automatic(cls._stacked, *terms), len(b_ub)
+
+    @classmethod
+    def _stacked(cls, c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) -> Self:
+        xp = numpy_for(A_ub, b_ub, A_eq, b_eq)
+        b_eq = xp.where(xp.isinf(b_eq), np.nan, b_eq)  # which only a trace lets through
+        row_lower = xp.concatenate([xp.full_like(b_ub, -np.inf), b_eq])
+        A, row_upper = xp.concatenate([A_ub, A_eq]), xp.concatenate([b_ub, b_eq])
+        return cls(A, c, bounds[0], bounds[1], row_lower, row_upper)
 
     def formulate(self, live: Live) -> Formulation:
         lower = jnp.concatenate([self.lower, self.row_lower])
@@ -117,7 +88,13 @@ def linprog(
     A_eq: Data = None,
     b_eq: Data = None,
     bounds: Data = (0, None),
+    method: str = "highs",
+    callback: None = None,
+    options: Mapping[str, Any] | None = None,
+    x0: Data = None,
+    integrality: Data = None,
     *,
+    dtype: DTypeLike | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> LinprogResult:
@@ -125,44 +102,47 @@ def linprog(
 
         minimise cᵀx  subject to  A_ub x ≤ b_ub,  A_eq x = b_eq,  lower ≤ x ≤ upper.
 
-    `bounds` is one (lower, upper) pair or one for each variable, with None or inf for no bound.
     The tableau is dense. The result is differentiable through its optimal basis.
-    `time_limit` and `progress` are as in `dantzig_path`.
+
+    Args:
+        bounds: One (lower, upper) pair or one for each variable, with None, NaN or inf for none.
+        method, x0: Checked, but not used: there is one method, and it needs no guess.
+        options: "maxiter", the most pivots, and "time_limit". SciPy's others are ignored.
+        callback, integrality: Refused, unless they are None or all zero.
+        dtype, time_limit, progress: As in `dantzig_path`.
     """
-    stops, c = Stops.checked(0, None, None, time_limit, progress), _inputs.cost_vector(c)
-    A_ub, b_ub = _inputs.constraints("A_ub", A_ub, "b_ub", b_ub, len(c), allow_inf=True)
-    A_eq, b_eq = _inputs.constraints("A_eq", A_eq, "b_eq", b_eq, len(c), allow_inf=False)
-    advised = "Use a model's own path function, or a sparse solver."
-    _limits.refuse_tableau(len(b_ub) + len(b_eq), len(c), advised)
-    xp = numpy_for(A_ub, b_ub, A_eq, b_eq)
-    b_eq = xp.where(xp.isinf(b_eq), np.nan, b_eq)  # which only a trace lets through
-    model = LinearProgram(
-        xp.concatenate([A_ub, A_eq]),
-        c,
-        *_inputs.bounds(bounds, len(c)),
-        xp.concatenate([xp.full_like(b_ub, -np.inf), b_eq]),
-        xp.concatenate([b_ub, b_eq]),
-    )
-    if is_recorded(model, stops):
-        return _traced(model, len(b_ub), schedule())
-    with plain_call(stops) as clock, np.errstate(all="ignore"):
-        result, status = _solved(Solver(model, stops, clock, is_read=False), len(b_ub))
-    if result.status in (1, 4):
-        reason = (
-            "The time limit ran out."
-            if status == Status.TIME_LIMIT
-            else advice(Status(status), c.dtype)
-        )
-        warn(f"linprog found no solution. {reason}")
-    return on_device(result)
+    with _inputs.precision(dtype):
+        c = _inputs.cost_vector(c)
+        limits = _inputs.Options.checked(len(c), method, callback, options, x0, integrality)
+        seconds = limits.time_limit if time_limit is None else time_limit
+        stops = Stops.checked(0, None, None, seconds, progress)
+        model, inequalities = LinearProgram.checked(c, A_ub, b_ub, A_eq, b_eq, bounds)
+        if is_recorded(model, stops):
+            return automatic(lambda m: _traced(m, inequalities, limits.maxiter, schedule()), model)
+        with plain_call(stops) as clock, np.errstate(all="ignore"):
+            solver = Solver(model, stops, clock, is_read=False)
+            result, status = _solved(solver, inequalities, limits.maxiter)
+        # SciPy is silent when one of its options stops it.
+        if result.status == 4:
+            warn(f"linprog found no solution. {advice(Status(status), c.dtype)}")
+        elif status == Status.TIME_LIMIT and time_limit is not None:
+            warn("linprog found no solution. The time limit ran out.")
+        # Unlike arrays, these can be the keys of a dict.
+        counts: Any = {"status": np.int32(result.status), "nit": np.int32(result.nit)}
+        return dataclasses.replace(exported(result, c.dtype.name), **counts)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _traced(model: LinearProgram, inequalities: int, schedule: str) -> LinprogResult:
-    return _solved(Solver(model, Stops(jnp.zeros((), model.dtype)), Clock()), inequalities)[0]
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _traced(
+    model: LinearProgram, inequalities: int, maxiter: int | None, schedule: str
+) -> LinprogResult:
+    model, zero = varying((model, jnp.zeros((), model.dtype)))
+    return _solved(Solver(model, Stops(zero), Clock()), inequalities, maxiter)[0]
 
 
-def _solved(solver: Solver, inequalities: int) -> tuple[LinprogResult, Any]:
+def _solved(solver: Solver, inequalities: int, maxiter: int | None) -> tuple[LinprogResult, Any]:
+    if maxiter is not None:
+        solver.buffers = solver.buffers._replace(max_unrecorded=min(maxiter, _limits.MAX_PIVOTS))
     formulation: Any = solver.formulation
     problem, zero = formulation.problem, np.zeros((), solver.model.dtype)
     start, status, zero = fetched((formulation.start, formulation.status, zero))

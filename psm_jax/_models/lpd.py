@@ -4,9 +4,10 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
+from .. import _inputs
 from .._families.constrained import constrained
 from .._families.gram import GramModel, normalised_gram
 from .._families.graph import Sample
@@ -102,6 +103,7 @@ def lpd_path(
     positive: Data = False,
     penalty_weights: Data = None,
     sample_weight: Data = None,
+    dtype: DTypeLike | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> ClassifierPath:
@@ -117,13 +119,14 @@ def lpd_path(
     0, but with a ridge it stops at 100 nonzeros. Coefficients that are `positive` keep their
     two-sided constraints. The other arguments are those of `dantzig_path`.
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = LPD.checked(
-        X,
-        y,
-        ridge=ridge,
-        positive=positive,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-    )
-    return solve(model, stops)
+    with _inputs.precision(dtype):
+        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+        model = LPD.checked(
+            X,
+            y,
+            ridge=ridge,
+            positive=positive,
+            penalty_weights=penalty_weights,
+            sample_weight=sample_weight,
+        )
+        return solve(model, stops)

@@ -5,7 +5,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 from .. import _inputs
@@ -63,6 +63,7 @@ def matrix_dantzig_path(
     max_nonzeros: int | None = None,
     max_pivots: int | None = None,
     penalty_weights: Data = None,
+    dtype: DTypeLike | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> MatrixPath:
@@ -74,6 +75,7 @@ def matrix_dantzig_path(
     With neither `lambda_min` nor `max_nonzeros`, the path stops at 100 nonzeros.
     `penalty_weights` has the shape of D; the other keywords are those of `dantzig_path`.
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = MatrixDantzig.checked(X, Z, Y, penalty_weights=penalty_weights)
-    return solve(model, stops)
+    with _inputs.precision(dtype):
+        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+        model = MatrixDantzig.checked(X, Z, Y, penalty_weights=penalty_weights)
+        return solve(model, stops)

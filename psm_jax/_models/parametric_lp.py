@@ -1,12 +1,14 @@
 """Any parametric linear program."""
 
+import weakref
 from dataclasses import field
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import _inputs, _limits
@@ -23,6 +25,9 @@ from .._solving.stops import Stops
 from .._xla.arrays import Scalar
 from .._xla.host import fetched, is_traced, numpy_for, on_device
 from .._xla.struct import STATIC
+
+# While x64 is off, the float64 behind each array of a `ParametricLP`, for `dtype="float64"`.
+_unrounded: dict[int, np.ndarray] = {}
 
 
 class ParametricLP(eqx.Module):
@@ -51,19 +56,31 @@ class ParametricLP(eqx.Module):
         equality: bool = False,
     ) -> None:
         self.feature_names, self.equality = _inputs.column_names(A), bool(equality)
-        c = _inputs.cost_vector(c)
-        A, b = _inputs.constraints("A", A, "b", b, len(c), allow_inf=not equality)
-        m, n = A.shape
-        b_bar = (
-            np.zeros(m, b.dtype) if b_bar is None else _inputs.vector("b_bar", b_bar, m, "row of A")
-        )
-        c_bar = (
-            np.zeros(n, c.dtype)
-            if c_bar is None
-            else _inputs.vector("c_bar", c_bar, n, "column of A")
-        )
-        copies = (on_device(a if is_traced(a) else a.copy()) for a in (A, b, c, b_bar, c_bar))
-        self.A, self.b, self.c, self.b_bar, self.c_bar = copies
+        given = A, b, c, b_bar, c_bar
+        terms = exact = _checked(*given, self.equality)
+        if terms[0].dtype != np.float64 and not is_traced(terms):
+            with _inputs.x64(True):
+                exact = _checked(*given, self.equality)
+        self.A, self.b, self.c, self.b_bar, self.c_bar = map(_kept, terms, exact)
+
+
+def _checked(A: Data, b: Data, c: Data, b_bar: Data, c_bar: Data, equality: bool) -> list[Any]:
+    c = _inputs.cost_vector(c)
+    A, b = _inputs.constraints("A", A, "b", b, len(c), allow_inf=not equality)
+    m, n = A.shape
+    b_bar = _inputs.vector("b_bar", np.zeros(m) if b_bar is None else b_bar, m, "row of A")
+    c_bar = _inputs.vector("c_bar", np.zeros(n) if c_bar is None else c_bar, n, "column of A")
+    return [A, b, c, b_bar, c_bar]
+
+
+def _kept(term: Any, exact: Any) -> Array:
+    if is_traced(term):
+        return term
+    array = on_device(term.copy())
+    if exact is not term and not np.array_equal(term, exact):
+        _unrounded[id(array)] = exact.copy()
+        weakref.finalize(array, _unrounded.pop, id(array))
+    return array
 
 
 class Parametric(General):
@@ -148,6 +165,7 @@ def lp_path(
     lambda_max: ArrayLike | None = None,
     basis: Data = None,
     max_pivots: int | None = None,
+    dtype: DTypeLike | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> LPPath:
@@ -164,24 +182,29 @@ def lp_path(
         basis: m basic variables to start from: j for xⱼ, and n + i for the slack of row i.
             It must be invertible. If it is not optimal, it is repaired.
         max_pivots: The size of the breakpoint buffers. Static.
-        time_limit, progress: As in `dantzig_path`.
+        dtype, time_limit, progress: As in `dantzig_path`.
     """
-    if not isinstance(lp, ParametricLP):
-        raise TypeError(f"lp must be a ParametricLP, not {type(lp).__name__}.")
-    stops = Stops.checked(
-        0 if lambda_min is None else lambda_min, None, max_pivots, time_limit, progress
-    )
-    if lambda_max is not None and not is_traced(lambda_max) and np.array_equal(lambda_max, np.inf):
-        lambda_max = None
-    top = None if lambda_max is None else _inputs.scalar("lambda_max", lambda_max)
-    if top is not None and not is_traced(top, stops.lambda_min) and top < stops.lambda_min:
-        raise ValueError(f"lambda_max = {lambda_max} is below lambda_min = {lambda_min}.")
-    m, n = lp.A.shape
-    basic = None if basis is None else _inputs.basis(basis, m, n)
-    _limits.refuse_tableau(m, n, "Use a model's own path function, or a sparse solver.")
-    terms = fetched((lp.A, lp.b, lp.c, lp.b_bar, lp.c_bar))
-    A, b, c, b_bar, c_bar = (a.astype(_inputs.working_dtype()) for a in terms)
-    model = Parametric(
-        A, b, c, b_bar, c_bar, lp.equality, top, basic, feature_names=lp.feature_names
-    )
-    return solve(model, stops)
+    with _inputs.precision(dtype):
+        if not isinstance(lp, ParametricLP):
+            raise TypeError(f"lp must be a ParametricLP, not {type(lp).__name__}.")
+        stops = Stops.checked(
+            0 if lambda_min is None else lambda_min, None, max_pivots, time_limit, progress
+        )
+        if (
+            lambda_max is not None
+            and not is_traced(lambda_max)
+            and np.array_equal(lambda_max, np.inf)
+        ):
+            lambda_max = None
+        top = None if lambda_max is None else _inputs.scalar("lambda_max", lambda_max)
+        if top is not None and not is_traced(top, stops.lambda_min) and top < stops.lambda_min:
+            raise ValueError(f"lambda_max = {lambda_max} is below lambda_min = {lambda_min}.")
+        m, n = lp.A.shape
+        basic = None if basis is None else _inputs.basis(basis, m, n)
+        _limits.refuse_tableau(m, n)
+        terms: Any = (_unrounded.get(id(a), a) for a in (lp.A, lp.b, lp.c, lp.b_bar, lp.c_bar))
+        A, b, c, b_bar, c_bar = (fetched(a).astype(_inputs.working_dtype()) for a in terms)
+        model = Parametric(
+            A, b, c, b_bar, c_bar, lp.equality, top, basic, feature_names=lp.feature_names
+        )
+        return solve(model, stops)

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 from .. import _inputs
@@ -71,6 +71,7 @@ def quantile_path(
     penalty_matrix: Data = None,
     penalty_weights: Data = None,
     sample_weight: Data = None,
+    dtype: DTypeLike | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> LinearPath:
@@ -84,18 +85,19 @@ def quantile_path(
     With `penalty_matrix`, any D with d columns, the penalty is λ‖Dθ‖₁; see `differences`.
     The other arguments are those of `dantzig_path`.
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = Quantile.checked(
-        X,
-        y,
-        quantile,
-        fit_intercept=fit_intercept,
-        positive=positive,
-        penalty_matrix=penalty_matrix,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-    )
-    return solve(model, stops)
+    with _inputs.precision(dtype):
+        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+        model = Quantile.checked(
+            X,
+            y,
+            quantile,
+            fit_intercept=fit_intercept,
+            positive=positive,
+            penalty_matrix=penalty_matrix,
+            penalty_weights=penalty_weights,
+            sample_weight=sample_weight,
+        )
+        return solve(model, stops)
 
 
 @solves(LADLasso)
@@ -111,6 +113,7 @@ def lad_lasso_path(
     penalty_matrix: Data = None,
     penalty_weights: Data = None,
     sample_weight: Data = None,
+    dtype: DTypeLike | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> LinearPath:
@@ -120,14 +123,15 @@ def lad_lasso_path(
 
     which is median regression at λ/2. The arguments are those of `quantile_path`.
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = LADLasso.checked(
-        X,
-        y,
-        fit_intercept=fit_intercept,
-        positive=positive,
-        penalty_matrix=penalty_matrix,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-    )
-    return solve(model, stops)
+    with _inputs.precision(dtype):
+        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+        model = LADLasso.checked(
+            X,
+            y,
+            fit_intercept=fit_intercept,
+            positive=positive,
+            penalty_matrix=penalty_matrix,
+            penalty_weights=penalty_weights,
+            sample_weight=sample_weight,
+        )
+        return solve(model, stops)

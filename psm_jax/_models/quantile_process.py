@@ -4,7 +4,7 @@ from dataclasses import field
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 from .. import _inputs
@@ -72,6 +72,7 @@ def quantile_process(
     penalty_matrix: Data = None,
     penalty_weights: Data = None,
     sample_weight: Data = None,
+    dtype: DTypeLike | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> QuantileProcess:
@@ -82,15 +83,16 @@ def quantile_process(
     The result is read with `coef(tau)`, `intercept(tau)` and `predict(X, tau)`, and its `knots` are
     the values of τ at which θ jumps. The other arguments are those of `quantile_path`.
     """
-    stops = Stops.checked(0, None, max_pivots, time_limit, progress)
-    model = AllQuantiles.checked(
-        X,
-        y,
-        lam=_inputs.scalar("lam", lam),
-        fit_intercept=fit_intercept,
-        positive=positive,
-        penalty_matrix=penalty_matrix,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-    )
-    return solve(model, stops)
+    with _inputs.precision(dtype):
+        stops = Stops.checked(0, None, max_pivots, time_limit, progress)
+        model = AllQuantiles.checked(
+            X,
+            y,
+            lam=_inputs.scalar("lam", lam),
+            fit_intercept=fit_intercept,
+            positive=positive,
+            penalty_matrix=penalty_matrix,
+            penalty_weights=penalty_weights,
+            sample_weight=sample_weight,
+        )
+        return solve(model, stops)

@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
+from .. import _inputs
 from .._families.linear import Classifier, Rows
 from .._families.penalised import Loss, Penalised
 from .._inputs import Data
@@ -46,6 +47,7 @@ def svm_path(
     penalty_matrix: Data = None,
     penalty_weights: Data = None,
     sample_weight: Data = None,
+    dtype: DTypeLike | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> ClassifierPath:
@@ -57,14 +59,15 @@ def svm_path(
     weights. The paper's (2.5), which bounds ‖θ‖₁ by s, is `path.coef(l1_norm=s)`.
     The other arguments are those of `quantile_path`.
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = SVM.checked(
-        X,
-        y,
-        fit_intercept=fit_intercept,
-        positive=positive,
-        penalty_matrix=penalty_matrix,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-    )
-    return solve(model, stops)
+    with _inputs.precision(dtype):
+        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+        model = SVM.checked(
+            X,
+            y,
+            fit_intercept=fit_intercept,
+            positive=positive,
+            penalty_matrix=penalty_matrix,
+            penalty_weights=penalty_weights,
+            sample_weight=sample_weight,
+        )
+        return solve(model, stops)

@@ -26,7 +26,7 @@ def estimate(
         reading = read_at(path, lam)
         return path._model.coef(reading.solution), reading.intercept
     with np.errstate(invalid="ignore"):
-        solution, intercept = _under(path, _inputs.levels("l1_norm", l1_norm))
+        solution, intercept = _under(path._whole(), _inputs.levels("l1_norm", l1_norm))
     return path._model.coef(solution), intercept
 
 

@@ -1,5 +1,6 @@
 """Continuing a path that has stopped."""
 
+import weakref
 from typing import Any
 
 import jax
@@ -10,6 +11,8 @@ from .._simplex.status import Status
 from .._solving.solve import resume
 from .._solving.stops import Stops
 from .._xla.host import fetched, is_traced
+
+_completed: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 def extended(path: Any, *keywords: Any) -> Any:
@@ -26,6 +29,14 @@ def extended(path: Any, *keywords: Any) -> Any:
         *(p._history.resized(size) for p in lanes),
     )
     return path.of(path._model, history, capacity)
+
+
+def completed(path: Any) -> Any:
+    """The whole of a path that a rule has cut short. It is solved once."""
+    if path._model not in _completed:
+        whole = extended(path, None)
+        _completed[path._model] = whole._history, whole._capacity
+    return path.of(path._model, *_completed[path._model])
 
 
 def _one(path: Any, stops: Stops) -> Any:

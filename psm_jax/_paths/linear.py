@@ -41,9 +41,9 @@ class LinearPath(Path):
         coef = np.asarray(self.coef(lam))
         if coef.ndim != 1:
             raise ValueError("selected() takes one λ and a path that is not batched.")
-        names = self.feature_names or range(len(coef))
         order = np.argsort(-np.abs(coef), kind="stable")[: np.count_nonzero(coef)]
-        return {names[j]: float(coef[j]) for j in order}
+        names = _inputs.labels_of(order, self.feature_names)
+        return dict(zip(names, coef[order].tolist(), strict=True))
 
 
 class ClassifierPath(LinearPath):

@@ -6,6 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from .. import _inputs
 from .._xla.host import numpy_for
 from .budget import estimate
 from .path import Path
@@ -51,9 +52,9 @@ class GraphPath(MatrixPath):
         matrix = np.asarray(self.coef(lam))
         if matrix.ndim != 2:
             raise ValueError("edges() takes one λ and a path that is not batched.")
-        names = self.feature_names or range(len(matrix))
-        pairs = zip(*np.nonzero(np.triu(matrix, 1)), strict=True)
-        edges = [Edge(names[i], names[j], float(matrix[i, j])) for i, j in pairs]
+        ends = np.nonzero(np.triu(matrix, 1))
+        names = (_inputs.labels_of(end, self.feature_names) for end in ends)
+        edges = map(Edge, *names, matrix[ends].tolist())
         return sorted(edges, key=lambda edge: -abs(edge.weight))
 
 

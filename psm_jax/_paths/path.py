@@ -1,5 +1,6 @@
 """What every path can do."""
 
+import dataclasses
 import os
 from typing import IO, TYPE_CHECKING, Any, Self
 
@@ -48,6 +49,7 @@ class Path(eqx.Module):
     _history: History
     _capacity: int = eqx.field(static=True)  # the most active columns in any of its bases
     _dtype: str = eqx.field(static=True)
+    _is_cut: bool = eqx.field(static=True, default=False, kw_only=True)  # a rule needed no more
 
     @classmethod
     def of(cls, model: Model, history: History, capacity: int) -> Self:
@@ -65,6 +67,13 @@ class Path(eqx.Module):
         else:
             top = xp.where(xp.isinf(history.limit), top, history.limit)
         return {"status": status, "lambda_min": end, "lambda_max": top, "num_pivots": pivots}
+
+    def _cut(self) -> Self:
+        return dataclasses.replace(self, _is_cut=True)
+
+    def _whole(self) -> Self:
+        """What the user asked for, of which a rule may have solved only the top."""
+        return extending.completed(self) if self._is_cut and not is_traced(self) else self
 
     @property
     def model(self) -> str:

@@ -10,12 +10,14 @@ import numpy as np
 from .. import _inputs
 from .._xla.arrays import Tree
 from .._xla.host import is_traced, on_device
+from .._xla.meshes import automatic
+from .._xla.precision import users_dtype
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _would_round(dtype: str) -> bool:
-    return dtype == "float64" and _inputs.working_dtype() != np.float64
+    return dtype == "float64" and users_dtype() != np.float64
 
 
 def exported(tree: Tree, dtype: str) -> Tree:
@@ -33,7 +35,7 @@ def in_own_precision(method: Method) -> Method:
     @functools.wraps(method)
     def wrapped(path: Any, *args: Any, **kwargs: Any) -> Any:
         if not _would_round(getattr(path, "_dtype", "")):
-            return method(path, *args, **kwargs)
+            return automatic(lambda a, k: method(*a, **k), (path, *args), kwargs)
         if is_traced(path, args, kwargs) or path.lambda_min.dtype != np.float64:
             raise ValueError(
                 "This path is in float64, which JAX rounds to float32 while x64 is off. "

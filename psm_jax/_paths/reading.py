@@ -23,6 +23,9 @@ def reader_of(path: Any) -> Reader:
 
 def read_at(path: Any, lam: ArrayLike, detail: Detail = Detail.SOLUTION) -> Reading:
     levels = _inputs.levels("lam", lam)
+    if path._is_cut and not is_traced(path):
+        is_below = is_traced(levels) or levels.min(initial=np.inf) < np.asarray(path.lambda_min)
+        path = path._whole() if is_below else path
     end, limit = fetched((path.lambda_min, path._history.limit))
     lams = for_each_lane(levels, end)
     xp, rounding = numpy_for(lams, end), 4 * tolerances(end.dtype).eps

@@ -18,7 +18,7 @@ from jax.sharding import Mesh
 from .. import _progress
 from .._xla.host import is_traced
 from .._xla.lanes import default_device
-from .._xla.precision import x64
+from .._xla.precision import NOT_ON_TPU, x64
 from . import disk
 from .signature import Signature
 
@@ -53,6 +53,10 @@ class Program(Generic[Arguments, Result]):
         """Start compiling, from only the shapes of the arguments. The result waits for it."""
         return (lambda: None) if _has_mesh(static) else self._job(args, static).wait
 
+    def shapes(self, *args: Any) -> Result:
+        """Start compiling, and wait only until the shapes of the result are known."""
+        return self._job(args, {}).shapes.result()
+
     def overlapping(self, meanwhile: Callable[[Result], None], *args: Any) -> Result:
         """The call. If it must be compiled or loaded first, `meanwhile` gets the result's shapes.
 
@@ -69,6 +73,8 @@ class Program(Generic[Arguments, Result]):
         arrays = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         options = tuple(sorted(static.items()))
         signature = Signature(self._function, structure, arrays, options, default_device())
+        if signature.device.platform == "tpu" and signature.is_float64:
+            raise ValueError(NOT_ON_TPU)
         with _jobs_lock:
             job = _jobs.pop(signature, None)
             if job is None:

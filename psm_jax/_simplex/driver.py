@@ -17,13 +17,14 @@ from .. import _progress
 from .._xla.host import fetched, is_traced
 from .._xla.lanes import runs_in_step, schedule
 from .pivot.record import Cursor, Record
+from .run import chunks
 from .run.advance import Problems, advance
 from .run.loop import Goal
 from .status import RUNNING, Status
 from .working_set import sifting
 
-UNRECORDED_PIVOTS = 2**26
 WORK_PER_CALL = 3e9  # about a second on two cores. A count, not a clock, so that runs repeat.
+SIFTED_WORK = 16  # times as much, counted as if on the whole problem
 FEWEST_PIVOTS = 16  # in a call, since each begins with a reinversion
 RECORD, LANE_RECORD = 4096, 256  # the pivots that a plain call's buffer holds
 
@@ -39,6 +40,10 @@ class Buffers(NamedTuple):
     slots: Callable[[int], int]  # of the program that serves a capacity
     work: Callable[[int], int]  # of a pivot in every lane, with so many slots
     mesh: Mesh | None = None
+    ends_together: bool = False  # the lanes are one path, which ends where the first of them does
+    depth: float | None = None  # nothing is needed below its first knot divided by this
+    parameter: str = "λ"
+    max_unrecorded: int = 2**26  # pivots, on the way to a start
 
 
 class Clock:
@@ -73,10 +78,10 @@ def follow(
     """Follow the path from `cursor`. The rows are numbered from the start of the path.
 
     A path with no `lambda_unit` is not the user's but only a way to its start, so it is not
-    recorded, and has no limit on its pivots.
+    recorded, and has a limit of its own on its pivots.
     """
     if lambda_unit is None:
-        buffers = buffers._replace(pivots=0, max_pivots=UNRECORDED_PIVOTS)
+        buffers = buffers._replace(pivots=0, max_pivots=buffers.max_unrecorded, depth=None)
     problems = _for_pivoting(problems)
     if not is_traced(problems, cursor, lambda_min):
         return _Driver(problems, fetched(cursor), buffers).follow(lambda_min, clock, lambda_unit)
@@ -93,6 +98,8 @@ def prepare(problems: Problems, cursor: Cursor, buffers: Buffers) -> None:
     goal, options = _goal(np.zeros((), cursor.lam.dtype), buffers, 0), _options(cursor, buffers)
     if sifting.suits(problem, options["slots"]):
         sifting.prepare(problem, cursor, goal, options["slots"])
+    elif chunks.suits(problem, options):
+        chunks.prepare(problem, cursor, goal, **options)
     else:
         advance.prepare(problem, cursor, goal, **options)
 
@@ -129,7 +136,8 @@ class _Driver:
         try:
             while self._is_running() and clock.interrupt is None:
                 before, start = self.cursor.pivots, time.monotonic()
-                self._call(lambda_min, affordable)
+                record = self._call(self._lowest_needed(self.cursor, lambda_min), affordable)
+                self._take(record, lambda_min)
                 made = self.cursor.pivots - before
                 self._report(int(made.sum()), lambda_unit)
                 if clock.remaining() <= 0:
@@ -146,27 +154,51 @@ class _Driver:
     def _is_running(self) -> bool:
         return bool((self.cursor.status == RUNNING).any())
 
-    def _call(self, lambda_min: Any, affordable: float) -> None:
-        buffers, options = self.buffers, _options(self.cursor, self.buffers)
+    def _lowest_needed(self, cursor: Cursor, lambda_min: Any) -> Any:
+        if self.buffers.depth is not None:
+            lambda_min = np.maximum(lambda_min, cursor.onset / self.buffers.depth)
+        if self.buffers.ends_together:
+            has_stopped = (cursor.status != RUNNING) & (cursor.status != Status.COMPLETE)
+            stops = np.max(cursor.lam, axis=-1, where=has_stopped, initial=0)
+            lambda_min = np.maximum(lambda_min, stops)
+        return lambda_min
+
+    def _call(self, lambda_min: Any, affordable: float) -> Record:
+        buffers, cursor, options = self.buffers, self.cursor, _options(self.cursor, self.buffers)
         slots = options["slots"]
-        sifts = self.sifting.pays(slots)
-        pivots = WORK_PER_CALL * (sifting.MIN_SHRINKAGE if sifts else 1) / buffers.work(slots)
-        pivots = max(FEWEST_PIVOTS, int(min(pivots, affordable, options["size"])))
-        goal = _goal(lambda_min, buffers, pivots)
-        if sifts:
-            record = fetched(self.sifting.advance(self.cursor, goal, slots))
-        else:
-            record = fetched(advance(self.problems, self.cursor, goal, **options))
+        if buffers.depth is not None and cursor.onset < 0:  # its end is not known yet
+            affordable = min(affordable, int(cursor.pivots))
+
+        def goal(work: float) -> Goal:
+            pivots = min(work / buffers.work(slots), affordable, options["size"])
+            return _goal(lambda_min, buffers, max(FEWEST_PIVOTS, int(pivots)))
+
+        if self.sifting.pays(slots):
+            return self.sifting.advance(cursor, goal(SIFTED_WORK * WORK_PER_CALL), slots)
+        self.sifting.sit_out()
+        if not chunks.suits(self.problems, options):
+            return fetched(advance(self.problems, cursor, goal(WORK_PER_CALL), **options))
+        lanes = chunks.next_lanes(cursor, buffers.ends_together)
+        work = 2 * WORK_PER_CALL * len(cursor.lam) / len(lanes)
+        return chunks.advance_some(self.problems, lanes, cursor, goal(work), **options)
+
+    def _take(self, record: Record, lambda_min: Any) -> None:
+        """Keep a call's pivots, and set running again what only that call's limits stopped."""
+        buffers, cursor = self.buffers, record.cursor
         if buffers.pivots:
             self._keep(record)
-
-        status, count = record.cursor.status, record.cursor.pivots
+        status = cursor.status
         is_full = (status == Status.MAX_NONZEROS) & (buffers.capacity < buffers.max_capacity)
-        if is_full.any():
-            larger = buffers.capacity * (4 if buffers.capacity < 256 else 2)
+        goes_on = is_full | (status == Status.MAX_PIVOTS) & (cursor.pivots < buffers.max_pivots)
+        cursor = cursor.with_status(np.where(goes_on, RUNNING, status))
+        lowest = self._lowest_needed(cursor, lambda_min)
+        lowest = np.where(lowest > lambda_min, lowest, -1)
+        is_done = cursor.lam <= (lowest[..., None] if buffers.ends_together else lowest)
+        is_done &= cursor.status == RUNNING
+        if (is_full & ~is_done).any():
+            larger = 4 * buffers.capacity if buffers.capacity < 256 else 3 * buffers.capacity // 2
             self.buffers = buffers._replace(capacity=min(larger, buffers.max_capacity))
-        goes_on = is_full | (status == Status.MAX_PIVOTS) & (count < buffers.max_pivots)
-        self.cursor = record.cursor.with_status(np.where(goes_on, RUNNING, status))
+        self.cursor = cursor.with_status(np.where(is_done, Status.COMPLETE, cursor.status))
 
     def _keep(self, record: Record) -> None:
         made, needed = record.cursor.pivots - record.first, int(record.cursor.pivots.max())
@@ -183,4 +215,5 @@ class _Driver:
             _progress.report(pivots, "finding a start")
         else:
             lams = self.cursor.lam * lambda_unit
-            _progress.report(pivots, f"λ = {np.max(lams, where=lams < np.inf, initial=0):.4g}")
+            highest = np.max(lams, where=lams < np.inf, initial=0)
+            _progress.report(pivots, f"{self.buffers.parameter} = {highest:.4g}")

@@ -17,6 +17,7 @@ class Tolerances(NamedTuple):
     residual_margin: float  # a pivot must exceed its direction's residual by this factor
     small_pivot: float  # a pivot within this factor of a zero waits for a rebuild
     ray: float  # the largest zero with which a ray still counts as a proof
+    doubtful_curvature: tuple[float, float]  # zᵀMz / zᵀz of a ray that may only be nearly one
     relaxation: float  # each relaxation multiplies `slack` and `pivot` by this
     violation: float  # the largest violation that a rebuild accepts
     objective: float  # the largest estimated error of the objective that it accepts
@@ -38,6 +39,7 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
             residual_margin=64,
             small_pivot=1024,
             ray=1e-8,
+            doubtful_curvature=(0, 0),
             relaxation=4,
             violation=2e-11,
             objective=1e-6,
@@ -55,6 +57,7 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
         residual_margin=4,
         small_pivot=16,
         ray=6e-6,
+        doubtful_curvature=(1e-10, 1e-4),
         relaxation=2,
         violation=2e-5,
         objective=2e-4,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._simplex.status import Status
+from .._xla.precision import ON_THE_CPU, device_has_float64
 
 
 class PathWarning(UserWarning):
@@ -25,19 +26,25 @@ _ADVICE = {
     Status.INTERRUPTED: "It was interrupted: path.extended() goes further.",
     Status.INVALID_INPUT: "An argument was not finite, was out of range, or overflowed.",
 }
-_USE_FLOAT64 = (
-    'For float64, turn on x64 with jax.config.update("jax_enable_x64", True) before the call.'
-)
+
+
+def _use_float64() -> str:
+    if not device_has_float64():
+        return f'This device has no float64, so pass dtype="float64" {ON_THE_CPU}.'
+    return (
+        'Pass dtype="float64"; or under jit or vmap, first call '
+        'jax.config.update("jax_enable_x64", True).'
+    )
 
 
 def advice(status: Status, dtype: np.dtype) -> str:
     if status in (Status.INFEASIBLE, Status.UNBOUNDED) and dtype == np.float32:
         doubt = "float32 cannot tell a nearly singular matrix from a singular one."
-        return f"{_ADVICE[status]} But {doubt} {_USE_FLOAT64}"
+        return f"{_ADVICE[status]} But {doubt} {_use_float64()}"
     if status != Status.PRECISION_LIMIT:
         return _ADVICE[status]
     if dtype == np.float32:
-        return f"float32 has too few digits to go further. {_USE_FLOAT64}"
+        return f"float32 has too few digits to go further. {_use_float64()}"
     return (
         "Even float64 has too few digits to go further: rescale, or drop nearly collinear columns."
     )

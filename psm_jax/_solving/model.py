@@ -41,6 +41,7 @@ class Model(Struct):
     columns: ClassVar[tuple[str, ...]]
     rows: ClassVar[tuple[str, ...]]
     lanes: ClassVar[str | None] = None  # an axis along which it is many problems
+    lanes_end_together: ClassVar[bool] = False  # nothing below the first one's end is read
     switches: ClassVar[tuple[str, ...]] = ()  # flags that count as axes of length 0 or 1
 
     parameter: ClassVar[str] = "λ"

@@ -47,6 +47,10 @@ class Padding(NamedTuple):
     def sizes(self) -> Sizes:
         return {axis: padded for axis, _, padded in self.axes}
 
+    @property
+    def column_count(self) -> int:
+        return len(_masks(self)["columns"])
+
     def live(self, model: Model) -> Live:
         if self.is_exact:
             return Live({})

@@ -12,8 +12,10 @@ from jaxtyping import Array, Bool, Float
 from .._programs import Program
 from .._simplex.run.advance import lane_bytes
 from .._xla.arrays import Index, Scalar
+from .._xla.cores import map_on_cores
 from .._xla.host import fetched, is_traced
 from .._xla.lanes import group_size, map_in_groups, map_where, runs_in_step
+from .._xla.meshes import automatic, varying
 from .._xla.struct import STATIC, Struct
 from . import size_classes
 from .formulation import Detail, Formulated, Place, Reading
@@ -24,6 +26,7 @@ from .prepared import prepared
 
 # The λs in one call of a plain reader. In turn, the unused ones still cost their zeros.
 IN_TURN, IN_STEP, IN_TURN_ENTRIES = 16, 64, 2**15
+MEMORY = 2**30  # for the calls that are under way at once
 
 
 class Reader(Struct):
@@ -36,7 +39,10 @@ class Reader(Struct):
         if history.status.ndim > bool(model.lanes):
             return _Batch(history, model.anonymous(), capacity)
         formulation, padding = prepared(model)
-        slots = capacity if padding.is_exact else size_classes.slots(model, padding.sizes, capacity)
+        slots: tuple[int, ...] = (capacity,)
+        if not padding.is_exact:
+            capacities = capacity, min(capacity, model.capacity())
+            slots = tuple(size_classes.slots(model, padding.sizes, each) for each in capacities)
         return _Single(fetched(history).trimmed(), formulation, padding, slots, model.is_general)
 
     @abc.abstractmethod
@@ -46,25 +52,35 @@ class Reader(Struct):
 class _Single(Reader):
     formulation: Formulated
     padding: Padding = field(metadata=STATIC)
-    slots: int = field(metadata=STATIC)
+    slots: tuple[int, ...] = field(metadata=STATIC)  # for all its bases, then for its first ones
     is_general: bool = field(metadata=STATIC)
 
     def read(self, lams: Float[Array, " count"], detail: Detail) -> Reading:
         if is_traced(self, lams):
             return _read_traced(self, lams, detail=int(detail), in_step=runs_in_step())
-        count, options = _plain_options(self.formulation, self.slots)
-        parts = []
-        for start in range(0, max(len(lams), 1), count):
-            places = self.place(lams[start : start + count])
-            used = len(places.lam)
-            places = Place(*(_filled(a, count) for a in places))  # type: ignore[arg-type]
-            wanted: Any = np.arange(count) < used
-            part = _read_plain(self.formulation, places, wanted, np.int32(detail), **options)  # type: ignore[arg-type]
-            part = part if detail >= Detail.DUAL else part._replace(dual=None)
-            part = part if detail >= Detail.CERTIFICATE else part._replace(certificate=None)
-            parts.append(part)
-        whole = jax.tree.map(lambda *chunks: np.concatenate(chunks)[: len(lams)], *fetched(parts))
+        count = _plain_options(self.formulation, self.slots[0])[0]
+        chunks = [lams[start : start + count] for start in range(0, max(len(lams), 1), count)]
+        parts = map_on_cores(
+            functools.partial(self._read_few, count=count, detail=detail),
+            chunks,
+            MEMORY // _bytes_per_read(self.formulation, self.slots[0]),
+        )
+        whole = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(lams)], *fetched(parts))
         return self.padding.true_reading(whole)
+
+    def _read_few(self, lams: Float[Array, " few"], count: int, detail: Detail) -> Reading:
+        places, in_step = self.place(lams), runs_in_step()
+        slots = self.slots[0]
+        if self.slots[-1] < slots and not in_step:
+            is_active = places.positions[..., : self.padding.column_count] != 0
+            slots = self.slots[-1 if is_active.sum(-1).max(initial=0) <= self.slots[-1] else 0]
+        wanted: Any = np.arange(count) < len(lams)
+        places = Place(*(_filled(a, count) for a in places))  # type: ignore[arg-type]
+        options: Any = {"slots": slots, "in_step": in_step}
+        part = _read_plain(self.formulation, places, wanted, np.int32(detail), **options)  # type: ignore[arg-type]
+        part = part if detail >= Detail.DUAL else part._replace(dual=None)
+        part = part if detail >= Detail.CERTIFICATE else part._replace(certificate=None)
+        return part if in_step else fetched(part)  # a core must wait for its own call
 
     def place(self, lams: Float[Array, "*shape"]) -> Place:
         positions, *levels = self.history.place(lams, self.is_general)
@@ -133,13 +149,15 @@ def _read_plain(
 def _read_traced(
     reader: _Single, lams: Float[Array, " count"], *, detail: int, in_step: bool
 ) -> Reading:
+    reader, lams = varying((reader, lams))
+
     def one(lam: Scalar) -> Reading:
-        return reader.formulation.read(reader.place(lam), detail, reader.slots, in_step)
+        return reader.formulation.read(reader.place(lam), detail, reader.slots[0], in_step)
 
     if len(lams) == 1:
         readings = jax.tree.map(lambda leaf: leaf[None], one(lams[0]))
     else:
-        size = group_size(len(lams), _bytes_per_read(reader.formulation, reader.slots))
+        size = group_size(len(lams), _bytes_per_read(reader.formulation, reader.slots[0]))
         readings = map_in_groups(one, lams, size if in_step else 1)
     return reader.padding.true_reading(readings)
 
@@ -151,4 +169,5 @@ def _read_batch(
     def read(batch: _Batch, lams: Float[Array, " count"]) -> Reading:
         return Reader.of(batch.model, batch.history, batch.capacity).read(lams, Detail(detail))
 
-    return functools.reduce(lambda read, _: jax.vmap(read), lams.shape[:-1], read)(batch, lams)
+    each = functools.reduce(lambda read, _: jax.vmap(read), lams.shape[:-1], read)
+    return automatic(each, batch, lams)

@@ -1,9 +1,6 @@
 """One model on many weightings of its rows, with the programs that its path has compiled."""
 
-import contextvars
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -11,7 +8,8 @@ import numpy as np
 
 from .._simplex import driver
 from .._simplex.driver import Clock, Run
-from .._xla.lanes import Result, default_device, runs_in_step
+from .._xla.cores import map_on_cores
+from .._xla.lanes import Result, runs_in_step
 from .._xla.precision import x64
 from .model import Model
 from .solver import Solver
@@ -31,7 +29,7 @@ def map_paths(
     None warns or raises. They run in step on an accelerator, and on the cores of a CPU. Each may
     take twice the nonzeros of the path that they are `like`, which it may need to get as far.
     """
-    clock, device = Clock(), default_device()
+    clock = Clock()
 
     def begun(index: int) -> Solver:
         model, lambda_min = problem(index)
@@ -46,22 +44,18 @@ def map_paths(
         )
 
     def alone(index: int) -> Result:
-        with x64(like._dtype == "float64"), jax.default_device(device):  # they are per thread
-            solver = begun(index)
-            return used(index, solver, solver.run())
+        solver = begun(index)
+        return used(index, solver, solver.run())
 
-    if runs_in_step():
-        solvers = [begun(index) for index in range(count)]
-        return list(map(used, range(count), solvers, _in_step(solvers, clock)))
-    data = sum(array.nbytes for array in like._model.arrays().values())
-    with ThreadPoolExecutor(max(1, min(_cores(), MEMORY // (4 * data)))) as pool:
-        try:
-            jobs = [pool.submit(contextvars.copy_context().run, alone, i) for i in range(count)]
-            return [job.result() for job in jobs]
-        except BaseException:
-            clock.interrupt = KeyboardInterrupt()  # which stops the others
-            pool.shutdown(cancel_futures=True)
-            raise
+    def abandon() -> None:
+        clock.interrupt = KeyboardInterrupt()
+
+    with x64(like._dtype == "float64"):
+        if runs_in_step():
+            solvers = [begun(index) for index in range(count)]
+            return list(map(used, range(count), solvers, _in_step(solvers, clock)))
+        data = sum(array.nbytes for array in like._model.arrays().values())
+        return map_on_cores(alone, range(count), MEMORY // (4 * data), abandon)
 
 
 def _in_step(solvers: list[Solver], clock: Clock) -> list[Run]:
@@ -80,7 +74,3 @@ def _in_step(solvers: list[Solver], clock: Clock) -> list[Run]:
         Run(rows[lane], type(cursor)(*(leaf[lane] for leaf in cursor)), capacity)
         for lane in range(len(solvers))
     ]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -13,6 +13,8 @@ from .._simplex.driver import Clock
 from .._xla.arrays import Scalar
 from .._xla.host import is_staging, is_traced
 from .._xla.lanes import schedule
+from .._xla.meshes import automatic, no_mesh, varying
+from .._xla.precision import refuse_own_dtype_in_a_trace
 from .formulation import Formulated
 from .history import History
 from .messages import report_ending
@@ -55,6 +57,7 @@ def is_recorded(model: Model, stops: Stops) -> bool:
     """Whether the call belongs in the user's own program."""
     if not (is_traced(model, stops.lambda_min) or is_staging()):
         return False
+    refuse_own_dtype_in_a_trace()
     if stops.time_limit is not None:
         raise TypeError("A traced call has no clock, so it takes no time_limit. Use max_pivots.")
     return True
@@ -65,7 +68,7 @@ def plain_call(stops: Stops) -> Iterator[Clock]:
     """Shows progress, and raises a Ctrl-C that the engine held back, with the path so far."""
     clock = Clock(stops.time_limit)
     try:
-        with _progress.shown(stops.progress):
+        with _progress.shown(stops.progress), no_mesh():
             yield clock
         if clock.interrupt is not None:
             raise clock.interrupt
@@ -78,16 +81,18 @@ def plain_call(stops: Stops) -> Iterator[Clock]:
 
 def _traced_path(model: Model, stops: Stops) -> Any:
     static = stops._replace(lambda_min=None, progress=None)
-    copy, formulation, history = _traced(model.anonymous(), stops.lambda_min, static, schedule())
+    traced = functools.partial(_traced, stops=static, schedule=schedule())
+    copy, formulation, history = automatic(traced, model.anonymous(), stops.lambda_min)
     copy = copy.replace(feature_names=model.feature_names, classes=model.classes)
     padding = keep(copy, Prepared(formulation, Padding.least(model))).padding
     capacity = stops.buffers(model, padding, can_grow=False).capacity
     return model.path_type.of(copy, history, capacity)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@functools.partial(jax.jit, static_argnames=("stops", "schedule"))
 def _traced(
     model: Model, lambda_min: Scalar, stops: Stops, schedule: str
 ) -> tuple[Model, Formulated, History]:
+    model, lambda_min = varying((model, lambda_min))
     solver = Solver(model, stops._replace(lambda_min=lambda_min), Clock())
     return model, solver.formulation, jax.lax.stop_gradient(solver.history(solver.run()))

@@ -22,6 +22,7 @@ class Stops(NamedTuple):
     time_limit: float | None = None
     progress: bool | None = None
     mesh: Mesh | None = None
+    depth: float | None = None  # a rule needs nothing below `lambda_max` divided by this
 
     @classmethod
     def checked(
@@ -81,4 +82,7 @@ class Stops(NamedTuple):
             slots=int if padding.is_exact else functools.partial(size_classes.slots, model, padded),
             work=lambda slots: lanes * (size_classes.pivot_work(model, padded, slots) + 10**5),
             mesh=self.mesh,
+            ends_together=model.lanes_end_together,
+            depth=self.depth,
+            parameter=model.parameter,
         )

@@ -4,6 +4,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
@@ -43,8 +44,28 @@ def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
 
 
 def entry(vector: Shaped[Array, " size"], index: Int[Array, ""]) -> Shaped[Array, ""]:
-    """`vector[index]` as a slice, which fuses with its consumers where a gather would not.
+    """`vector[index]`, in a form that fuses with its consumers. It has no reverse derivative."""
+    return _entries(vector, index)
 
-    Under `vmap` each distinct index costs a GPU kernel, so a table is read one row at a time.
-    """
-    return jax.lax.dynamic_slice(vector, [index], [1], allow_negative_indices=False).reshape(())
+
+@custom_vmap
+def _entries(
+    vector: Shaped[Array, " size"], indices: Int[Array, "*lanes"]
+) -> Shaped[Array, "*lanes"]:
+    if indices.ndim:
+        return vector.at[indices].get(mode="clip", wrap_negative_indices=False)
+    return jax.lax.dynamic_slice(vector, [indices], [1], allow_negative_indices=False).reshape(())
+
+
+@_entries.def_vmap
+def _entries_rule(
+    lanes: int, batched: list[bool], vector: Array, indices: Array
+) -> tuple[Array, bool]:
+    """The lanes are laid end to end, since pairs of indices would cost a GPU kernel to build."""
+    indices = indices if batched[1] else jnp.broadcast_to(indices, (lanes, *indices.shape))
+    if not batched[0]:
+        return _entries(vector, indices), True
+    if vector.size >= 2**31:
+        return jax.vmap(_entries.fun)(vector, indices), True
+    size, lane = vector.shape[1], jax.lax.broadcasted_iota(indices.dtype, indices.shape, 0)
+    return _entries(vector.ravel(), size * lane + jnp.clip(indices, 0, size - 1)), True

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .arrays import Tree, dot
+from .meshes import varying
 
 _Tracer = jax.core.Tracer
 _core: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
@@ -84,7 +85,9 @@ def while_loop(
 ) -> Tree:
     """In Python, unless `state` or what the body has `closed` over is traced."""
     if is_traced(state, closed):
-        return jax.lax.while_loop(condition, body, state)
+        return jax.lax.while_loop(
+            condition, lambda state: varying(body(state), closed), varying(state, closed)
+        )
     while condition(state := fetched(state)):
         state = body(state)
     return state

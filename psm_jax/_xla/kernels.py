@@ -16,6 +16,8 @@ from jaxtyping import Array, Float, Int
 from .arrays import Tree
 from .struct import STATIC, Struct
 
+MAX_COMPARED = 1025  # terms that `spread` compares with every place
+
 
 class Packed(Struct, Generic[Tree]):
     """A pytree with all its scalars in one vector of raw bits."""
@@ -67,6 +69,21 @@ def _fence(values: Array) -> Array:
 def materialised(values: Float[Array, "..."]) -> Float[Array, "..."]:
     """`values`, which a CPU would otherwise compute again inside each row of an outer product."""
     return jax.lax.platform_dependent(values, cpu=_fence, default=lambda values: values)
+
+
+def spread(indices: Int[Array, " k"], weights: Float[Array, " k"], size: int) -> Float[Array, " n"]:
+    """The sum of the weights at each index. On an accelerator a scatter takes three kernels."""
+
+    def scattered(indices: Array, weights: Array) -> Array:
+        return jnp.zeros(size, weights.dtype).at[indices].add(weights, mode="drop")
+
+    def compared(indices: Array, weights: Array) -> Array:
+        places = jnp.arange(size, dtype=indices.dtype)
+        return jnp.sum(jnp.where(places[:, None] == indices[None, :], weights[None, :], 0), axis=1)
+
+    if len(indices) > MAX_COMPARED:
+        return scattered(indices, weights)
+    return jax.lax.platform_dependent(indices, weights, cpu=scattered, default=compared)
 
 
 def reduced(

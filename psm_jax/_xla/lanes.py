@@ -146,12 +146,13 @@ def map_over_devices(
 
     if mesh is None:
         return local(shared, lanes)
-    line, split = Mesh(mesh.devices.ravel(), ("lanes",)), PartitionSpec("lanes")
-    # A loop carry that starts from constants fails the check of varying axes.
+    # With its own names, it is the mesh that a trace under `jax.set_mesh` has.
+    mesh, split = Mesh(mesh.devices, mesh.axis_names), PartitionSpec(mesh.axis_names)
+    # The user's `function` may have loops that would fail the check of varying axes.
     sharded = jax.shard_map(
-        local, mesh=line, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        local, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
     )
-    results = sharded(shared, _padded(lanes, line.size))
+    results = sharded(shared, _padded(lanes, mesh.size))
     # Every process gets every result.
-    results = jax.lax.with_sharding_constraint(results, NamedSharding(line, PartitionSpec()))
+    results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
     return jax.tree.map(lambda a: a[: _count(lanes)], results)

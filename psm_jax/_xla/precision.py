@@ -1,15 +1,35 @@
-"""JAX's dtype."""
+"""JAX's dtype, a call's own, and the devices that have float64."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 import jax.experimental
+import jax.extend.core
 import numpy as np
+from jax.interpreters import batching, mlir
+from jax.typing import DTypeLike
+
+ON_THE_CPU = 'inside `with jax.default_device(jax.devices("cpu")[0]):`'
+NOT_ON_TPU = (
+    "A TPU has no float64. Use float32, with jax_enable_x64 off, "
+    f'or pass dtype="float64" to a plain call {ON_THE_CPU}.'
+)
+_users_dtype: contextvars.ContextVar[np.dtype | None] = contextvars.ContextVar(
+    "dtype", default=None
+)
 
 
 def working_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def users_dtype() -> np.dtype:
+    """JAX's dtype outside the call that is under way."""
+    return _users_dtype.get() or working_dtype()
 
 
 def x64(enabled: bool) -> AbstractContextManager[Any]:
@@ -20,5 +40,49 @@ def x64(enabled: bool) -> AbstractContextManager[Any]:
     return switch.enable_x64(enabled)
 
 
+@contextlib.contextmanager
+def precision(dtype: DTypeLike | None) -> Iterator[None]:
+    """Work in the `dtype` that a user has asked for, if any."""
+    token = _users_dtype.set(users_dtype())
+    try:
+        with nullcontext() if dtype is None else x64(_is_float64(dtype)):
+            yield
+    finally:
+        _users_dtype.reset(token)
+
+
+def _is_float64(dtype: Any) -> bool:
+    with contextlib.suppress(TypeError):
+        if np.dtype(dtype) in (np.float32, np.float64):
+            return bool(np.dtype(dtype) == np.float64)
+    raise ValueError(f'dtype must be "float64", "float32" or None, not {dtype!r}.')
+
+
+def refuse_own_dtype_in_a_trace() -> None:
+    if users_dtype() != working_dtype():
+        raise TypeError(
+            f"Under jit, vmap or grad the dtype is JAX's, {users_dtype()}, so dtype= cannot "
+            'change it. Call jax.config.update("jax_enable_x64", ...) first.'
+        )
+
+
 def device_has_float64() -> bool:
-    return jax.default_backend() in ("cpu", "gpu")
+    device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) in ("cpu", "gpu", "cuda", "rocm")
+
+
+def unless_on_tpu(indices: jax.Array) -> jax.Array:
+    """Marks a float64 program. A trace does not know its platform, so lowering has to refuse."""
+    return _float64_p.bind(indices)
+
+
+def _refuse(*_: object) -> Any:
+    raise ValueError(NOT_ON_TPU)
+
+
+_float64_p = jax.extend.core.Primitive("psm_jax_needs_float64")
+_float64_p.def_impl(lambda indices: indices)
+_float64_p.def_abstract_eval(lambda kind: kind)
+batching.primitive_batchers[_float64_p] = lambda args, axes: (unless_on_tpu(*args), axes[0])
+mlir.register_lowering(_float64_p, lambda _, indices: [indices])
+mlir.register_lowering(_float64_p, _refuse, platform="tpu")

@@ -2,21 +2,29 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
+import sklearn
 from sklearn.base import BaseEstimator
+from sklearn.model_selection import KFold
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    get_routing_for_object,
+    process_routing,
+)
 
 from .. import _inputs
 from .._families.ridge import Ridged
 from .._simplex.status import Status
 from .._solving.stops import Stops
 from ..selection._choice import Choice
-from ..selection._criteria import least_bic
+from ..selection._criteria import least_bic, path_for_bic
 from ..selection._cross_validation import least_held_out_loss
-from ..selection._folds import fold_weights
+from ..selection._folds import Splits, fold_weights, joint_fold_weights
 from ..selection._stars import last_stable
 from ..selection._study import Study
 
@@ -30,6 +38,17 @@ class Fitted(NamedTuple):
     path: Any
     choice: Choice | None
     ridge: float
+
+
+class Folds(NamedTuple):
+    cv: Any
+    metadata: dict[str, Any]
+    joint: tuple[np.ndarray, np.ndarray] | None = None  # X and each row's sample, to split as one
+
+    def weights(self, model: Any, rng: np.random.Generator) -> Splits:
+        if self.joint is None:
+            return fold_weights(model, self.cv, self.metadata, rng)
+        return joint_fold_weights(model, self.cv, self.metadata, *self.joint)
 
 
 class PathEstimator(BaseEstimator):
@@ -46,7 +65,33 @@ class PathEstimator(BaseEstimator):
     alpha_: Any
     choice_: Any
 
-    def _solve(self, function: Callable[..., Any], *data: np.ndarray, **keywords: Any) -> Fitted:
+    def get_metadata_routing(self) -> Any:
+        """As in `LassoCV`: `fit` takes what the splitter asks for."""
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        splitter = self.cv if hasattr(self.cv, "split") else KFold()
+        return router.add(
+            splitter=splitter, method_mapping=MethodMapping().add(caller="fit", callee="split")
+        )
+
+    def _folds(self, params: dict[str, Any], sample_weight: Any = None) -> Folds:
+        """With what `fit` was given for the splitter."""
+        if sklearn.get_config()["enable_metadata_routing"]:
+            if sample_weight is not None and get_routing_for_object(self.cv).consumes(
+                "split", ["sample_weight"]
+            ):
+                params = params | {"sample_weight": sample_weight}
+            params = dict(process_routing(self, "fit", **params).splitter.split)
+        elif unknown := params.keys() - {"groups"}:
+            raise TypeError(f"fit() got an unexpected keyword argument {min(unknown)!r}.")
+        params = {name: value for name, value in params.items() if value is not None}
+        if params and self.alpha == "stars":
+            raise TypeError('StARS draws single rows, so it takes no groups. Use alpha="cv".')
+        # Each class of a classifier needs the pairs again.
+        return Folds(list(self.cv) if isinstance(self.cv, Iterator) else self.cv, params)
+
+    def _solve(
+        self, function: Callable[..., Any], *data: np.ndarray, folds: Folds, **keywords: Any
+    ) -> Fitted:
         names = getattr(self, "feature_names_in_", None)
         with _inputs.x64(_inputs.device_has_float64()):
             study = self._study(function, data, keywords)
@@ -61,7 +106,7 @@ class PathEstimator(BaseEstimator):
                 if int(path.status) != Status.COMPLETE:  # the call has warned
                     lam = float(path.lambda_min)
             else:
-                choice = self._choose(study)
+                choice = self._choose(study, folds)
                 path, lam = choice.path, choice.lam
             coef, intercept = study.fit(path, lam)
             ridge = path._model.host_rho() if isinstance(model, Ridged) else 0.0
@@ -83,7 +128,7 @@ class PathEstimator(BaseEstimator):
                 return ridged
         return Study.of(function, data, keywords | {"ridge": 0}, self.standardize)
 
-    def _choose(self, study: Study) -> Choice:
+    def _choose(self, study: Study, folds: Folds) -> Choice:
         if self.alpha not in self._rules:
             raise ValueError(
                 f"alpha must be a non-negative number or one of {self._rules}, not {self.alpha!r}."
@@ -92,9 +137,9 @@ class PathEstimator(BaseEstimator):
         if self.alpha == "stars":
             return last_stable(study, rng)
         if self.alpha in ("cv", "cv_1se"):
-            splits = fold_weights(study.model, self.cv, None, rng)
+            splits = folds.weights(study.model, rng)
             return least_held_out_loss(study, splits, "min" if self.alpha == "cv" else "1se")
-        path = study.path()
+        path = path_for_bic(study)
         return least_bic(path, path._model, EBIC_GAMMA if self.alpha == "ebic" else 0.0, None)
 
     def _keep(self, fitted: Fitted) -> None:
@@ -107,7 +152,7 @@ class PathEstimator(BaseEstimator):
 
 
 def dense(X: Any) -> np.ndarray:
-    return X.toarray() if hasattr(X, "toarray") else X
+    return _inputs.on_host("X", X)
 
 
 CHECKS: dict[str, Any] = {"accept_sparse": "csr", "dtype": np.float64}

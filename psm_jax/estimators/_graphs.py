@@ -1,10 +1,14 @@
 """Estimators of graphs."""
 
 import math
+import numbers
 from typing import Any, Self
 
 import numpy as np
+from sklearn.model_selection import PredefinedSplit
 from sklearn.utils import ClassifierTags
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import _inputs
@@ -44,10 +48,16 @@ class CLIME(_Graph):
 
     _rules = (*PathEstimator._rules, "stars")
 
-    def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
+    def fit(self, X: Data, y: Data = None, sample_weight: Data = None, **params: Any) -> Self:
         X = dense(validate_data(self, X, ensure_min_samples=2, **CHECKS))
-        fitted = self._solve(clime_path, X, ridge=self.ridge, sample_weight=sample_weight)
-        weights = None if sample_weight is None else np.asarray(sample_weight, float).ravel()
+        fitted = self._solve(
+            clime_path,
+            X,
+            ridge=self.ridge,
+            sample_weight=sample_weight,
+            folds=self._folds(params, sample_weight),
+        )
+        (weights,) = fitted.path._model.row_weights()
         self.precision_, self.location_ = fitted.coef, np.average(X, axis=0, weights=weights)
         self.ridge_ = fitted.ridge
         self._keep(fitted)
@@ -64,7 +74,8 @@ class CLIME(_Graph):
 class DifferentialNetwork(_Graph):
     """min ‖Δ‖₁ subject to ‖S₀ Δ S₁ - S₀ + S₁‖∞ ≤ alpha, for the two groups of rows that y labels.
 
-    `alpha` is a number, "cv", "cv_1se" or "stars". The rest is as in `CLIME`.
+    `alpha` is a number, "cv", "cv_1se" or "stars". The rest is as in `CLIME`. To scikit-learn it is
+    a classifier, so that the folds of a search hold both groups; but `score` is no accuracy.
 
     Attributes:
         difference_: The precision matrix of `classes_[1]` less that of `classes_[0]`, symmetrised.
@@ -74,15 +85,43 @@ class DifferentialNetwork(_Graph):
 
     _rules = ("cv", "cv_1se", "stars")
 
-    def fit(self, X: Data, y: Data) -> Self:
+    def fit(self, X: Data, y: Data, **params: Any) -> Self:
         X, y = validate_data(self, X, y, ensure_min_samples=2, **CHECKS)
+        if (count := len(set(y.tolist()))) > 2:
+            raise ValueError(
+                "Only binary classification is supported. y must have exactly two classes, "
+                f"but has {count} classes, and is {type_of_target(y)}."
+            )
         codes, classes = _inputs.labels("y", y, len(y))
-        self.classes_, X = np.array(classes), dense(X)
-        fitted = self._solve(diffnet_path, X[codes == 0], X[codes == 1], ridge=self.ridge)
-        self.difference_ = fitted.coef
-        self.ridge_ = fitted.ridge
+        self.classes_, X, folds = np.array(classes), dense(X), self._folds(params)
+        if folds.metadata or not _splits_any_rows(folds.cv):
+            folds = folds._replace(joint=(X, codes))
+        groups = X[codes == 0], X[codes == 1]
+        fitted = self._solve(diffnet_path, *groups, ridge=self.ridge, folds=folds)
+        self.difference_, self.ridge_ = fitted.coef, fitted.ridge
         self._keep(fitted)
+        (first, second), spread = (
+            (g.mean(axis=0) for g in groups),
+            sum(g.var(axis=0) for g in groups),
+        )
+        self._centre, self._slope = (
+            (first + second) / 2,
+            2 * (second - first) / np.where(spread > 0, spread, np.inf),
+        )
+        self._threshold = np.mean([self._log_odds(group).mean() for group in groups])
         return self
+
+    def _log_odds(self, X: np.ndarray) -> np.ndarray:
+        rows = X - self._centre
+        return rows @ self._slope - np.sum(rows @ self.difference_ * rows, axis=1) / 2
+
+    # What was fitted and pickled by release 0.1.0 has no threshold.
+    @available_if(lambda self: hasattr(self, "_threshold") or not hasattr(self, "difference_"))
+    def predict(self, X: Data) -> np.ndarray:
+        """A rough quadratic discriminant: Δ is its quadratic part, and the linear one is naive."""
+        check_is_fitted(self)
+        rows = dense(validate_data(self, X, reset=False, **CHECKS))
+        return self.classes_[(self._log_odds(rows) > self._threshold).astype(int)]
 
     def score(self, X: Data, y: Data) -> float:
         """Minus the D-trace loss, tr(ΔS₀ΔS₁)/2 - tr(Δ(S₀ - S₁)), on these rows."""
@@ -99,6 +138,12 @@ class DifferentialNetwork(_Graph):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        tags.classifier_tags = ClassifierTags(multi_class=False)
+        tags.estimator_type, tags.target_tags.required = "classifier", True
+        tags.classifier_tags = ClassifierTags(poor_score=True, multi_class=False)
         return tags
+
+
+def _splits_any_rows(cv: Any) -> bool:
+    """Whether it can split each group apart, which gives every fold its share of both."""
+    is_splitter = hasattr(cv, "split") and not isinstance(cv, PredefinedSplit)
+    return cv is None or isinstance(cv, numbers.Integral) or is_splitter

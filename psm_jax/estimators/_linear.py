@@ -18,6 +18,7 @@ from ._base import CHECKS, PathEstimator, dense
 
 
 class _Linear(PathEstimator):
+    penalty = "l1"  # so that SelectFromModel keeps the whole support
     coef_: np.ndarray
     intercept_: Any
 
@@ -50,7 +51,8 @@ class DantzigSelector(_Regressor):
         positive: True, or a mask, for coefficients that are held ≥ 0.
         standardize: Solve on columns of unit variance. `coef_` is in the units of X all the same.
         refit: Replace the coefficients by least squares on their support (Gauss-Dantzig).
-        cv: Folds, or a splitter, for the rules that need them.
+        cv: Folds, or a splitter, for the rules that need them. `fit` passes it `groups=`, or with
+            metadata routing whatever it requests.
         random_state: The seed that shuffles the folds.
 
     Attributes:
@@ -75,7 +77,7 @@ class DantzigSelector(_Regressor):
         self.refit, self.cv, self.random_state = refit, cv, random_state
         self.positive = positive
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Self:
         X, y = self._fit(
             dantzig_path,
             X,
@@ -83,6 +85,7 @@ class DantzigSelector(_Regressor):
             fit_intercept=self.fit_intercept,
             positive=self.positive,
             sample_weight=sample_weight,
+            folds=self._folds(params, sample_weight),
         )
         if self.refit:
             with _inputs.x64(True):
@@ -114,7 +117,7 @@ class QuantileLasso(_Regressor):
         self.standardize, self.cv, self.random_state = standardize, cv, random_state
         self.positive, self.penalty_matrix = positive, penalty_matrix
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Self:
         self._fit(
             quantile_path,
             X,
@@ -124,6 +127,7 @@ class QuantileLasso(_Regressor):
             positive=self.positive,
             penalty_matrix=self.penalty_matrix,
             sample_weight=sample_weight,
+            folds=self._folds(params, sample_weight),
         )
         return self
 
@@ -177,7 +181,7 @@ class SparseSVC(_Classifier):
         self.cv, self.random_state = cv, random_state
         self.positive, self.penalty_matrix = positive, penalty_matrix
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Self:
         return self._fit(
             svm_path,
             X,
@@ -186,6 +190,7 @@ class SparseSVC(_Classifier):
             positive=self.positive,
             penalty_matrix=self.penalty_matrix,
             sample_weight=sample_weight,
+            folds=self._folds(params, sample_weight),
         )
 
 
@@ -210,7 +215,13 @@ class LPDClassifier(_Classifier):
         self.cv, self.random_state = cv, random_state
         self.ridge, self.positive = ridge, positive
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Self:
         return self._fit(
-            lpd_path, X, y, ridge=self.ridge, positive=self.positive, sample_weight=sample_weight
+            lpd_path,
+            X,
+            y,
+            ridge=self.ridge,
+            positive=self.positive,
+            sample_weight=sample_weight,
+            folds=self._folds(params, sample_weight),
         )

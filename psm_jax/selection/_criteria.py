@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from .. import _inputs
 from .._families.linear import Regression
 from .._families.statistical import Fit, StatisticalModel, complexity
 from .._paths.precision import in_own_precision
 from ._choice import Choice, least, warn_at_ends
-from ._study import fits
+from ._study import Study, fits
 
 
 def _model_of(path: Any, kind: type, what: str, needs: str) -> Any:
@@ -40,6 +41,7 @@ def bic(
     gamma: float = 0.0,
     sigma: float | None = None,
     sample_weight: _inputs.Data = None,
+    dtype: DTypeLike | None = None,
 ) -> Choice:
     """Choose the knot with the least  deviance + k log n + 2γ log C(p, k).
 
@@ -54,13 +56,28 @@ def bic(
     Unless `sigma` is given, σ² is RSS/(n - k) of a least-squares fit: on all columns if d < n/2,
     and otherwise on the support along the path with the least n log RSS + k log n + 2 log C(d, k).
 
-    X, y and `sample_weight` must be those that the path was solved on.
+    X, y and `sample_weight` must be those that the path was solved on. They are read in the
+    `dtype`, by default the path's or JAX's, whichever has more digits.
     """
     model = _model_of(path, StatisticalModel, "bic", "a model with a likelihood")
     gamma = float(_inputs.scalar("gamma", gamma))
     if sigma is not None and (not model.has_noise_level or not _inputs.scalar("sigma", sigma) > 0):
         raise ValueError("sigma must be positive, and applies only to least-squares models.")
-    return least_bic(path, model.on(X, y, sample_weight), gamma, sigma)
+    with _inputs.precision(dtype):
+        model = model.on(X, y, sample_weight)
+    return least_bic(path._whole(), model, gamma, sigma)
+
+
+def path_for_bic(study: Study) -> Any:
+    """As far as the first fit that has too many degrees of freedom to be scored."""
+    model: Any = study.model
+    most = model.max_scored_nonzeros()
+    if most is None or most + 1 >= model.rank(model.sizes):
+        return study.path()
+    path = study.top_of_path(max_nonzeros=most + 2)
+    # Active coefficients that are degenerate zeros do not count, so it may have stopped too soon.
+    is_enough = not path._is_cut or np.count_nonzero(study.fit(path, path.knots[-1]).coef) > most
+    return path if is_enough else path._whole()
 
 
 def least_bic(path: Any, model: StatisticalModel, gamma: float, sigma: float | None) -> Choice:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from .. import _inputs
@@ -16,6 +17,8 @@ from ._choice import Choice, Curve, least, warn_at_ends
 from ._folds import fold_weights
 from ._study import Study
 
+DEPTH = 1000  # the default grid ends so many times below its top
+
 
 def cross_validate(
     path_function: Callable[..., Any],
@@ -27,6 +30,7 @@ def cross_validate(
     standardize: bool = False,
     groups: _inputs.Data = None,
     seed: int = 0,
+    dtype: DTypeLike | None = None,
     **keywords: Any,
 ) -> Choice:
     """Choose λ by the mean loss on held-out rows.
@@ -38,7 +42,7 @@ def cross_validate(
         path_function: Any model's function, such as `psm_jax.dantzig_path`.
         *data: Its arrays, such as X and y.
         cv: A number of shuffled folds, stratified for a classifier; a scikit-learn splitter;
-            or (train, test) pairs of row numbers.
+            or (train, test) pairs of row numbers. None is 5.
         rule: "min" for the least score, "1se" for the largest λ within one standard error of it.
         lambdas: The values to score. By default, a geometric grid from `lambda_max` down to the
             end of the path, or to `lambda_max` / 1000 if the path goes to 0.
@@ -46,21 +50,23 @@ def cross_validate(
         standardize: Divide each column by its standard deviation.
         groups: Passed to the splitter.
         seed: For shuffling the folds.
+        dtype: As in `dantzig_path`.
         **keywords: Passed to `path_function`.
     """
     if rule not in ("min", "1se"):
         raise ValueError(f'rule must be "min" or "1se", not {rule!r}.')
-    if lambdas is not None:
-        lambdas = _inputs.levels("lambdas", _inputs.vector("lambdas", lambdas, None))
-        lambdas = np.unique(lambdas)[::-1]
-        if not len(lambdas):
-            raise ValueError("lambdas is empty.")
-        keywords = {"lambda_min": lambdas[-1], **keywords}
-    study = Study.of(path_function, data, keywords, standardize)
-    splits = fold_weights(study.model, cv, groups, np.random.default_rng(seed))
-    return least_held_out_loss(
-        study, splits, rule, lambdas, _inputs.count("num_lambdas", num_lambdas)
-    )
+    with _inputs.precision(dtype):
+        if lambdas is not None:
+            lambdas = _inputs.levels("lambdas", _inputs.vector("lambdas", lambdas, None))
+            lambdas = np.unique(lambdas)[::-1]
+            if not len(lambdas):
+                raise ValueError("lambdas is empty.")
+            keywords = {"lambda_min": lambdas[-1], **keywords}
+        study = Study.of(path_function, data, keywords, standardize)
+        splits = fold_weights(study.model, cv, {"groups": groups}, np.random.default_rng(seed))
+        return least_held_out_loss(
+            study, splits, rule, lambdas, _inputs.count("num_lambdas", num_lambdas)
+        )
 
 
 def least_held_out_loss(
@@ -71,7 +77,7 @@ def least_held_out_loss(
     num_lambdas: int = 50,
 ) -> Choice:
     with plain_call(study.stops) as clock:
-        path = clock.result = study.path()
+        path = clock.result = study.top_of_path(depth=DEPTH)
         grid = _grid(path, num_lambdas) if lambdas is None else lambdas
         folds, status = _score_folds(study, path, splits, grid)
     if (status == Status.INVALID_INPUT).any():
@@ -115,9 +121,10 @@ def _grid(path: Any, size: int) -> Curve:
     top, end = np.asarray(path.lambda_max), np.asarray(path.lambda_min)
     if np.isinf(end):
         raise ValueError(f"The path on all rows is empty, so no λ can be chosen: {path!r}")
+    end = 0 * end if path._is_cut else end
     if not end < top:
         return end[None]
-    return np.clip(np.geomspace(top, end or top / 1000, size).astype(top.dtype), end, top)
+    return np.clip(np.geomspace(top, end or top / DEPTH, size).astype(top.dtype), end, top)
 
 
 def _mean_and_error(

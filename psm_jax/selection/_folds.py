@@ -4,44 +4,73 @@ import numbers
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
 from .. import _inputs
 from .._families.statistical import RowWeights, StatisticalModel
 from .._solving.messages import warn
 
+DEFAULT_FOLDS = 5
+Splits = list[tuple[RowWeights, RowWeights]]  # for each fold, its training rows and its test rows
+
 
 def fold_weights(
-    model: StatisticalModel, cv: Any, groups: Any, rng: np.random.Generator
-) -> list[tuple[RowWeights, RowWeights]]:
-    """For each fold, the weights of its training rows and of its test rows."""
+    model: StatisticalModel, cv: Any, metadata: dict[str, Any], rng: np.random.Generator
+) -> Splits:
+    """Each sample is split apart. A splitter gets the `metadata`, such as groups."""
+    cv = DEFAULT_FOLDS if cv is None else cv
+    metadata = {name: value for name, value in metadata.items() if value is not None}
     if len(model.samples) > 1 and (
-        groups is not None or not (isinstance(cv, numbers.Integral) or hasattr(cv, "split"))
+        metadata or not (isinstance(cv, numbers.Integral) or hasattr(cv, "split"))
     ):
         raise TypeError(
             "Two samples are split apart, so cv must be a number or a splitter without groups."
         )
-    train, test, strata = [], [], model.strata()
+    counts, strata, response = [], model.strata(), model.response()
     for X, weights in zip(model.sample_rows(), model.row_weights(), strict=True):
-        if isinstance(cv, numbers.Integral):
-            if groups is not None:
-                raise TypeError("groups needs a splitter that uses them, such as GroupKFold.")
-            classes = np.zeros(len(X)) if strata is None else strata
+        one_class = np.zeros(len(X))
+        if isinstance(cv, numbers.Integral) and not metadata:
+            classes = one_class if strata is None else strata
             splits = _shuffled_folds(_inputs.count("cv", cv, 2), classes, weights, rng)
         else:
-            splits = list(cv.split(X, model.response(), groups) if hasattr(cv, "split") else cv)
-        counts = np.array(
-            [
-                [np.bincount(np.arange(len(X))[rows], minlength=len(X)) for rows in split]
-                for split in splits
-            ]
+            splits = _splits(cv, X, one_class if response is None else response, metadata)
+        counts.append(_counts(splits, len(X)))
+    return _weighted(model, counts)
+
+
+def joint_fold_weights(
+    model: StatisticalModel, cv: Any, metadata: dict[str, Any], X: np.ndarray, sample: np.ndarray
+) -> Splits:
+    """From one split of X, which holds the rows of every `sample`."""
+    counts = _counts(_splits(cv, X, sample, metadata), len(X))
+    return _weighted(model, [counts[..., sample == i] for i in range(len(model.samples))])
+
+
+def _splits(cv: Any, X: np.ndarray, y: np.ndarray, metadata: dict[str, Any]) -> list[Any]:
+    if hasattr(cv, "split"):
+        others = {name: value for name, value in metadata.items() if name != "groups"}
+        return list(cv.split(X, y, metadata.get("groups"), **others))
+    if cv is None or isinstance(cv, numbers.Integral):
+        raise TypeError("groups needs a splitter that uses them, such as GroupKFold.")
+    return list(cv)
+
+
+def _counts(splits: list[Any], rows: int) -> Int[np.ndarray, "folds 2 rows"]:
+    each = [[np.bincount(np.arange(rows)[part], minlength=rows) for part in s] for s in splits]
+    if not each or any(len(pair) != 2 for pair in each):
+        raise ValueError("cv must give (train, test) pairs of rows.")
+    return np.array(each)
+
+
+def _weighted(model: StatisticalModel, counts: list[Int[np.ndarray, "folds 2 rows"]]) -> Splits:
+    pairs = zip(counts, model.row_weights(), strict=True)
+    samples = [(count * weights).astype(model.dtype) for count, weights in pairs]
+    if not all(sample.any(axis=-1).all() for sample in samples):
+        raise ValueError(
+            "cv must give (train, test) pairs of rows, none of them empty or of zero weight."
+            + " Each needs rows of both samples." * (len(samples) > 1)
         )
-        if counts.ndim != 3 or counts.shape[1] != 2 or not (counts @ weights).all():
-            raise ValueError(
-                "cv must give (train, test) pairs of rows, none of them empty or of zero weight."
-            )
-        train.append((counts[:, 0] * weights).astype(X.dtype))
-        test.append((counts[:, 1] * weights).astype(X.dtype))
-    return list(zip(zip(*train, strict=True), zip(*test, strict=True), strict=True))
+    return [tuple(zip(*fold, strict=True)) for fold in zip(*samples, strict=True)]  # type: ignore[misc]
 
 
 def _shuffled_folds(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from .. import _inputs
@@ -30,6 +31,7 @@ def stars(
     subsample_size: int | None = None,
     standardize: bool = False,
     seed: int = 0,
+    dtype: DTypeLike | None = None,
     **keywords: Any,
 ) -> Choice:
     """Choose the smallest λ down to which the graph stays stable under subsampling.
@@ -46,14 +48,19 @@ def stars(
         subsample_size: Rows in each. By default 10√n, or 0.8n if that is less.
         standardize: Divide each column by its standard deviation.
         seed: For drawing the subsamples.
+        dtype: As in `dantzig_path`.
         **keywords: Passed to `path_function`.
     """
-    study = Study.of(path_function, data, keywords, standardize)
-    if not isinstance(study.model, GraphModel):
-        raise TypeError("StARS needs a graph: use clime_path or diffnet_path.")
-    threshold, rng = float(_inputs.fraction("threshold", threshold)), np.random.default_rng(seed)
-    count = _inputs.count("subsamples", subsamples, 2)
-    return last_stable(study, rng, threshold, count, subsample_size)
+    with _inputs.precision(dtype):
+        study = Study.of(path_function, data, keywords, standardize)
+        if not isinstance(study.model, GraphModel):
+            raise TypeError("StARS needs a graph: use clime_path or diffnet_path.")
+        threshold, rng = (
+            float(_inputs.fraction("threshold", threshold)),
+            np.random.default_rng(seed),
+        )
+        count = _inputs.count("subsamples", subsamples, 2)
+        return last_stable(study, rng, threshold, count, subsample_size)
 
 
 def last_stable(

@@ -11,6 +11,7 @@ from .._families.statistical import Fit, RowWeights, Scale, StatisticalModel
 from .._paths.matrix import GraphPath, symmetrized
 from .._paths.precision import in_own_precision
 from .._paths.reading import read_at
+from .._simplex.status import Status
 from .._solving.solve import solve
 from .._solving.stops import Stops
 from .._xla.host import is_traced
@@ -22,6 +23,7 @@ class Study(NamedTuple):
     model: StatisticalModel
     stops: Stops
     standardize: bool
+    is_limited: bool  # the user has said where the path ends
 
     @classmethod
     def of(
@@ -42,11 +44,13 @@ class Study(NamedTuple):
         bound = inspect.signature(function).bind(*data, **keywords)
         bound.apply_defaults()
         arguments = bound.arguments
+        arguments.pop("dtype", None)  # the rule's own
         stops = Stops.checked(**{k: arguments.pop(k) for k in Stops._fields if k in arguments})
         model = kind.checked(**arguments)
         if any(rows is None for rows in model.sample_rows()):
             raise TypeError(f"{function.__name__} needs rows here: cov cannot be resampled.")
-        return cls(model, stops, bool(standardize))
+        is_limited = any(keywords.get(name) is not None for name in Stops._fields[:3])
+        return cls(model, stops, bool(standardize), is_limited)
 
     def scale(self, weights: RowWeights | None = None) -> Scale | None:
         if not self.standardize:
@@ -61,6 +65,17 @@ class Study(NamedTuple):
 
     def path(self) -> Any:
         return solve(self.scaled(), self.stops)
+
+    def top_of_path(self, **limits: Any) -> Any:
+        """Only as far as these further `Stops` allow, if it is certain to go on to zero.
+
+        Where it might end sooner, that end is part of what a rule has to know.
+        """
+        if self.is_limited or not self.model.is_always_solvable or self.model.dtype != np.float64:
+            return self.path()
+        path = solve(self.scaled(), self.stops._replace(**limits))
+        goes_on = int(path.status) in (Status.COMPLETE, Status.MAX_NONZEROS)
+        return path._cut() if goes_on and np.asarray(path.lambda_min) > 0 else path
 
     def share(self, weights: RowWeights) -> float:
         """What λ is multiplied by to mean the same on these rows as on all of them."""

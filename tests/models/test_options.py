@@ -24,14 +24,8 @@ def test_hard_problems_match_highs(case):
         assert options.judge(seed, dtypes=(64,))[1] == {64: []}, seed
 
 
-# float32's tolerances are normwise, which an ill-conditioned network defeats; see docs/limits.md.
-known_fault = pytest.mark.xfail(strict=False, reason="0.2% low in float32, at λ = 0")
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[known_fault] * (seed == 116)) for seed in range(100, 144)]
-)
+@pytest.mark.parametrize("seed", range(100, 144))
 def test_more_of_them_and_in_float32(seed):
     assert options.judge(seed)[1] == {64: [], 32: []}
 

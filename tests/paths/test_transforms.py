@@ -10,6 +10,7 @@ import pytest
 
 import psm_jax
 from psm_jax import PathWarning, Status, datasets
+from psm_jax._xla.cores import cores
 from tests.helpers import MODELS, arguments, data, middle, read, run
 
 EVERYTHING = (*MODELS, "lp", "linprog")
@@ -70,6 +71,42 @@ def test_float32_lowers_for_accelerators_in_full_precision(model, float32):
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
         assert "f64" not in text
+
+
+@pytest.mark.slow
+def test_float64_is_refused_for_a_tpu_and_not_for_a_gpu():
+    X, y = data()
+    path, status = psm_jax.dantzig_path(X, y), jax.jit(lambda *a: psm_jax.dantzig_path(*a).status)
+    reader = jax.jit(lambda lam: path.coef(lam))
+    assert jax.export.export(reader, platforms=["cuda"])(1.0).platforms == ("cuda",)
+    for function, args in ((status, (X, y)), (reader, (1.0,))):
+        with pytest.raises(ValueError, match="A TPU has no float64"):
+            jax.export.export(function, platforms=["tpu"])(*args)
+
+
+def _jaxprs(parameters):
+    leaves = (getattr(leaf, "jaxpr", leaf) for leaf in jax.tree.leaves(list(parameters.values())))
+    return [leaf for leaf in leaves if hasattr(leaf, "eqns")]
+
+
+@pytest.mark.slow
+def test_a_batch_in_step_inverts_only_under_a_branch(monkeypatch):
+    """A batched `cond` would become a select, which computes both sides in every round."""
+    monkeypatch.setenv("PSM_JAX_SCHEDULE", "in_step")
+
+    def contexts(jaxpr, outer=()):
+        for equation in jaxpr.eqns:
+            name = equation.primitive.name
+            if name == "lu":
+                yield outer
+            is_own = name != "cond" or equation.params.get("branches_platforms") is None
+            for inner in _jaxprs(equation.params):
+                yield from contexts(inner, outer + (name,) * is_own)
+
+    batch = [np.stack([a, a]) for a in data()]
+    jaxpr = jax.make_jaxpr(jax.vmap(lambda *a: psm_jax.dantzig_path(*a).status))(*batch)
+    found = list(contexts(jaxpr.jaxpr))
+    assert found and all("cond" in outer[outer.index("while") :] for outer in found)
 
 
 @pytest.mark.core
@@ -180,7 +217,7 @@ def test_replicates_respect_the_memory_limit():
             psm_jax._replicates, "map_over_devices", lambda *a: sizes.append(a[3]) or original(*a)
         )
         result = psm_jax.map_replicates(counted, keys, memory_limit=100_000)
-    assert sizes[0] == 50 and 8000 * sizes[-1] <= 100_000
+    assert sizes[0] == -(-50 // cores()) and 8000 * sizes[-1] <= max(100_000 / cores(), 8000)
     np.testing.assert_allclose(result, jax.vmap(counted)(keys))
     with pytest.raises(ValueError, match="Raise memory_limit"):
         psm_jax.map_replicates(counted, keys, memory_limit=100)

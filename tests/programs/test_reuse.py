@@ -84,6 +84,7 @@ def test_small_linear_programs_share_them_too():
     assert len(engines_and_readers(programs)) == 2
 
 
+@pytest.mark.slow
 def test_on_an_accelerator_folds_run_in_step_with_the_same_scores(monkeypatch):
     def scores():
         X, y = data(shape=TALL)

@@ -90,6 +90,7 @@ def test_ctrl_c_raises_with_the_path_so_far(calls, monkeypatch):
         if len(made) == calls:
             raise KeyboardInterrupt
         made.append(call(*args))
+        return made[-1]
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
         patch.setattr(driver, "WORK_PER_CALL", 0)

@@ -13,6 +13,7 @@ from .tableaux import Tableau
 
 Pair = Float[Array, "2 cells"]
 Cells = Float[Array, " cells"]
+Slots = Float[Array, " slots"]
 PRIMAL, DUAL = 0, 1
 NO_CELL = -1
 
@@ -46,7 +47,8 @@ class Update(NamedTuple):
 
     step: Length
     vacated: Index
-    arrival: Corner
+    filled: Index
+    arrival: Corner  # in that cell, unless the newcomer has no corner ahead of it
     travelled: Length
     width: Length
     error: Scalar  # in each cell's change
@@ -57,16 +59,23 @@ class Side(NamedTuple):
 
     Each cell has a slack to both ends of its segment. An end that is absent, and a cell that
     is vacant, has an infinite slack. A side that does not move with λ has no rates.
+
+    The slacks of an unpenalised column say nothing of its value, so a run that must know x
+    also carries the `values` of the active columns, and their rates.
     """
 
     slack: Pair
     rate: Pair | None
     tolerance: Scalar
     rate_error: Scalar  # an estimate of what the rates have gathered since the rebuild
+    values: tuple[Slots, Slots] | None = None
 
     def lowered(self, drop: Scalar) -> "Side":
         """At λ - drop."""
-        return self if self.rate is None else self._replace(slack=self.slack - drop * self.rate)
+        if self.rate is None:
+            return self
+        values = self.values and (self.values[0] - drop * self.values[1], self.values[1])
+        return self._replace(slack=self.slack - drop * self.rate, values=values)
 
     def to(self, corner: Corner) -> Length:
         slack = corner.of(self.slack)
@@ -89,7 +98,21 @@ class Side(NamedTuple):
         # Between rebuilds, the steps are the only sign of how large this side has grown.
         grown = tolerances(slack.dtype).slack * jnp.abs(update.step.value)
         rate_error = self.rate_error + update.error * jnp.abs(update.step.rate)
-        return Side(slack, rate, jnp.maximum(self.tolerance, grown), rate_error)
+        active = self.values and _moved_values(self.values, update, change)
+        return Side(slack, rate, jnp.maximum(self.tolerance, grown), rate_error, active)
+
+
+def _moved_values(
+    values: tuple[Slots, Slots], update: Update, change: Cells
+) -> tuple[Slots, Slots]:
+    """The slots are the last cells, and a column enters from zero."""
+    first = len(change) - len(values[0])
+    is_new = jnp.arange(first, len(change), dtype=jnp.int32) == update.filled
+    value, rate = (
+        jnp.where(is_new, -update.arrival.signed(travelled), old + step * change[first:])
+        for old, step, travelled in zip(values, update.step, update.travelled, strict=True)
+    )
+    return value, rate
 
 
 class Dictionary(NamedTuple):

@@ -13,15 +13,15 @@ from ..status import RUNNING
 from ..tolerances import tolerances
 from . import safeguards
 from .dictionary import DUAL, PRIMAL, Cells, Corner, Dictionary
-from .record import Cursor
+from .record import Record
 from .safeguards import Limits
 from .tableaux import Direction
 
 
 class Knot(NamedTuple):
-    """The cursor at λ*, how far λ fell to get there, and the trigger's corner."""
+    """The record at λ*, how far λ fell to get there, and the trigger's corner."""
 
-    cursor: Cursor
+    record: Record
     drop: Scalar
     corner: Corner
     is_primal: Flag
@@ -70,7 +70,7 @@ def find_knot(problem: Problem, limits: Limits, state: Dictionary) -> Knot:
     first_cells = sides[0].slack.shape[1]
     on_first = cell < first_cells
     corner = Corner(jnp.where(on_first, cell, cell - first_cells), entry(is_upper, cell))
-    return Knot(cursor, drop, corner, on_first & problem.primal_moves)
+    return Knot(state.record._replace(cursor=cursor), drop, corner, on_first & problem.primal_moves)
 
 
 def find_blocker(

@@ -72,15 +72,15 @@ class Record(NamedTuple):
             made & (cursor.lam < (1 - 8 * tol.eps) * cursor.knot), cursor.lam, cursor.knot
         )
         tied = cursor.lam >= (1 - 4 * tol.slack) * cursor.knot
-        pair = jnp.stack(moves)
-        row, place = jnp.append(knot, pair.astype(knot.dtype)), cursor.pivots - self.first
+        row = jnp.append(knot, jnp.stack(moves).astype(knot.dtype))
+        place = cursor.pivots - self.first
         return Record(
             self.first,
             jax.lax.dynamic_update_index_in_dim(
                 self.rows, row, place, 0, allow_negative_indices=False
             ),
             cursor._replace(
-                positions=_moved(cursor.positions, jnp.where(made, pair, 0)),
+                positions=_moved(cursor.positions, [jnp.where(made, move, 0) for move in moves]),
                 pivots=jnp.where(made, cursor.pivots + 1, cursor.pivots),
                 knot=knot,
                 ties=jnp.where(made, jnp.where(tied, cursor.ties + 1, 0), cursor.ties),
@@ -89,6 +89,9 @@ class Record(NamedTuple):
         )
 
 
-def _moved(positions: Positions, moves: Array) -> Positions:
-    steps = jnp.sign(moves).astype(positions.dtype)
-    return positions.at[jnp.abs(moves) - 1].add(steps, mode="drop", wrap_negative_indices=False)
+def _moved(positions: Positions, moves: list[Index]) -> Positions:
+    """A pass over the positions fuses with its neighbours, and a scatter would not."""
+    numbers = jnp.arange(1, len(positions) + 1, dtype=jnp.int32)
+    for move in moves:
+        positions += jnp.where(numbers == jnp.abs(move), jnp.sign(move), 0).astype(positions.dtype)
+    return positions

@@ -46,10 +46,8 @@ class Pivot(NamedTuple):
 def step(problem: Problem, limits: Limits, state: Dictionary) -> Dictionary:
     # 1. Find λ* by (3.10), and go there.
     knot, (primal, dual) = settled((find_knot(problem, limits, state), state.sides))
-    state = state._replace(
-        sides=(primal.lowered(knot.drop), dual.lowered(knot.drop)),
-        record=state.record._replace(cursor=knot.cursor),
-    )
+    sides = primal.lowered(knot.drop), dual.lowered(knot.drop)
+    state = Dictionary(state.tableau, sides, knot.record)
 
     # 2. The trigger leaves if it is basic, and enters if it is not.
     # A side that does not move with λ never holds it, so that branch is not traced.
@@ -61,7 +59,7 @@ def step(problem: Problem, limits: Limits, state: Dictionary) -> Dictionary:
 
     # 8. Update the basic and non-basic index sets.
     tableau = state.tableau.exchanged(problem.operator, pivot.exchange, *pivot.directions)
-    record = state.record._replace(cursor=knot.cursor.with_status(pivot.status))
+    record = knot.record._replace(cursor=knot.record.cursor.with_status(pivot.status))
     return Dictionary(tableau, (primal, dual), record.extended(pivot.moves, pivot.degenerate))
 
 

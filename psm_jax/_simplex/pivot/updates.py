@@ -56,6 +56,7 @@ def side_updates(
     near = Update(
         step=blocker.along(steps[0], exchanges),
         vacated=_only(happens, trigger.corner.cell),
+        filled=_only(exchanges, new_cells[0]),
         arrival=select(exchanges, blocker.arriving(new_cells[0], exchanges), flipped),
         travelled=select(exchanges, steps[0], Length(-overshoot.value, -overshoot.rate)),
         width=blocker.width._replace(value=jnp.where(exchanges, blocker.width.value, jnp.inf)),
@@ -64,6 +65,7 @@ def side_updates(
     far = Update(
         step=trigger.along(steps[1], happens),
         vacated=_only(exchanges, blocker.corner.cell),
+        filled=_only(exchanges, new_cells[1]),
         arrival=trigger.arriving(new_cells[1], exchanges),
         travelled=steps[1],
         width=trigger.width,

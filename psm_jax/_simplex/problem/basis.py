@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._xla.arrays import Scalar, dot
 from ..._xla.compensated import Split, split_sum
 from ..._xla.lanes import any_lane, with_lapack
+from ..._xla.precision import unless_on_tpu
 from .costs import Costs, Positions, Problem, pinned
 from .operators import Indices, Term, Vector
 
@@ -67,6 +68,8 @@ class Basis(NamedTuple):
         operator, d = jax.lax.stop_gradient(problem.operator), problem.operator.shape[1]
         basic = problem.costs.is_basic(positions)
         columns, rows = first_indices(basic[:d], capacity), first_indices(~basic[d:], capacity)
+        if operator.offset.dtype == jnp.float64:
+            columns = unless_on_tpu(columns)
 
         def inverse(size: int) -> Float[Array, "slots slots"]:
             used = (rows[:size] != EMPTY)[:, None] & (columns[:size] != EMPTY)[None, :]
@@ -114,7 +117,7 @@ class Basis(NamedTuple):
             target = operator.offset.at[self.rows].get(mode="clip") if with_target else 0
             return wanted.split.minus(Split(head - target, tail))
 
-        x = _refine(lambda x: dot(self.inverse, misfit(x)), wanted.base)
+        x = refined(lambda x: dot(self.inverse, misfit(x)), wanted.base)
         columns = fixed.value[:d].at[self.columns].set(x, mode="drop")
         return jnp.concatenate([columns, rows_of((self.columns, x), *rest)])
 
@@ -130,7 +133,7 @@ class Basis(NamedTuple):
                 return wanted.value - operator.transposed_times(*terms, at=self.columns)
             return wanted.split.minus(operator.split_transposed_times(*terms, at=self.columns))
 
-        u = _refine(lambda u: dot(misfit(u), self.inverse), wanted.base)
+        u = refined(lambda u: dot(misfit(u), self.inverse), wanted.base)
         rows = fixed.value[d:].at[self.rows].set(-u, mode="drop")
         return jnp.concatenate([operator.transposed_times((self.rows, u), *rest), rows])
 
@@ -173,6 +176,6 @@ def _whole(vector: Vector) -> Term:
     return jnp.arange(len(vector), dtype=jnp.int32), vector
 
 
-def _refine(correction: Callable[[Vector], Vector], like: Vector) -> Vector:
+def refined(correction: Callable[[Vector], Vector], like: Vector) -> Vector:
     """Iterative refinement from zero, which also makes the derivatives exact."""
     return jax.lax.fori_loop(0, REFINEMENTS, lambda _, x: x + correction(x), jnp.zeros_like(like))

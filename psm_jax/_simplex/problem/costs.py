@@ -26,6 +26,7 @@ from ..._xla.struct import STATIC, Struct
 from .operators import Operator
 
 Positions = Int8[Array, " variables"]
+Flags = Bool[Array, " variables"]
 Table = Float[Array, "3 variables"]  # level, lower, upper
 
 
@@ -67,14 +68,25 @@ class Costs(Struct):
             jnp.concatenate([self.rate, other.rate], axis=1),
         )
 
-    def take(self, variables: Int[Array, "..."]) -> "Costs":
+    def take(self, variables: Int[Array, "..."] | slice) -> "Costs":
         return Costs(self.is_box[variables], self.base[:, variables], self.rate[:, variables])
+
+    def tilted(self, base: Float[Array, " variables"], rate: Float[Array, " variables"]) -> "Costs":
+        """Plus the linear cost (base + λ rate) v."""
+        is_dual = jnp.stack([self.is_box, ~self.is_box, ~self.is_box])
+        base, rate = (jnp.where(is_dual, slope[None, :], 0) for slope in (base, rate))
+        return Costs(self.is_box, self.base + base, self.rate + rate)
 
     def at(self, lam: Scalar) -> Table:
         return self.base + lam * self.rate
 
     def is_basic(self, positions: Positions) -> Bool[Array, " variables"]:
         return (positions == 0) == self.is_box
+
+    def corners(self, positions: Positions) -> tuple[Flags, Flags]:
+        """Whether each variable's segment has a lower end, and an upper one."""
+        is_bent = ~(self.middles().is_empty & (positions != 0))
+        return is_bent & (positions >= 0), is_bent & (positions <= 0)
 
     def middles(self) -> Middle:
         return Middle(self.base[2] - self.base[1], self.rate[2] - self.rate[1])

@@ -39,9 +39,7 @@ def margins(
     problem: Problem, positions: Positions, lam: Scalar, point: Point, rates: Point
 ) -> Margins:
     costs = problem.costs
-    is_basic = costs.is_basic(positions)
-    has_corners = ~(costs.middles().is_empty & (positions != 0))
-    ends = jnp.stack([has_corners & (positions >= 0), has_corners & (positions <= 0)])
+    is_basic, ends = costs.is_basic(positions), jnp.stack(costs.corners(positions))
     slack = slacks(costs.at(lam), positions, jnp.where(is_basic, *point))
     rate = slacks(costs.rate, positions, jnp.where(is_basic, *rates))
     return Margins(jnp.where(ends, slack, jnp.inf), rate)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._xla.arrays import Scalar, largest, power_of_two
+from ..._xla.meshes import varying
 
 Matrix = Float[Array, "rows columns"]
 Scales = tuple[Float[Array, " rows"], Float[Array, " columns"]]
@@ -33,7 +34,7 @@ def equilibrate(matrix: Matrix) -> Scales:
         return rows, columns / jnp.sqrt(jnp.where(column_size > 0, column_size, 1))
 
     ones = jnp.ones(len(sizes), sizes.dtype), jnp.ones(sizes.shape[1], sizes.dtype)
-    rows, columns = jax.lax.fori_loop(0, 8, sweep, ones)
+    rows, columns = jax.lax.fori_loop(0, 8, sweep, varying(ones, matrix))
     return power_of_two(1.4 * rows), power_of_two(1.4 * columns)
 
 
@@ -53,7 +54,7 @@ def balance(matrix: Matrix) -> Scales:
         return rows, 1 / typical(rows[:, None] * matrix, axis=0)
 
     ones = jnp.ones(len(matrix), matrix.dtype), jnp.ones(matrix.shape[1], matrix.dtype)
-    rows, columns = map(power_of_two, jax.lax.fori_loop(0, 4, sweep, ones))
+    rows, columns = map(power_of_two, jax.lax.fori_loop(0, 4, sweep, varying(ones, matrix)))
     more_rows, more_columns = equilibrate(rows[:, None] * matrix * columns[None, :])
     return rows * more_rows, columns * more_columns
 

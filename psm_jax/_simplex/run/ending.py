@@ -2,19 +2,24 @@
 
 import jax.numpy as jnp
 
-from ..._xla.arrays import Flag, Scalar, select
+from ..._xla.arrays import Flag, Scalar, dot, select
 from ..pivot.record import Cursor
+from ..problem.basis import Basis, refined
 from ..problem.costs import Problem
+from ..problem.operators import Gram
 from ..status import Status
 from ..tolerances import tolerances
 from .rebuild import MAX_BOUND_ERROR
 
 
-def ended(problem: Problem, cursor: Cursor, lambda_min: Scalar, never_passed: Flag) -> Cursor:
+def ended(
+    problem: Problem, cursor: Cursor, basis: Basis, lambda_min: Scalar, never_passed: Flag
+) -> Cursor:
     cursor = cursor._replace(lam=jnp.where(never_passed, jnp.inf, cursor.lam))
     if problem.dual_moves:
         return cursor
-    return _above_uncertain_knot(problem, _completed_within_rounding(problem, cursor, lambda_min))
+    cursor = _completed_within_rounding(problem, cursor, lambda_min)
+    return _above_uncertain_knot(problem, _unless_nearly_singular(problem, cursor, basis))
 
 
 def _completed_within_rounding(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
@@ -31,6 +36,24 @@ def _completed_within_rounding(problem: Problem, cursor: Cursor, lambda_min: Sca
     return select(
         is_rounding, select(cursor.knot * rate < tol.least_knot, limited, complete), cursor
     )
+
+
+def _unless_nearly_singular(problem: Problem, cursor: Cursor, basis: Basis) -> Cursor:
+    """A ray z with XᵀXz = 0 within rounding proves nothing if Xz, with twice the digits, is not."""
+    gram, (low, high) = problem.operator, tolerances(cursor.lam.dtype).doubtful_curvature
+    if not isinstance(gram, Gram) or low == high:
+        return cursor
+    own = (cursor.trigger - gram.shape[1])[None], jnp.ones(1, cursor.lam.dtype)
+    z = refined(
+        lambda z: -dot(gram.times((basis.rows, z), own, at=basis.columns), basis.inverse),
+        basis.inverse[0],
+    )
+    fit = gram.fit((basis.rows, z), own)
+    curvature = dot(fit, fit) / (1 + dot(z, z))
+    is_doubtful = (
+        (cursor.status == Status.INFEASIBLE.value) & (low < curvature) & (curvature < high)
+    )
+    return select(is_doubtful, cursor.with_status(Status.PRECISION_LIMIT), cursor)
 
 
 def _above_uncertain_knot(problem: Problem, cursor: Cursor) -> Cursor:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from ..._xla.arrays import Flag, Index, Scalar, select
 from ..._xla.kernels import Packed, pack, settled
 from ..._xla.lanes import any_lane, by_schedule
+from ..._xla.meshes import varying
 from ..pivot.dictionary import Dictionary
 from ..pivot.record import Cursor, Record
 from ..pivot.safeguards import Limits
@@ -68,13 +69,14 @@ def run(
     goal = goal._replace(max_pivots=jnp.minimum(goal.max_pivots, cursor.pivots + goal.more_pivots))
     reason = reasons.at_start(cursor, jnp.any(problem.costs.is_basic(cursor.positions)[:d]))
     basis, backoff = Basis.empty(slots, dtype), Backoff.none(tolerances(dtype))
+    start = _State(Record.begin(cursor, size), iterates, basis, cursor, reason, backoff)
     end = jax.lax.while_loop(
         lambda state: state.unpack().record.cursor.status < 0,
         lambda state: pack(_round(problem, goal, schedule, state.unpack())),
-        pack(_State(Record.begin(cursor, size), iterates, basis, cursor, reason, backoff)),
+        pack(varying(start, problem)),
     ).unpack()
     never_passed = (end.reason == Reason.UNCHECKED_BASIS.value) & (cursor.status < 0)
-    last = ended(problem, end.record.cursor, goal.lambda_min, never_passed)
+    last = ended(problem, end.record.cursor, end.basis, goal.lambda_min, never_passed)
     return end.record._replace(cursor=select(cursor.status < 0, last, cursor)), end.iterates
 
 
@@ -87,9 +89,8 @@ def _round(problem: Problem, goal: Goal, schedule: str, state: _State) -> _State
     relaxation = tol.relaxation ** state.backoff.relaxations.astype(dtype)
     widest = jnp.where(response.relax, tol.relaxation**MAX_RELAXATIONS, relaxation)
     # In step, writing one row of each lane's data would cost more launches than gathering all.
-    fresh = rebuild(
-        problem, cursor, basis, goal.lambda_min, widest, keeps_data=schedule == "in_turn"
-    )
+    keeps = {"keeps_data": schedule == "in_turn", "keeps_values": state.iterates is not None}
+    fresh = rebuild(problem, cursor, basis, goal.lambda_min, widest, **keeps)
 
     # If they pass, this is the new checkpoint. If not, go back to the old one.
     passed = fresh.is_optimal | response.trust
@@ -140,7 +141,11 @@ def _basis(problem: Problem, state: _State, reinvert: Flag | bool) -> Basis:
 
     if problem.is_general:  # the full tableau carries no W
         return reinverted()
-    return jax.lax.cond(reinvert, reinverted, lambda: state.basis)
+    # On a lane's own flag, a batch would take both branches in every round.
+    is_due = reinvert & (state.record.cursor.status < 0)
+    return jax.lax.cond(
+        any_lane(is_due), lambda: select(is_due, reinverted(), state.basis), lambda: state.basis
+    )
 
 
 _Pivoting = tuple[Dictionary, Iterates | None]
@@ -158,5 +163,5 @@ def _pivot_until_paused(
     return jax.lax.while_loop(
         lambda state: any_lane(state.unpack()[0].record.cursor.status == RUNNING),
         lambda state: jax.lax.fori_loop(jnp.int32(0), block, pivot, state),
-        pack(state),
+        pack(varying(state)),
     ).unpack()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..._xla.arrays import Flag, Scalar
+from ..._xla.arrays import Flag, Scalar, largest
 from ..._xla.kernels import reduced
 from ..pivot.dictionary import Pair, Side
 from ..pivot.record import Cursor
@@ -19,6 +19,7 @@ from ..tolerances import tolerances
 # an objective that starts from zero could never be accurate relative to itself.
 BOUND_SHARE = 0.05
 MAX_BOUND_ERROR = 2e-4  # of the narrowest constraint, in any dtype
+UNRESOLVED = 4  # feasibility tolerances in the width of a box
 
 
 class Rebuilt(NamedTuple):
@@ -44,7 +45,9 @@ def rebuild(
     basis: Basis,
     lambda_min: Scalar,
     relaxation: Scalar,
+    *,
     keeps_data: bool,
+    keeps_values: bool,
 ) -> Rebuilt:
     """The dictionary at the cursor's λ, or at the basis's last knot if that is higher."""
     costs, positions, tol = problem.costs, cursor.positions, tolerances(lambda_min.dtype)
@@ -58,7 +61,8 @@ def rebuild(
     )
     is_basic, pins = costs.is_basic(positions), pinned(costs.at(lam), positions)
     values, duals = point = basis.point(problem, positions, lam)
-    slack, rate = found = margins(problem, positions, lam, point, basis.rates(problem, positions))
+    rates = basis.rates(problem, positions)
+    slack, rate = found = margins(problem, positions, lam, point, rates)
     sizes = _sizes(problem, is_basic, values, duals)
     tolerance = relaxation * tol.slack * sizes.primal, relaxation * tol.slack * sizes.dual
 
@@ -74,12 +78,16 @@ def rebuild(
 
     def side(variables: Int[Array, " cells"], basic: bool, moves: bool, tolerance: Scalar) -> Side:
         own = _in_cells(jnp.where((is_basic == basic)[None, :], slack, jnp.inf), variables, jnp.inf)
-        rates = _in_cells(rate, variables, 0) if moves else None
-        return Side(own, rates, tolerance, jnp.zeros_like(tolerance))
+        own_rate = _in_cells(rate, variables, 0) if moves else None
+        return Side(own, own_rate, tolerance, jnp.zeros_like(tolerance))
 
     primal = side(tableau.basic(), True, problem.primal_moves, tolerance[0])
     dual = side(tableau.nonbasic(), False, problem.dual_moves, tolerance[1])
-    return Rebuilt(tableau, (primal, dual), lam, _is_optimal(problem, sizes, *errors))
+    if keeps_values:
+        x, x_rate = (jnp.take(v, basis.columns, fill_value=0) for v in (values, rates.values))
+        primal = primal._replace(values=(x + rise * x_rate, x_rate))
+    hidden = _hidden_price(problem, basis, is_basic, slack, tolerance[0])
+    return Rebuilt(tableau, (primal, dual), lam, _is_optimal(problem, sizes, hidden, *errors))
 
 
 def _sizes(problem: Problem, is_basic: Array, values: Array, duals: Array) -> _Sizes:
@@ -99,12 +107,30 @@ def _sizes(problem: Problem, is_basic: Array, values: Array, duals: Array) -> _S
     return _Sizes(x, z, primal, dual, objective + floors.objective)
 
 
-def _is_optimal(problem: Problem, sizes: _Sizes, primal_error: Scalar, dual_error: Scalar) -> Flag:
+def _hidden_price(
+    problem: Problem, basis: Basis, is_basic: Array, slack: Pair, tolerance: Scalar
+) -> Scalar:
+    """What an error in x may cost through knots that rounding hides, which z knows nothing of.
+
+    A basic row whose whole box lies within rounding can break its bounds unseen. Mending that
+    may take the dearest column, whose slope is about one, and as much of it as W magnifies.
+    """
+    if problem.dual_moves:
+        return jnp.zeros_like(tolerance)
+    is_unresolved = is_basic & (jnp.maximum(*slack) < UNRESOLVED * tolerance)
+    gain = largest(basis.inverse) if problem.operator.is_ill_conditioned else 1
+    return reduced([is_unresolved.astype(tolerance.dtype)])[0] * jnp.maximum(gain, 1)
+
+
+def _is_optimal(
+    problem: Problem, sizes: _Sizes, hidden_price: Scalar, primal_error: Scalar, dual_error: Scalar
+) -> Flag:
     tol = tolerances(primal_error.dtype)
     # Small violations are not enough: an ill-conditioned basis magnifies even the data's rounding.
     primal_bound = primal_error + tol.eps * sizes.primal
     dual_bound = dual_error + tol.eps * sizes.z
-    price = sizes.dual if problem.dual_moves else sizes.z  # a loss charges for any error at all
+    # A loss charges for any error at all.
+    price = sizes.dual if problem.dual_moves else jnp.maximum(sizes.z, hidden_price)
     objective_error = primal_bound * price + dual_bound * sizes.x
     if problem.is_compensated:
         # Then violations of the size of a tie only come from storing x and z.

@@ -1,57 +1,161 @@
-"""Check the iterates of a working set against the features that were left out."""
+"""Check the iterates of a working set against the rows and columns that were left out.
+
+A run of iterates lies in a box, centre ± radius, over which no row moves further from its value
+at the centre than |M| times the radius. So one product checks the whole run. A box of one
+iterate has no radius, and its check is exact.
+"""
+
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._xla.arrays import Index, dot
-from ..problem.costs import Problem, slacks
-from ..problem.operators import Gram, Indices
+from ..._xla.arrays import Index, finite
+from ..._xla.lanes import when
+from ..pivot.dictionary import DUAL, PRIMAL
+from ..problem.costs import Costs, Positions, Problem, slacks
+from ..problem.operators import Indices, Operator
 from ..run.iterates import Iterates
+from .choosing import Pull, Scores, WorkingSet
 
-STEPS_PER_PASS = 16  # enough that a pass over X is bound by arithmetic, not by memory
+EXACT_PER_PASS = 16  # enough that a pass over M is bound by arithmetic, not by memory
+BOXES_PER_PASS = 4
+PASS_ENTRIES = 2**21  # that a pass may hold at once, in each of its arrays
 
-Scores = Float[Array, " d"]  # the lowest make the next working set
-Shares = Float[Array, "d steps"]
-
-
-def price(
-    problem: Problem, features: Indices, working: Gram, iterates: Iterates, last: Index
-) -> tuple[Index, Scores]:
-    """How many iterates are right for every feature, and which features are needed next."""
-    gram, never = problem.operator, len(iterates.slots)
-    assert isinstance(gram, Gram) and never % STEPS_PER_PASS == 0
-
-    def one_pass(index: Index, sofar: tuple[Indices, Scores]) -> tuple[Indices, Scores]:
-        steps = index * STEPS_PER_PASS + jnp.arange(STEPS_PER_PASS, dtype=jnp.int32)
-        some = jax.tree.map(lambda leaf: leaf[steps], iterates)
-        shares = _least_slacks(problem, gram, working, some)
-        shares = jnp.where(steps[None, :] <= last, shares, jnp.inf)
-        violated = jnp.min(jnp.where(shares >= 0, never, steps[None, :]), axis=1)
-        return jnp.minimum(sofar[0], violated), jnp.minimum(sofar[1], jnp.min(shares, axis=1))
-
-    start = jnp.full(gram.shape[1], never, jnp.int32), jnp.full_like(gram.offset, jnp.inf)
-    violated, least = jax.lax.fori_loop(jnp.int32(0), last // STEPS_PER_PASS + 1, one_pass, start)
-    right = jnp.min(violated.at[features].set(never))
-    # Later iterates are off the true path, so the earliest violations come first.
-    return right, jnp.where(violated <= last, (violated - never).astype(least.dtype), least)
+Table = Float[Array, "variables boxes"]
 
 
-def _least_slacks(problem: Problem, gram: Gram, working: Gram, iterates: Iterates) -> Shares:
-    """Each feature's smallest slack, within tolerance, as a share of that slack's range."""
-    blank, d = jnp.zeros_like(working.offset), gram.shape[1]
-    spread = jax.vmap(jax.vmap(lambda slots, values: blank.at[slots].add(values, mode="drop")))
-    fits = dot(spread(iterates.slots, iterates.solution), working.features)
-    values, duals = gram.points(fits.swapaxes(0, 1))
+class Points(NamedTuple):
+    x: Float[Array, "*boxes columns"]
+    z: Float[Array, "*boxes rows"]
+    lam: Float[Array, "*boxes"]
+    tolerance: Float[Array, "*boxes 2"]
 
-    def share(variables: slice, free: Shares, tolerance: Float[Array, "1 steps"]) -> Shares:
-        base, rate = (t[:, variables, None] for t in (problem.costs.base, problem.costs.rate))
-        table = base + iterates.cursor.lam[None, None, :] * rate
-        below, above = slacks(table, jnp.int8(0), free)  # no feature outside the set has moved
-        width = jnp.minimum(table[2] - table[1], jnp.finfo(free.dtype).max ** 0.5)
-        return (jnp.minimum(below, above) + tolerance) / (width + tolerance)
+    @classmethod
+    def of(cls, working: Problem, iterates: Iterates) -> Self:
+        def one(it: Iterates) -> Any:
+            return cls(it.x(working), it.z(working), it.cursor.lam, it.tolerance)
 
-    return jnp.minimum(
-        share(slice(d), duals, iterates.tolerance[None, :, 1]),
-        share(slice(d, None), values, iterates.tolerance[None, :, 0]),
-    )
+        return jax.vmap(one)(iterates)
+
+    def boxed(self, last: Index, stride: Index) -> tuple[Self, Self]:
+        """The centres and the radii of runs of `stride` points."""
+        steps = jnp.arange(len(self.lam), dtype=jnp.int32)
+        box = jnp.where(steps <= last, steps // stride, len(steps))
+        low = jax.tree.map(lambda a: jnp.full_like(a, jnp.inf).at[box].min(a, mode="drop"), self)
+        high = jax.tree.map(lambda a: jnp.full_like(a, -jnp.inf).at[box].max(a, mode="drop"), self)
+        radius = jax.tree.map(lambda a, b: (b - a) / 2, low, high)
+        return jax.tree.map(jnp.add, low, radius), radius
+
+
+class Others(NamedTuple):
+    """The whole problem, from where the working set began."""
+
+    problem: Problem
+    positions: Positions
+    chosen: WorkingSet
+    magnitudes: Operator | None  # without them, each box is one iterate
+    pull: Pull | None
+
+    def left_out(self) -> dict[int, tuple[slice, Indices]]:
+        """For each side that has any such variables, all of its own and those that were chosen."""
+        d = self.problem.operator.shape[1]
+        sides = {PRIMAL: (slice(d, None), self.chosen.rows), DUAL: (slice(d), self.chosen.columns)}
+        return {side: (own, some) for side, (own, some) in sides.items() if some is not None}
+
+    def free(self, centre: Points) -> tuple[Table, Table]:
+        """The rows' values and the columns' duals."""
+        values, pushes = self._images(self.problem.operator, centre)
+        if self.pull is not None:
+            pushes += self.pull[0][:, None] + self.pull[1][:, None] * centre.lam[None, :]
+        return values, -pushes
+
+    def reach(self, radius: Points) -> tuple[Table, Table]:
+        """How far those can be from there."""
+        assert self.magnitudes is not None
+        values, duals = self._images(self.magnitudes, radius)
+        if self.pull is not None:
+            duals += jnp.abs(self.pull[1])[:, None] * radius.lam[None, :]
+        return values, duals
+
+    def _images(self, operator: Operator, points: Points) -> tuple[Table, Table]:
+        return operator.images((self.chosen.columns, points.x), (self.chosen.rows, points.z))
+
+
+def boxes_per_pass(operator: Operator) -> int:
+    return max(1, min(BOXES_PER_PASS, PASS_ENTRIES // sum(operator.shape)))
+
+
+def price(others: Others, points: Points, last: Index, stride: Index) -> tuple[Index, Scores]:
+    """How many of the `points` are right for the whole problem, and which variables come next.
+
+    Later points are off the true path, so the earliest violators come first, and of those the
+    worst. Their scores are negative, and the whole part says in which box they failed.
+    """
+    problem, sides, never = others.problem, others.left_out(), len(points.lam)
+    centre, radius, width = points, None, EXACT_PER_PASS
+    if others.magnitudes is not None:
+        (centre, radius), width = points.boxed(last, stride), boxes_per_pass(others.magnitudes)
+    scores = [jnp.full(size, jnp.inf, jnp.float32) for size in problem.operator.shape]
+    # The loop itself has checked the working set.
+    is_checked = {
+        s: jnp.zeros_like(scores[s], bool).at[own].set(True) for s, (_, own) in sides.items()
+    }
+
+    def one_pass(index: Index, sofar: dict[int, Scores]) -> dict[int, Scores]:
+        boxes = jnp.minimum(index * width + jnp.arange(width, dtype=jnp.int32), last // stride)
+        middle, half = jax.tree.map(lambda leaf: leaf[boxes], (centre, radius))
+        free = others.free(middle)
+        if half is not None:
+            reach = when(stride > 1, lambda: {side: others.reach(half)[side] for side in sides})
+
+        def scored(side: int, variables: slice) -> Scores:
+            room, nearness = _room(
+                problem.costs.take(variables),
+                others.positions[variables],
+                free[side],
+                middle.lam,
+                None if half is None else (reach[side], half.lam),
+                middle.tolerance[:, side],
+            )
+            if half is not None:  # boxes are long, so what was near in the first is far behind
+                nearness = jnp.where(boxes[None, :] == last // stride, nearness, jnp.inf)
+            failed = (boxes - never).astype(room.dtype)[None, :] + 0.5 / jnp.where(
+                room < 0, 1 - room, 1
+            )
+            each = jnp.where(is_checked[side][:, None] | (room >= 0), nearness, failed)
+            return jnp.minimum(sofar[side], jnp.min(each.astype(jnp.float32), axis=1))
+
+        return {side: scored(side, variables) for side, (variables, _) in sides.items()}
+
+    passes, blank = last // stride // width + 1, {side: scores[side] for side in sides}
+    found = jax.lax.fori_loop(jnp.int32(0), passes, one_pass, blank)
+    earliest = jnp.min(jnp.stack([jnp.min(each, initial=0) for each in found.values()]))
+    right = (never + jnp.floor(earliest).astype(jnp.int32)) * stride
+    return right, jnp.concatenate([found.get(side, scores[side]) for side in (DUAL, PRIMAL)])
+
+
+def _room(
+    costs: Costs,
+    positions: Positions,
+    free: Table,
+    lam: Float[Array, " boxes"],
+    radius: tuple[Table, Float[Array, " boxes"]] | None,
+    tolerance: Float[Array, " boxes"],
+) -> tuple[Table, Table]:
+    """A lower bound on each variable's slack in each box, within tolerance; and its nearness."""
+    base, rate, at = costs.base[..., None], costs.rate[..., None], positions[:, None]
+    table: Any = [row + lam[None, :] * speed for row, speed in zip(base, rate, strict=True)]
+    ends = zip(costs.corners(positions), slacks(table, at, free), strict=True)
+    slack = jnp.minimum(*(jnp.where(exists[:, None], gap, jnp.inf) for exists, gap in ends))
+    drift = jnp.zeros_like(slack)
+    if radius is not None:  # a kink's corner moves only along its middle segment
+        steepest = jnp.where(
+            at == 0, jnp.maximum(jnp.abs(rate[1]), jnp.abs(rate[2])), jnp.abs(rate[0])
+        )
+        drift = radius[0] + steepest * radius[1][None, :]
+    span = jnp.where(at == 0, finite(jnp.abs(table[1])) + finite(jnp.abs(table[2])), drift)
+    span += tolerance[None, :] + jnp.finfo(free.dtype).tiny
+    nearness = (jnp.abs(slack) - tolerance[None, :]) / span
+    return slack - drift + tolerance[None, :], jnp.where(nearness >= 0, nearness, 0)

@@ -1,13 +1,12 @@
-"""Sifting: pivot on a working set of features, then price all the others in one matrix product.
+"""Sifting: pivot on a working set, then price all the other variables in a few matrix products.
 
-A pivot on a large Gram operator is two passes over memory, and a product with many vectors
-costs little more than one. So the loop runs on the features that are nearest to a corner.
+A pivot on a large operator is several passes over memory, and a product with many vectors costs
+little more than one. So the loop runs on the rows and columns that are nearest to a corner.
 Slacks are linear between knots, so where the others stay open at every knot, the working set's
 path is the whole problem's. It is kept that far, and the next set takes in the violators.
 """
 
-import functools
-import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,106 +14,122 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..._programs import Program, hot
-from ..._xla.arrays import select
+from ..._xla.arrays import Index, select
 from ..._xla.host import fetched
 from ..._xla.lanes import default_device
 from ..pivot.record import Cursor, Record
-from ..problem.costs import Problem
-from ..problem.operators import Gram
+from ..problem.costs import Positions, Problem
+from ..problem.operators import Operator
 from ..run.iterates import Iterates
 from ..run.loop import Goal, run
 from ..status import RUNNING, is_dead_end
-from .pricing import Scores, price
+from .choosing import Scores, Shape, WorkingSet, first_scores
+from .pricing import Others, Points, boxes_per_pass, price
 
-MIN_ENTRIES = 2**19  # a pass over a smaller X is cheaper than the pricing
-MIN_SHRINKAGE = 4
-FEATURES_PER_SLOT = 3  # a basis may take two: an active column and a tight row
 FEWEST_PIVOTS, MOST_PIVOTS = 31, 255  # between pricings; each has one iterate more
 BREAK_EVEN = 12  # a pricing costs about this many pivots on the whole problem
-MAX_LOSS = 64  # once sifting has lost this many, the whole problem takes over
+MAX_LOSS = 64  # once sifting has lost this many, the whole problem takes a turn
 
 
 def suits(problem: object, slots: int) -> bool:
-    """Whether the shapes alone speak for a working set."""
-    return (
-        isinstance(problem, Problem)
-        and isinstance(problem.operator, Gram)
-        and math.prod(problem.operator.features.shape) >= MIN_ENTRIES
-        and MIN_SHRINKAGE * FEATURES_PER_SLOT * slots <= problem.operator.shape[1]
-        and default_device().platform == "cpu"
-    )
+    """An accelerator's pivot is bound by its launches, which a working set would not lessen."""
+    return Shape.of(problem, slots) is not None and default_device().platform == "cpu"
 
 
 class Sifting:
-    """The working sets of one plain call."""
+    """The working sets of one plain call, and how far to trust each."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.loss, self.pivots = problem, 0, FEWEST_PIVOTS
-        self.scores: Scores | None = None
-
-    @functools.cached_property
-    def is_all_penalised(self) -> bool:
-        """An unpenalised coefficient has no corner, so an iterate would not hold its value."""
-        return not fetched(self.problem.costs).middles().is_empty.any()
+        self.problem, self.loss = problem, 0
+        self.pivots, self.growth, self.stride = FEWEST_PIVOTS, 2.0, FEWEST_PIVOTS
+        self.known: tuple[Scores, Operator | None] | None = None
 
     def pays(self, slots: int) -> bool:
-        return suits(self.problem, slots) and self.loss < MAX_LOSS and self.is_all_penalised
+        return self.loss < MAX_LOSS and suits(self.problem, slots)
+
+    def sit_out(self) -> None:
+        """The whole problem has had a turn, which may have got past the trouble."""
+        self.loss = min(self.loss, MAX_LOSS - 2 * BREAK_EVEN)
 
     def advance(self, cursor: Cursor, goal: Goal, slots: int) -> Record:
         """Like the engine's, but the record may be still running."""
-        scores = _first_scores(self.problem) if self.scores is None else self.scores
-        goal = goal._replace(more_pivots=np.minimum(goal.more_pivots, self.pivots))  # type: ignore[arg-type]
-        record, self.scores = sift(self.problem, cursor, goal, scores, slots=slots)
-        kept = int(fetched(record.cursor.pivots) - cursor.pivots)
-        self.loss = max(self.loss + BREAK_EVEN - kept, 0)
-        # Each working set inverts its basis anew, but all pivots after a wrong one are wasted.
-        self.pivots = min(max(2 * kept + 1, FEWEST_PIVOTS), MOST_PIVOTS)
+        scores, magnitudes = self.known or _begin(self.problem, cursor.positions)
+        asked = min(int(goal.more_pivots), self.pivots, _most_pivots(self.problem, slots))
+        stride = 1
+        if magnitudes is not None:
+            stride = min(self.stride, asked // max(boxes_per_pass(magnitudes), 2) + 1)
+        counts: Any = np.array([asked, stride], np.int32)
+        goal = goal._replace(more_pivots=counts[0])
+        record, scores = sift(
+            self.problem, cursor, goal, scores, magnitudes, counts[1], slots=slots
+        )
+        record, self.known = fetched(record), (scores, magnitudes)
+        self._learn(asked, stride, int(record.cursor.pivots - cursor.pivots))
         return record
+
+    def _learn(self, asked: int, stride: int, kept: int) -> None:
+        """Each set inverts its basis anew, but all pivots after a wrong one are wasted."""
+        self.loss = max(self.loss + BREAK_EVEN - kept, 0)
+        if kept < asked:
+            self.pivots, self.growth = max((asked + kept) // 2, FEWEST_PIVOTS), 1.25
+        else:
+            self.pivots = max(int(self.growth * asked) + 1, FEWEST_PIVOTS)
+        # If not even the first box passed, the fault may be the bound's and not the set's.
+        self.stride = 2 * stride if kept > stride else max(stride // (2 if kept else 8), 1)
 
 
 def prepare(problem: Problem, cursor: Cursor, goal: Goal, slots: int) -> None:
-    sift.prepare(problem, cursor, goal, problem.operator.offset, slots=slots)
-    _first_scores.prepare(problem)
+    known = _begin.shapes(problem, cursor.positions)
+    sift.prepare(problem, cursor, goal, *known, np.int32(1), slots=slots)
+
+
+def _most_pivots(problem: Problem, slots: int) -> int:
+    shape = Shape.of(problem, slots)
+    assert shape is not None
+    return MOST_PIVOTS if shape.columns else max(MOST_PIVOTS, (shape.rows or 0) // 2)
 
 
 @Program
-def _first_scores(problem: Problem) -> Scores:
-    """Minus the λ at which each row would be tight if no coefficient entered."""
-    rates = problem.costs.rate[2, problem.operator.shape[1] :]
-    return jnp.where(rates > 0, -jnp.abs(problem.operator.target()) / rates, jnp.inf)
+def _begin(problem: Problem, positions: Positions) -> tuple[Scores, Operator | None]:
+    return first_scores(problem, positions), problem.operator.magnitudes()
 
 
 @Program
 @hot
 def sift(
-    problem: Problem, cursor: Cursor, goal: Goal, scores: Scores, *, slots: int
+    problem: Problem,
+    cursor: Cursor,
+    goal: Goal,
+    scores: Scores,
+    magnitudes: Operator | None,
+    stride: Index,
+    *,
+    slots: int,
 ) -> tuple[Record, Scores]:
     """Choose one working set, pivot on it, and keep the pivots that are right for all."""
-    assert isinstance(problem.operator, Gram)
-    d = len(scores)
-    in_basis = jnp.any(cursor.positions.reshape(2, d) != 0, axis=0)
-    urgency = jnp.where(in_basis, jnp.inf, -scores).astype(jnp.float32)
-    features = jnp.sort(jax.lax.top_k(urgency, FEATURES_PER_SLOT * slots)[1])
-    variables = jnp.concatenate([features, d + features])
-
-    operator, costs = problem.operator.of_features(features), problem.costs.take(variables)
+    shape, size = Shape.of(problem, slots), _most_pivots(problem, slots)
+    assert shape is not None
+    chosen = WorkingSet.chosen(problem, cursor, scores, shape)
+    working, pull = chosen.restricting(problem, cursor)
+    variables = chosen.variables(problem)
     start = cursor._replace(positions=cursor.positions[variables])
     trial, iterates = run(
-        problem.replace(operator=operator, costs=costs),
+        working,
         start,
         goal,
-        Iterates.blank(start, slots, MOST_PIVOTS + 1),
+        Iterates.blank(start, slots, size + 1),
         slots=slots,
-        size=MOST_PIVOTS,
+        size=size,
         schedule="in_turn",
     )
     made = trial.cursor.pivots - cursor.pivots
-    right, scores = price(problem, features, operator, iterates, made)
+    others = Others(problem, cursor.positions, chosen, magnitudes, pull)
+    right, scores = price(others, Points.of(working, iterates), made, stride)
 
     # Only the whole problem can prove that it is infeasible, or beyond the dtype.
     is_whole = (right > made) & ~is_dead_end(trial.cursor.status)
     right = jnp.minimum(right, made)
-    last_right = jax.tree.map(lambda steps: steps[right - 1], iterates.cursor)
+    last_right = jax.tree.map(lambda steps: steps[right - 1], iterates).cursor
     end = select(is_whole, trial.cursor, select(right > 0, last_right, start))
     end = select(cursor.status == RUNNING, end, start)
     return _renumbered(trial._replace(cursor=end), cursor, variables), scores

@@ -39,3 +39,10 @@ def test_float32_does_not_claim_infeasibility_without_a_doubt(float32):
     X, y = data("lpd")
     with pytest.warns(PathWarning, match="INFEASIBLE.*nearly singular.*jax_enable_x64"):
         psm_jax.lpd_path(X, y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [108434, 101172], ids=["hidden knots", "a ray that is nearly one"])
+def test_float32_owns_up(seed):
+    _, faults, ended_early = soak.judge(seed)
+    assert faults == {64: [], 32: []} and ended_early

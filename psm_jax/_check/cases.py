@@ -1,0 +1,142 @@
+"""A small random problem for each model: how to solve it, and how to judge the answer."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._models.clime import clime_path
+from .._models.compressed_sensing import compressed_sensing_path
+from .._models.dantzig import dantzig_path
+from .._models.diffnet import diffnet_path
+from .._models.linprog import linprog
+from .._models.lpd import lpd_path
+from .._models.matrix_dantzig import matrix_dantzig_path
+from .._models.parametric_lp import ParametricLP, lp_path
+from .._models.quantile import lad_lasso_path, quantile_path
+from .._models.quantile_process import quantile_process
+from .._models.svm import svm_path
+from .duality import Matrix, Vector, constrained, packing, penalised
+
+Data = tuple[np.ndarray, ...]
+
+
+class Answer(NamedTuple):
+    x: Any
+    u: Any
+    pivots: Any
+
+
+class Case(NamedTuple):
+    draw: Callable[[np.random.Generator], Data]
+    solve: Callable[..., Answer]  # of the data, plainly or under `vmap`
+    error: Callable[..., float]  # of the data, x and u
+
+
+def _regression(rng: np.random.Generator) -> Data:
+    X = rng.standard_normal((30, 40))
+    return X, X[:, :4].sum(axis=1) + rng.standard_normal(30)
+
+
+def _classes(rng: np.random.Generator) -> Data:
+    y = np.resize([-1.0, 1.0], 40)
+    return rng.standard_normal((40, 20)) + np.outer(y, np.arange(20) < 3), y
+
+
+def _samples(count: int, d: int) -> Callable[[np.random.Generator], Data]:
+    return lambda rng: tuple(rng.standard_normal((count, 40, d)))
+
+
+def _sandwich(rng: np.random.Generator) -> Data:
+    return rng.standard_normal((3, 6)), rng.standard_normal((6, 3)), rng.standard_normal((3, 3))
+
+
+def _program(rng: np.random.Generator) -> Data:
+    return rng.uniform(0.1, 1, (12, 18)), *(rng.uniform(1, 2, size) for size in (12, 18))
+
+
+def _covariance(X: Matrix) -> Matrix:
+    return np.cov(X.T, bias=True)
+
+
+def _at(
+    function: Callable[..., Any], lam: float, *read: Any, **keywords: Any
+) -> Callable[..., Answer]:
+    def solve(*data: Any) -> Answer:
+        path = function(*data, lambda_min=lam, **keywords)
+        return Answer(path.coef(lam, *read), path.dual(lam), path.num_pivots)
+
+    return solve
+
+
+def _process(X: Any, y: Any) -> Answer:
+    path = quantile_process(X, y, lam=3.0)
+    return Answer(path.coef(0.25), path.dual(0.25), path.num_pivots)
+
+
+def _parametric(A: Any, b: Any, c: Any) -> Answer:
+    path = lp_path(ParametricLP(A, b, c, np.ones(len(b)), -np.ones(len(c))), lambda_min=0.25)
+    return Answer(path.solution(0.25), path.dual(0.25), path.num_pivots)
+
+
+def _plain(A: Any, b: Any, c: Any) -> Answer:
+    result = linprog(-c, A, b)
+    return Answer(result.x, -result.ineqlin.marginals, result.nit)
+
+
+def _discriminant(X: Matrix, y: Vector, x: Vector, u: Vector) -> float:
+    low, high = X[y < 0], X[y > 0]
+    pooled = (_covariance(low) + _covariance(high)) / 2
+    return constrained(pooled, high.mean(axis=0) - low.mean(axis=0), 0.5, x, u)
+
+
+def _precision(X: Matrix, x: Matrix, u: Matrix) -> float:
+    S, columns = _covariance(X), zip(np.eye(len(x)), x.T, u.T, strict=True)
+    return float(np.max([constrained(S, unit, 0.125, *pair) for unit, *pair in columns]))
+
+
+def _matrix(X: Matrix, Z: Matrix, Y: Matrix, x: Matrix, u: Matrix) -> float:
+    return constrained(np.kron(X, Z.T), Y.ravel(), 0.125, x.ravel(), u.ravel())
+
+
+def _network(X: Matrix, Y: Matrix, x: Matrix, u: Matrix) -> float:
+    Sx, Sy = _covariance(X), _covariance(Y)
+    return _matrix(Sx, Sy, Sx - Sy, x, u)
+
+
+CASES = {
+    "dantzig": Case(
+        _regression,
+        _at(dantzig_path, 4.0),
+        lambda X, y, x, u: constrained(X.T @ X, X.T @ y, 4.0, x, u),
+    ),
+    "compressed_sensing": Case(
+        _regression,
+        _at(compressed_sensing_path, 1.0),
+        lambda X, y, x, u: constrained(X, y, 1.0, x, u),
+    ),
+    "lad_lasso": Case(
+        _regression,
+        _at(lad_lasso_path, 4.0),
+        lambda X, y, x, u: penalised(X, y, (-1, 1), 4.0, x, u),
+    ),
+    "quantile": Case(
+        _regression,
+        _at(quantile_path, 2.0, quantile=0.75),
+        lambda X, y, x, u: penalised(X, y, (-0.25, 0.75), 2.0, x, u),
+    ),
+    "quantile_process": Case(
+        _regression, _process, lambda X, y, x, u: penalised(X, y, (-0.75, 0.25), 3.0, x, u)
+    ),
+    "svm": Case(
+        _classes,
+        _at(svm_path, 2.0, fit_intercept=False),
+        lambda X, y, x, u: penalised(y[:, None] * X, y * y, (0, 1), 2.0, x, u),
+    ),
+    "lpd": Case(_classes, _at(lpd_path, 0.5), _discriminant),
+    "clime": Case(_samples(1, 8), _at(clime_path, 0.125, False), _precision),
+    "diffnet": Case(_samples(2, 5), _at(diffnet_path, 0.125, False), _network),
+    "matrix_dantzig": Case(_sandwich, _at(matrix_dantzig_path, 0.125), _matrix),
+    "lp": Case(_program, _parametric, lambda A, b, c, x, u: packing(A, b + 0.25, c - 0.25, x, u)),
+    "linprog": Case(_program, _plain, packing),
+}

@@ -1,0 +1,138 @@
+"""Which rows and columns make a working set, and the smaller problem that they pose."""
+
+import math
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Float32, Int
+
+from ..._xla.arrays import Index, dot, finite
+from ..pivot.record import Cursor
+from ..problem.basis import Point
+from ..problem.costs import Positions, Problem, pinned
+from ..problem.margins import margins
+from ..problem.operators import Indices, Vector
+
+MIN_ENTRIES = 2**19  # a pivot that reads fewer is cheaper than the pricing
+ENTRIES_PER_VARIABLE = 60  # what its share of the ratio tests and updates costs
+MIN_SHRINKAGE = 4
+PER_SLOT = 3  # of a symmetric operator's features, a basis may take two for each slot
+SAMPLED = 16  # one in so many of a set
+
+Scores = Float32[Array, " variables"]  # the lowest make the next working set
+Pull = Float[Array, "2 columns"]  # Mᵀz over the rows that are left out, and its rate in λ
+
+
+class Shape(NamedTuple):
+    """How many rows and columns a working set has. None is all of them."""
+
+    rows: int | None
+    columns: int | None
+
+    @classmethod
+    def of(cls, problem: object, slots: int) -> Self | None:
+        """None, unless the shapes speak for a working set."""
+        if not isinstance(problem, Problem) or problem.is_general:
+            return None
+        (m, d), size = problem.operator.shape, PER_SLOT * slots
+        if problem.operator.entries + ENTRIES_PER_VARIABLE * (m + d) < MIN_ENTRIES:
+            return None
+        columns = size if MIN_SHRINKAGE * size <= d else None
+        if columns is None:  # then √m rows balance the pivots against the passes over all m
+            size = max(size, 6 * math.isqrt(m))
+        rows = size if MIN_SHRINKAGE * size <= m else None
+        return cls(rows, columns) if rows or columns else None
+
+
+class WorkingSet(NamedTuple):
+    """It holds the whole basis. The other columns stay at zero, and the other rows stay basic."""
+
+    rows: Indices | None
+    columns: Indices | None
+
+    @classmethod
+    def chosen(cls, problem: Problem, cursor: Cursor, scores: Scores, shape: Shape) -> Self:
+        operator, costs, d = problem.operator, problem.costs, problem.operator.shape[1]
+        is_basic = costs.is_basic(cursor.positions)
+        columns = jnp.where(is_basic[:d], -jnp.inf, scores[:d])
+        rows = jnp.where(is_basic[d:], scores[d:], -jnp.inf)
+        if operator.is_symmetric:
+            features = _sorted(_lowest(jnp.minimum(rows, columns), shape.columns))
+            return cls(features, features)
+        ranked = _lowest(_varied(rows, shape.rows, cursor.pivots), shape.rows)
+        if ranked is not None and shape.columns:
+            partners = operator.partners(ranked, finite(1 / costs.middles().base[:d]))
+            if partners is not None:  # far from their corners now, they get there in one pivot
+                columns = columns.at[partners].min(
+                    jnp.linspace(0, 0.5, len(ranked), dtype="float32")
+                )
+        return cls(
+            _sorted(ranked),
+            _sorted(_lowest(_varied(columns, shape.columns, cursor.pivots), shape.columns)),
+        )
+
+    def variables(self, problem: Problem) -> Int[Array, " variables"]:
+        rows, columns = (
+            jnp.arange(size, dtype=jnp.int32) if chosen is None else chosen
+            for chosen, size in zip(self, problem.operator.shape, strict=True)
+        )
+        return jnp.concatenate([columns, problem.operator.shape[1] + rows])
+
+    def restricting(self, problem: Problem, cursor: Cursor) -> tuple[Problem, Pull | None]:
+        """The smaller problem, whose columns bear the linear costs of the other rows."""
+        d, floors = problem.operator.shape[1], problem.floors
+        costs, pull = problem.costs.take(self.variables(problem)), None
+        if self.rows is not None and problem.dual_moves:
+            tables = problem.costs.base[:, d:], problem.costs.rate[:, d:]
+            z = jnp.stack([pinned(table, cursor.positions[d:]) for table in tables])
+            z = z.at[:, self.rows].set(0)
+            pull = problem.operator.images((None, jnp.zeros((2, d), z.dtype)), (None, z))[1].T
+            own = pull if self.columns is None else pull[:, self.columns]
+            costs = costs.tilted(*jnp.pad(own, ((0, 0), (0, len(self.rows)))))
+            # It is a sum over those rows, and keeps the rounding error of all of them.
+            now = z[0] + finite(cursor.lam) * z[1]
+            floors = floors._replace(dual=jnp.maximum(floors.dual, jnp.sqrt(dot(now, now))))
+        operator = problem.operator.restricted(*self)
+        return problem.replace(operator=operator, costs=costs, floors=floors), pull
+
+
+def first_scores(problem: Problem, positions: Positions) -> Scores:
+    """At x = 0: how far λ must fall for each slack to close, or the slack if λ leaves it alone."""
+    operator, (m, d) = problem.operator, problem.operator.shape
+    zero, zeros = jnp.zeros((), operator.offset.dtype), jnp.zeros(d + m, operator.offset.dtype)
+    duals = zeros
+    if problem.dual_moves:
+        z = jnp.where(problem.costs.is_basic(positions), pinned(problem.costs.base, positions), 0)
+        duals = z.at[:d].set(-operator.transposed_times((jnp.arange(m, dtype=jnp.int32), z[d:])))
+    point = Point(zeros.at[d:].set(-operator.target()), duals)
+    slack, rate = margins(problem, positions, zero, point, Point(zeros, zeros))
+    scores = jnp.minimum(*(slack / jnp.where(rate > 0, rate, 1)))
+    return (scores - jnp.min(scores, initial=0)).astype(jnp.float32)
+
+
+def _varied(scores: Scores, count: int | None, salt: Index) -> Scores:
+    """Where many variables are tied, the first few would all be of one kind, and soon used up.
+
+    So violators beyond the worst count as ties, which are drawn by lot. A few variables are taken
+    whatever their scores, so that something blocks every step: one that is too long shows which
+    are missing, and a ray would show nothing.
+    """
+    if count is None:
+        return scores
+    mildest = -jax.lax.top_k(-scores, count // 2)[0][-1]
+    numbers = jnp.arange(len(scores), dtype=jnp.uint32) + salt.astype(jnp.uint32)
+    lots = (numbers * np.uint32(0x9E3779B1)).astype(jnp.float32) * 2.0**-52  # Fibonacci hashing
+    scores = jnp.where(scores <= jnp.minimum(mildest, -0.25), scores, jnp.maximum(scores, lots))
+    sample = np.random.default_rng(0).integers(len(scores), size=count // SAMPLED, dtype=np.int32)
+    return scores.at[sample].min(np.finfo(np.float32).min)
+
+
+def _lowest(scores: Vector, count: int | None) -> Indices | None:
+    return None if count is None else jax.lax.top_k(-scores, count)[1]
+
+
+def _sorted(indices: Indices | None) -> Indices | None:
+    """So that the least-index rule breaks ties as it does on the whole problem."""
+    return None if indices is None else jnp.sort(indices)
