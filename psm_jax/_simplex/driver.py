@@ -84,7 +84,8 @@ def follow(
         buffers = buffers._replace(pivots=0, max_pivots=buffers.max_unrecorded, depth=None)
     problems = _for_pivoting(problems)
     if not is_traced(problems, cursor, lambda_min):
-        return _Driver(problems, fetched(cursor), buffers).follow(lambda_min, clock, lambda_unit)
+        cursor, lambda_min = fetched((cursor, lambda_min))
+        return _Driver(problems, cursor, buffers).follow(lambda_min, clock, lambda_unit)
     limit, slots = buffers.pivots or buffers.max_pivots, buffers.slots(buffers.capacity)
     goal = _goal(lambda_min, buffers._replace(max_pivots=limit), limit)
     options: Any = {"slots": slots, "schedule": schedule(), "mesh": buffers.mesh}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._xla.arrays import Flag, Index, Scalar, select
+from ..._xla.arrays import Flag, Index, Scalar, finite, select
 from ..._xla.kernels import Packed, pack, settled
 from ..._xla.lanes import any_lane, by_schedule
 from ..._xla.meshes import varying
@@ -128,6 +128,9 @@ def _round(problem: Problem, goal: Goal, schedule: str, state: _State) -> _State
 
     # Only a dictionary that comes straight from the data may end the path.
     is_final = (cursor.pivots == checkpoint.pivots) & (reason != Reason.POSSIBLY_UNBOUNDED.value)
+    if not problem.dual_moves:  # boxes close as λ falls, so only a check at the end sees them all
+        rebuilt_at = finite(state.record.cursor.lam)
+        is_final &= (cursor.status != Status.COMPLETE.value) | (rebuilt_at <= goal.lambda_min)
     record = after.record._replace(
         cursor=cursor.with_status(jnp.where(is_final, cursor.status, PAUSED))
     )

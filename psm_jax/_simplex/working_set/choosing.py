@@ -56,7 +56,8 @@ class WorkingSet(NamedTuple):
     def chosen(cls, problem: Problem, cursor: Cursor, scores: Scores, shape: Shape) -> Self:
         operator, costs, d = problem.operator, problem.costs, problem.operator.shape[1]
         is_basic = costs.is_basic(cursor.positions)
-        columns = jnp.where(is_basic[:d], -jnp.inf, scores[:d])
+        # An unpenalised column is always at its corner.
+        columns = jnp.where((is_basic | costs.middles().is_empty)[:d], -jnp.inf, scores[:d])
         rows = jnp.where(is_basic[d:], scores[d:], -jnp.inf)
         if operator.is_symmetric:
             features = _sorted(_lowest(jnp.minimum(rows, columns), shape.columns))

@@ -124,7 +124,9 @@ def sift(
     )
     made = trial.cursor.pivots - cursor.pivots
     others = Others(problem, cursor.positions, chosen, magnitudes, pull)
-    right, scores = price(others, Points.of(working, iterates), made, stride)
+    right, fresh = price(others, Points.of(working, iterates), made, stride)
+    # Until there is progress, those that were missed before are still needed.
+    scores = jnp.where((right == 0) & (scores < 0), jnp.minimum(scores, fresh), fresh)
 
     # Only the whole problem can prove that it is infeasible, or beyond the dtype.
     is_whole = (right > made) & ~is_dead_end(trial.cursor.status)
