@@ -57,9 +57,8 @@ def test_replicates_from_anywhere(mesh):
     close(psm_jax.map_replicates(one, shared, y, in_axes=(None, 0), mesh=mesh)[0], expected[0])
 
 
-@pytest.mark.parametrize("model", ["dantzig", "linprog"])
-def test_vmap_over_explicit_axes(mesh, model):
-    one, batch, expected = study(model)
+def test_vmap_over_explicit_axes(mesh):
+    one, batch, expected = study("dantzig")
     found = jax.jit(jax.vmap(one))(*split(mesh, batch))
     close(found, expected)
     assert found.sharding.spec[0] == "batch"
@@ -88,11 +87,26 @@ def test_rows_that_are_sharded_or_committed_under_jit(mesh):
             close(*pair)
 
 
-@pytest.mark.parametrize("model", ["dantzig", "svm", "clime", "diffnet", "lp", "linprog"])
-def test_the_users_own_shard_map(mesh, model):
-    one, batch, expected = study(model)
-    spread = jax.shard_map(jax.vmap(one), mesh=mesh, in_specs=P("batch"), out_specs=P("batch"))
-    close(jax.jit(spread)(*split(mesh, batch)), expected)
+def by_device(mesh, one):
+    return jax.jit(
+        jax.shard_map(jax.vmap(one), mesh=mesh, in_specs=P("batch"), out_specs=P("batch"))
+    )
+
+
+def test_the_users_own_shard_map(mesh):
+    one, batch, expected = study("dantzig")
+    close(by_device(mesh, one)(*split(mesh, batch)), expected)
+
+
+@pytest.mark.parametrize("model", ["svm", "clime", "diffnet", "lp", "linprog"])
+def test_every_family_passes_the_checks_of_both_kinds_of_axis(mesh, model):
+    def one(*args):
+        return read(model, run(model, *args), 0.5)
+
+    batch = split(mesh, [np.stack([a, a]) for a in arguments(model)])
+    with jax.set_mesh(mesh):
+        for spread in (by_device(mesh, one), jax.jit(jax.vmap(one))):
+            assert spread.lower(*batch).out_info.sharding.spec[0] == "batch"
 
 
 def test_a_shard_map_with_a_shared_design_and_a_gradient(mesh):

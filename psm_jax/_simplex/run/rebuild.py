@@ -129,9 +129,9 @@ def _is_optimal(
     # Small violations are not enough: an ill-conditioned basis magnifies even the data's rounding.
     primal_bound = primal_error + tol.eps * sizes.primal
     dual_bound = dual_error + tol.eps * sizes.z
-    # A loss charges for any error at all.
-    price = sizes.dual if problem.dual_moves else jnp.maximum(sizes.z, hidden_price)
-    objective_error = primal_bound * price + dual_bound * sizes.x
+    price = sizes.dual if problem.dual_moves else sizes.z  # a loss charges for any error at all
+    hidden = hidden_price * jnp.minimum(primal_bound, UNRESOLVED * tol.eps * sizes.x)
+    objective_error = jnp.maximum(primal_bound * price, hidden) + dual_bound * sizes.x
     if problem.is_compensated:
         # Then violations of the size of a tie only come from storing x and z.
         ties = tol.slack * (sizes.primal * price + sizes.dual * sizes.x)

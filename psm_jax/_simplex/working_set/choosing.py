@@ -122,7 +122,7 @@ def _varied(scores: Scores, count: int | None, salt: Index) -> Scores:
     """
     if count is None:
         return scores
-    mildest = -jax.lax.top_k(-scores, count // 2)[0][-1]
+    mildest = jnp.max(scores[jax.lax.top_k(-scores, count // 2)[1]])
     numbers = jnp.arange(len(scores), dtype=jnp.uint32) + salt.astype(jnp.uint32)
     lots = (numbers * np.uint32(0x9E3779B1)).astype(jnp.float32) * 2.0**-52  # Fibonacci hashing
     scores = jnp.where(scores <= jnp.minimum(mildest, -0.25), scores, jnp.maximum(scores, lots))

@@ -133,7 +133,11 @@ def price(others: Others, points: Points, last: Index, stride: Index) -> tuple[I
     found = jax.lax.fori_loop(jnp.int32(0), passes, one_pass, blank)
     earliest = jnp.min(jnp.stack([jnp.min(each, initial=0) for each in found.values()]))
     right = (never + jnp.floor(earliest).astype(jnp.int32)) * stride
-    return right, jnp.concatenate([found.get(side, scores[side]) for side in (DUAL, PRIMAL)])
+    # What was in the basis has been measured on the wrong side, and if it has left it is near.
+    is_basic, d = problem.costs.is_basic(others.positions), problem.operator.shape[1]
+    was_in_basis = jnp.concatenate([is_basic[:d], ~is_basic[d:]])
+    each = jnp.concatenate([found.get(side, scores[side]) for side in (DUAL, PRIMAL)])
+    return right, jnp.where(was_in_basis, 0, each)
 
 
 def _room(
