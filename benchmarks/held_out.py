@@ -6,7 +6,6 @@ It trains on the even rows and scores on the odd ones, with columns standardised
 Where rows have classes, they are sorted by class first. The data are read from `../shared`.
 """
 
-import argparse
 import sys
 import warnings
 
@@ -24,7 +23,7 @@ from sklearn.utils import get_tags
 from psm_jax import estimators
 
 from . import reference
-from .timing import header, row
+from .timing import chosen_sections, header, row
 
 REGRESSIONS = ("eyedata", "gasoline", "diabetes_x2", "barro")
 CLASSIFICATIONS = ("colon", "leukemia", "tcga_gbm")
@@ -156,16 +155,10 @@ def ridges():
         )
 
 
-SECTIONS = {f.__name__: f for f in (regression, classification, graphs, ridges)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all")
-    names = parser.parse_args().sections or SECTIONS
-    if unknown := set(names) - set(SECTIONS):
-        parser.error(f"unknown sections: {sorted(unknown)}")
+    sections, _ = chosen_sections(__doc__, (regression, classification, graphs, ridges))
     if not reference.SHARED.is_dir():
         sys.exit("The real data sets in ../shared are not here.")
     warnings.simplefilter("ignore")
-    for section in names:
-        SECTIONS[section]()
+    for section in sections:
+        section()

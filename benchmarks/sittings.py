@@ -1,4 +1,4 @@
-"""What `benchmarks.waiting` times. Each runs in a new process, on any release of the package.
+"""What `benchmarks.waiting` and `benchmarks.large` time, in a new process, on any release.
 
     python benchmarks/sittings.py name
 
@@ -109,6 +109,12 @@ def _study(count):
 
 def replicates(count=200):
     return [float(np.abs(np.asarray(_study(count)())).sum())]
+
+
+def peak():
+    """In bytes. Unlike `ru_maxrss`, this is not inherited from the parent. It needs Linux."""
+    lines = pathlib.Path("/proc/self/status").read_text().splitlines()
+    return 1024 * next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
 
 
 def once(call):

@@ -1,11 +1,10 @@
-"""Time and memory beside pyprimal, HiGHS and scikit-learn, on whatever device JAX finds.
+"""Time and memory beside fastclime, quantreg, pyprimal, HiGHS and scikit-learn.
 
     python -m benchmarks.speed [section ...]
 
 Our times are for the path and one `coef`, from NumPy input: the median of warm calls.
 """
 
-import argparse
 import math
 import warnings
 
@@ -17,10 +16,9 @@ import scipy.sparse as sp
 import psm_jax
 from psm_jax import datasets
 
-from . import reference
+from . import r_peers, reference
 from .timing import (
-    configure,
-    describe_machine,
+    chosen_sections,
     duration,
     header,
     in_fresh_process,
@@ -106,6 +104,45 @@ def last_point(peer, lam):
     """The last knot of pyprimal's path that is not below λ."""
     place = np.flatnonzero(peer.lambda_ >= lam)[-1]
     return peer.lambda_[place], peer.beta[:, place]
+
+
+def fastest():
+    columns = "First call", "Warm", "Peer", "Its time", "Ratio", "Same optimum"
+    header("Beside the fastest peers", "Work", *columns)
+
+    def beside(work, ours, *theirs):
+        compare(f"{work} | {duration(ours.first)}", ours.seconds, *theirs)
+
+    if reason := r_peers.missing("fastclime"):
+        print(f"fastclime is skipped: {reason}.")
+    else:
+        for d in (1000, 2000):
+            (X, y), lam = table2(200, d), sparse_stop(200, d)
+            ours = timed(solve_and_read(psm_jax.dantzig_path, X, y, lambda_min=lam), 9)
+            path = ours.result[0]
+            seconds, (knot, norm) = r_peers.run("dantzig", X, y, lam, int(path.num_pivots) + 5)
+            beside(f"Dantzig, 200 × {d}", ours, "fastclime", seconds, path.objective(knot), norm)
+
+        (X,) = on_host(datasets.precision_graph(jax.random.key(KEY), 400, 200)[:1])
+        ours = timed(solve_and_read(psm_jax.clime_path, X, lambda_min=0.1), 9)
+        path = ours.result[0]
+        seconds, found = r_peers.run("clime", X, X[:, 0], 0.1, int(path._history.pivots.max()) + 5)
+        # Its columns stop at knots of their own, so every tenth is read there.
+        knots, norms = found.reshape(2, -1)[:, ::10]
+        own = np.abs(path.coef(knots, symmetrize=False)).sum(axis=1)[:, ::10].diagonal()
+        beside("CLIME, band, 400 × 200, to λ = 0.1", ours, "fastclime", seconds, own, norms)
+
+    if reason := r_peers.missing("quantreg"):
+        print(f"quantreg is skipped: {reason}.")
+        return
+    X, y = table2(20_000, 20, 5)
+    ours = timed(solve_and_read(psm_jax.quantile_path, X, y, lambda_min=20.0), 3)
+    seconds, coef = r_peers.run("quantile", X, y, 20.0)
+    optima = (
+        ours.result[0].objective(20.0),
+        np.abs(y - X @ coef).sum() / 2 + 20 * np.abs(coef).sum(),
+    )
+    beside("Median regression, 20,000 × 20, to λ = 20", ours, "quantreg, one λ", seconds, *optima)
 
 
 def peers():
@@ -344,15 +381,6 @@ def memory():
         )
 
 
-SECTIONS = {f.__name__: f for f in (peers, batches, pivots, compiles, memory)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all")
-    names = parser.parse_args().sections or SECTIONS
-    if unknown := set(names) - set(SECTIONS):
-        parser.error(f"unknown sections: {sorted(unknown)}")
-    configure()
-    describe_machine()
-    for name in names:
-        SECTIONS[name]()
+    for section in chosen_sections(__doc__, (fastest, peers, batches, pivots, compiles, memory))[0]:
+        section()

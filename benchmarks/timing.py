@@ -1,12 +1,13 @@
 """Measuring, and printing what was measured."""
 
+import argparse
 import os
 import platform
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -45,7 +46,7 @@ def in_turns(*calls: tuple[Callable[[], Any], int], rounds: int = 5) -> list[flo
 
 def in_fresh_process(module: str, expression: str) -> list[float]:
     """For first calls and peak memory, which only a new process without a cache shows."""
-    code = f"from {module} import *; configure(); print(*{expression})"
+    code = f"from {__name__} import *; from {module} import *; configure(); print(*{expression})"
     output = subprocess.run(
         [sys.executable, "-c", code],
         capture_output=True,
@@ -79,6 +80,23 @@ def describe_machine() -> None:
         f"Python {platform.python_version()}, JAX {jax.__version__}, "
         f"NumPy {np.__version__}, {dtype}"
     )
+
+
+def chosen_sections(
+    description: str, sections: Sequence[Callable], **counts: int
+) -> tuple[list[Callable], argparse.Namespace]:
+    """Those named on the command line, once the machine is set up and described."""
+    by_name = {section.__name__: section for section in sections}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(by_name)}; by default all")
+    for name, default in counts.items():
+        parser.add_argument(f"--{name}", type=int, default=default)
+    args = parser.parse_args()
+    if unknown := set(args.sections) - set(by_name):
+        parser.error(f"unknown sections: {sorted(unknown)}")
+    configure()
+    describe_machine()
+    return [by_name[name] for name in args.sections or by_name], args
 
 
 def duration(seconds: float) -> str:

@@ -5,22 +5,12 @@
 It needs a git checkout, from which it takes that release. Caches go into a temporary folder.
 """
 
-import argparse
-import contextlib
-import json
-import os
-import pathlib
 import statistics
-import subprocess
-import sys
 import tempfile
 
-import numpy as np
+from .releases import Version, agreement, ask, beside_release, in_turns, serving
+from .timing import duration, header, row
 
-from .timing import configure, describe_machine, duration, header, row
-
-RELEASE = "94be09b"
-ROOT = pathlib.Path(__file__).resolve().parents[1]
 WORK = {
     "sitting": "The sitting",
     "dantzig": "Dantzig, 100 × 250",
@@ -41,26 +31,6 @@ WORST = [
     ("linprog", {"n": 4}),
     ("linprog", {"n": 77}),
 ]
-
-
-class Version:
-    """One version of the package, and how to run a new process on it."""
-
-    def __init__(self, source: pathlib.Path) -> None:
-        self.source = source
-
-    def start(self, name: str, cache: str) -> subprocess.Popen:
-        environment = os.environ | {"PYTHONPATH": str(self.source), "PSM_JAX_CACHE_DIR": cache}
-        command = [sys.executable, str(ROOT / "benchmarks" / "sittings.py"), name]
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        return subprocess.Popen(command, env=environment, text=True, **pipes)
-
-    def run(self, name: str, cache: str = "") -> dict:
-        return json.loads(self.start(name, cache).communicate()[0])
-
-
-def agreement(first: list, second: list) -> str:
-    return "yes" if np.allclose(first, second, rtol=1e-8) else "**no**"
 
 
 def first_calls(old: Version, new: Version, rounds: int) -> None:
@@ -94,39 +64,14 @@ def shapes(old: Version, new: Version, rounds: int) -> None:
 
 
 def warm(old: Version, new: Version, rounds: int) -> None:
-    def timed(servers: list[subprocess.Popen], *request: object) -> list:
-        for server in servers:
-            print(json.dumps(request), file=server.stdin, flush=True)
-        return [json.loads(server.stdout.readline()) for server in servers]
-
     header("Warm, where padding is worst", "Work", "0.1.0", "Now", "Ratio", "Same answers")
-    with contextlib.ExitStack() as stack:
-        servers = [stack.enter_context(version.start("serve", "")) for version in (old, new)]
+    with serving(old, new) as servers:
         for name, keywords in WORST:
-            found = [answer for _, answer in timed(servers, name, keywords, 1)]  # both compile
-            turns = [
-                [timed([s], name, keywords, 3)[0][0] for s in servers] for _ in range(3 * rounds)
-            ]
-            before, now = np.median(turns, axis=0)
+            found = [answer for _, answer in ask(servers, name, keywords, 1)]  # both compile
+            before, now = in_turns(servers, name, keywords, repeats=3, rounds=3 * rounds)
             title = ", ".join([name, *(f"{key} = {value}" for key, value in keywords.items())])
             row(title, duration(before), duration(now), f"{now / before:.2f}", agreement(*found))
-        for server in servers:
-            server.communicate()
 
-
-SECTIONS = {f.__name__: f for f in (first_calls, shapes, warm)}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all")
-    parser.add_argument("--rounds", type=int, default=3)
-    args = parser.parse_args()
-    if unknown := set(args.sections) - set(SECTIONS):
-        parser.error(f"unknown sections: {sorted(unknown)}")
-    configure()
-    describe_machine()
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "psm_jax"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        for section in args.sections or SECTIONS:
-            SECTIONS[section](Version(pathlib.Path(folder)), Version(ROOT), args.rounds)
+    beside_release(__doc__, first_calls, shapes, warm)

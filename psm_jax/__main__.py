@@ -51,9 +51,11 @@ def main(arguments: list[str] | None = None) -> int:
         return 0
     if args.replicates < 1:
         check.error("--replicates must be at least 1")
-    os.environ.setdefault("PSM_JAX_CACHE_DIR", "")  # so that a first call compiles
     return _check.main(args.models, args.dtypes, args.replicates)
 
 
-if __name__ == "__main__" and (status := main()):
-    sys.exit(status)
+if __name__ == "__main__":
+    if "check" in sys.argv:  # so that its first calls compile
+        os.environ.setdefault("PSM_JAX_CACHE_DIR", "")
+    if status := main():
+        sys.exit(status)

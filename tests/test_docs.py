@@ -1,5 +1,6 @@
 """The examples in the README and the docs, and the notebooks, all run."""
 
+import json
 import re
 
 import pytest
@@ -33,3 +34,12 @@ def test_notebooks(file, monkeypatch):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("Device:" in output.get("text", "") for output in outputs)
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("file", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda file: file.stem)
+def test_notebooks_are_kept_with_small_pictures_and_no_errors(file):
+    cells = json.loads(file.read_text())["cells"]
+    outputs = [output for cell in cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(o["output_type"] == "error" or o.get("name") == "stderr" for o in outputs)
+    assert file.stat().st_size < 150_000

@@ -1,0 +1,48 @@
+# Rscript r_peers.R work folder lambda knots
+# Reads X.bin (and y.bin), times the peer without its input and output, and writes out.bin:
+# the seconds, then what `r_peers.py` needs to check the optimum.
+arguments <- commandArgs(trailingOnly = TRUE)
+work <- arguments[1]
+lambda <- as.numeric(arguments[3])
+knots <- as.integer(arguments[4])
+read <- function(name) {
+  file <- file.path(arguments[2], name)
+  readBin(file, "double", file.size(file) / 8)
+}
+y <- read("y.bin")
+X <- matrix(read("X.bin"), nrow = length(y), byrow = TRUE)
+
+timed <- function(call) {
+  seconds <- c()
+  while (length(seconds) < 3 && sum(seconds) < 5) {
+    seconds <- c(seconds, system.time(capture.output(result <- call()))[["elapsed"]])
+  }
+  list(seconds = median(seconds), result = result)
+}
+
+if (work == "dantzig") {
+  loadNamespace("fastclime")
+  run <- timed(function() fastclime::dantzig(X, y, lambda, knots))
+  last <- max(which(run$result$lambdalist >= lambda))
+  found <- c(run$result$lambdalist[last], sum(abs(run$result$BETA0[, last])))
+} else if (work == "clime") {
+  loadNamespace("fastclime")
+  run <- timed(function() fastclime::fastclime(X, lambda, knots))
+  last <- apply(run$result$lambdamtx >= lambda, 2, function(above) max(which(above)))
+  columns <- seq_along(last)
+  norms <- sapply(columns, function(j) sum(abs(run$result$icovlist[[last[j]]][, j])))
+  found <- c(run$result$lambdamtx[cbind(last, columns)], norms)
+} else {
+  # At the median, the penalty is more rows. That also lets quantreg set most rows aside first.
+  loadNamespace("quantreg")
+  set.seed(0)
+  rows <- rbind(X, diag(2 * lambda, ncol(X)))
+  responses <- c(y, numeric(ncol(X)))
+  runs <- list(
+    timed(function() quantreg::rq.fit.lasso(X, y, 0.5, rep(2 * lambda, ncol(X)))),
+    timed(function() suppressWarnings(quantreg::rq.fit.pfn(rows, responses, 0.5)))
+  )
+  run <- runs[[which.min(sapply(runs, function(run) run$seconds))]]
+  found <- run$result$coefficients
+}
+writeBin(as.double(c(run$seconds, found)), file.path(arguments[2], "out.bin"))
