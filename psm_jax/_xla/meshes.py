@@ -73,6 +73,7 @@ def varying(tree: Tree, *like: object) -> Tree:
 
 def no_mesh() -> contextlib.AbstractContextManager[Any]:
     """For a plain call, which places its own work."""
-    if jax.sharding.get_abstract_mesh().empty:
-        return contextlib.nullcontext()
-    return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
+    if not jax.sharding.get_abstract_mesh().empty:
+        with contextlib.suppress(ValueError):  # on constants inside a trace, the mesh must stay
+            return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
+    return contextlib.nullcontext()

@@ -215,3 +215,11 @@ def test_new_data_of_the_same_shape_is_not_traced_again(model):
     use(1)
     assert compile_events(lambda: use(2)) == []
     assert "jaxpr_trace_duration" in compile_events(lambda: jax.jit(lambda x: x + 1)(1.0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model, end", [("dantzig", "COMPLETE"), ("lpd", "INFEASIBLE")])
+def test_a_nearly_square_design_reaches_its_rank_on_the_formed_gram_matrix(model, end):
+    path = solve(model, *data(model, (304, 880), kind="genotypes"))
+    assert path.status == psm_jax.Status[end]
+    assert np.max(path.certificate(path.knots[::-200])) < 1e-9

@@ -20,6 +20,7 @@ ENTRIES_PER_VARIABLE = 60  # what its share of the ratio tests and updates costs
 MIN_SHRINKAGE = 4
 PER_SLOT = 3  # of a symmetric operator's features, a basis may take two for each slot
 SAMPLED = 16  # one in so many of a set
+FIRST = np.finfo(np.float32).min  # the best score outside the basis
 
 Scores = Float32[Array, " variables"]  # the lowest make the next working set
 Pull = Float[Array, "2 columns"]  # Mᵀz over the rows that are left out, and its rate in λ
@@ -56,8 +57,10 @@ class WorkingSet(NamedTuple):
     def chosen(cls, problem: Problem, cursor: Cursor, scores: Scores, shape: Shape) -> Self:
         operator, costs, d = problem.operator, problem.costs, problem.operator.shape[1]
         is_basic = costs.is_basic(cursor.positions)
-        # An unpenalised column is always at its corner.
-        columns = jnp.where((is_basic | costs.middles().is_empty)[:d], -jnp.inf, scores[:d])
+        # Nothing may come before the basis. Next come the unpenalised, always at their corners.
+        is_free = costs.middles().is_empty & (cursor.positions == 0)
+        scores = jnp.where((scores > FIRST) & ~is_free, scores, FIRST)
+        columns = jnp.where(is_basic[:d], -jnp.inf, scores[:d])
         rows = jnp.where(is_basic[d:], scores[d:], -jnp.inf)
         if operator.is_symmetric:
             features = _sorted(_lowest(jnp.minimum(rows, columns), shape.columns))
@@ -127,7 +130,7 @@ def _varied(scores: Scores, count: int | None, salt: Index) -> Scores:
     lots = (numbers * np.uint32(0x9E3779B1)).astype(jnp.float32) * 2.0**-52  # Fibonacci hashing
     scores = jnp.where(scores <= jnp.minimum(mildest, -0.25), scores, jnp.maximum(scores, lots))
     sample = np.random.default_rng(0).integers(len(scores), size=count // SAMPLED, dtype=np.int32)
-    return scores.at[sample].min(np.finfo(np.float32).min)
+    return scores.at[sample].min(FIRST)
 
 
 def _lowest(scores: Vector, count: int | None) -> Indices | None:

@@ -79,6 +79,15 @@ def test_unpenalised_columns_stay_in_the_working_set(sets, monkeypatch):
 
 
 @pytest.mark.slow
+def test_more_unpenalised_columns_than_fit_never_crowd_out_the_basis(sets):
+    X, y = data(shape=SHAPE)
+    X[:, :100] = np.tile(X[:, :2], 50)
+    keywords = {"penalty_weights": 1.0 * (np.arange(SHAPE[1]) >= 100)}
+    assert_optimal(solve("dantzig", X, y, **keywords), problems("dantzig", X, y, **keywords))
+    assert sets
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [SHAPE, (900, 6)], ids=["columns", "rows"])
 @pytest.mark.parametrize("model", ["quantile", "svm", "compressed_sensing"])
 def test_dense_operators(sets, monkeypatch, model, shape):

@@ -37,10 +37,11 @@ class Gram(Operator):
         """Also hold XᵀX, so that a pivot reads only its active rows and none of X.
 
         That pays if X is tall. It also pays if X is nearly square and too large for the cache,
-        where forming it takes as long as d / 80 pivots.
+        where forming it takes as long as d / 80 pivots; but float32 cannot spare the digits.
         """
         d, n = self.features.shape
-        if d >= n and not (d <= min(3 * n, 3000) and n * d >= 2**18):
+        is_nearly_square = d <= min(3 * n, 3000) and n * d >= 2**18
+        if d >= n and not (is_nearly_square and self.features.dtype == jnp.float64):
             return self
         return self.replace(formed=Dense(self.target(), self.matrix(), symmetric=True))
 
