@@ -69,13 +69,10 @@ class WorkingSet(NamedTuple):
         if ranked is not None and shape.columns:
             partners = operator.partners(ranked, finite(1 / costs.middles().base[:d]))
             if partners is not None:  # far from their corners now, they get there in one pivot
-                columns = columns.at[partners].min(
-                    jnp.linspace(0, 0.5, len(ranked), dtype="float32")
-                )
-        return cls(
-            _sorted(ranked),
-            _sorted(_lowest(_varied(columns, shape.columns, cursor.pivots), shape.columns)),
-        )
+                by_rank = jnp.linspace(0, 0.5, len(ranked), dtype="float32")
+                columns = columns.at[partners].min(by_rank)
+        columns = _varied(columns, shape.columns, cursor.pivots)
+        return cls(_sorted(ranked), _sorted(_lowest(columns, shape.columns)))
 
     def variables(self, problem: Problem) -> Int[Array, " variables"]:
         rows, columns = (

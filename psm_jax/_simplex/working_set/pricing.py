@@ -121,9 +121,8 @@ def price(others: Others, points: Points, last: Index, stride: Index) -> tuple[I
             )
             if half is not None:  # boxes are long, so what was near in the first is far behind
                 nearness = jnp.where(boxes[None, :] == last // stride, nearness, jnp.inf)
-            failed = (boxes - never).astype(room.dtype)[None, :] + 0.5 / jnp.where(
-                room < 0, 1 - room, 1
-            )
+            mildness = 0.5 / jnp.where(room < 0, 1 - room, 1)
+            failed = (boxes - never).astype(room.dtype)[None, :] + mildness
             each = jnp.where(is_checked[side][:, None] | (room >= 0), nearness, failed)
             return jnp.minimum(sofar[side], jnp.min(each.astype(jnp.float32), axis=1))
 
@@ -154,10 +153,9 @@ def _room(
     ends = zip(costs.corners(positions), slacks(table, at, free), strict=True)
     slack = jnp.minimum(*(jnp.where(exists[:, None], gap, jnp.inf) for exists, gap in ends))
     drift = jnp.zeros_like(slack)
-    if radius is not None:  # a kink's corner moves only along its middle segment
-        steepest = jnp.where(
-            at == 0, jnp.maximum(jnp.abs(rate[1]), jnp.abs(rate[2])), jnp.abs(rate[0])
-        )
+    if radius is not None:  # the corners move with λ too
+        level, lower, upper = jnp.abs(rate)
+        steepest = jnp.where(at == 0, jnp.maximum(lower, upper), level)
         drift = radius[0] + steepest * radius[1][None, :]
     span = jnp.where(at == 0, finite(jnp.abs(table[1])) + finite(jnp.abs(table[2])), drift)
     span += tolerance[None, :] + jnp.finfo(free.dtype).tiny

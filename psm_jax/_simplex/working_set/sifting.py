@@ -125,8 +125,9 @@ def sift(
     made = trial.cursor.pivots - cursor.pivots
     others = Others(problem, cursor.positions, chosen, magnitudes, pull)
     right, fresh = price(others, Points.of(working, iterates), made, stride)
-    # Until there is progress, those that were missed before are still needed.
-    scores = jnp.where((right == 0) & (scores < 0), jnp.minimum(scores, fresh), fresh)
+    # Until there is progress, earlier violators are still needed, but after all the new ones.
+    earlier = jnp.where((right == 0) & (scores < 0), scores / (2 * size + 2), jnp.inf)
+    scores = jnp.minimum(fresh, earlier)
 
     # Only the whole problem can prove that it is infeasible, or beyond the dtype.
     is_whole = (right > made) & ~is_dead_end(trial.cursor.status)
