@@ -24,6 +24,7 @@ class Tolerances(NamedTuple):
     knot_error: float  # a knot that may be off by this many ties waits for a rebuild
     drop: float  # a knot this far below the last rebuild is lost in older rounding
     least_knot: float  # below this λ, a knot may come from rounding the data to the dtype
+    near_end: float  # a path whose digits run out this close to its end has got there
     compensation: float  # the share of its error that a compensated solve keeps
     extra_solves: int  # in each direction of a pivot on an ill-conditioned operator
     update_limit: int  # pivots between rebuilds
@@ -46,6 +47,7 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
             knot_error=32,
             drop=1e-5,
             least_knot=0,
+            near_end=512 * eps,
             compensation=2**-12,
             extra_solves=1,
             update_limit=64,
@@ -64,6 +66,7 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
         knot_error=16,
         drop=1e-2,
         least_knot=2e-5,
+        near_end=0,  # real knots can lie closer
         compensation=1,  # the rounding of float32 covariances outweighs that of the solve
         extra_solves=0,  # the data's own rounding ends a path before one would help
         update_limit=32,

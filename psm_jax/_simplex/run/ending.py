@@ -23,7 +23,7 @@ def ended(
 
 
 def _completed_within_rounding(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
-    """A path that turns infeasible within rounding of its end is complete.
+    """A path that turns infeasible or singular within rounding of its end is complete.
 
     But if it was still pivoting at the scale of rounding, more knots may be hidden there.
     """
@@ -31,6 +31,7 @@ def _completed_within_rounding(problem: Problem, cursor: Cursor, lambda_min: Sca
     rate = jnp.maximum(jnp.max(problem.costs.rate[2]) / problem.floors.primal, 1)
     shift = (cursor.lam - lambda_min) * rate
     is_rounding = (cursor.status == Status.INFEASIBLE.value) & (shift <= tol.violation)
+    is_rounding |= (cursor.status == Status.PRECISION_LIMIT.value) & (shift < tol.near_end)
     complete = cursor._replace(lam=lambda_min, bottom=cursor.lam).with_status(Status.COMPLETE)
     limited = cursor.with_status(Status.PRECISION_LIMIT)
     return select(
