@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._xla.arrays import Flag, Index, Scalar, dot, entry, largest, select
-from ..._xla.kernels import materialised, reduced
+from ..._xla.kernels import materialised, reduced, settled
 from ..._xla.struct import STATIC, Struct
 from ..problem.basis import EMPTY, Basis, first_indices
 from ..problem.costs import Positions, Problem
@@ -248,10 +248,12 @@ class Full(NamedTuple):
         in_row, in_column = self._unit(pivot.leaving, 0) > 0, self._unit(pivot.entering, 1) > 0
         u, rho = jnp.where(in_row, 1, column), jnp.where(in_column, 1, row)
         basic, nonbasic = self.basic_variables, self.nonbasic_variables
+        # If each list were written from the other, XLA would copy one.
+        entering, leaving = settled((entry(nonbasic, pivot.entering), entry(basic, pivot.leaving)))
         return Full(
             _rank_one(self.entries, in_row, in_column, u, rho, pivot.reciprocal),
-            jnp.where(in_row, entry(nonbasic, pivot.entering), basic),
-            jnp.where(in_column, entry(basic, pivot.leaving), nonbasic),
+            jnp.where(in_row, entering, basic),
+            jnp.where(in_column, leaving, nonbasic),
         )
 
 
