@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._xla.arrays import Flag, Index, Scalar, dot, entry, largest, select
-from ..._xla.kernels import materialised, reduced, settled
+from ..._xla.kernels import materialised, reduced
 from ..._xla.struct import STATIC, Struct
 from ..problem.basis import EMPTY, Basis, first_indices
 from ..problem.costs import Positions, Problem
@@ -40,11 +40,15 @@ class Exchange(NamedTuple):
     primal_cell: Index
     dual_cell: Index
     reciprocal: Scalar  # of the entry of the tableau
+    # That leave and enter. If each list of a full tableau were read for the other, XLA would copy.
+    variables: tuple[Index, Index] | None = None
 
     def only_if(self, condition: Flag) -> "Exchange":
         """Otherwise an exchange that touches no cell."""
         nowhere = jnp.int32(-1)
-        idle = Exchange(nowhere, nowhere, nowhere, nowhere, jnp.zeros_like(self.reciprocal))
+        idle = Exchange(
+            nowhere, nowhere, nowhere, nowhere, jnp.zeros_like(self.reciprocal), self.variables
+        )
         return select(condition, self, idle)
 
 
@@ -242,14 +246,17 @@ class Full(NamedTuple):
         self, leaving: Index, entering: Index, element: Scalar, max_active: Index
     ) -> tuple[Exchange, Flag]:
         """The two variables trade cells, so there is always room."""
-        return Exchange(leaving, entering, leaving, entering, 1 / element), jnp.array(True)
+        variables = entry(self.basic_variables, leaving), entry(self.nonbasic_variables, entering)
+        return Exchange(leaving, entering, leaving, entering, 1 / element, variables), jnp.array(
+            True
+        )
 
     def exchanged(self, operator: Operator, pivot: Exchange, column: Vector, row: Vector) -> "Full":
         in_row, in_column = self._unit(pivot.leaving, 0) > 0, self._unit(pivot.entering, 1) > 0
         u, rho = jnp.where(in_row, 1, column), jnp.where(in_column, 1, row)
         basic, nonbasic = self.basic_variables, self.nonbasic_variables
-        # If each list were written from the other, XLA would copy one.
-        entering, leaving = settled((entry(nonbasic, pivot.entering), entry(basic, pivot.leaving)))
+        assert pivot.variables is not None
+        leaving, entering = pivot.variables
         return Full(
             _rank_one(self.entries, in_row, in_column, u, rho, pivot.reciprocal),
             jnp.where(in_row, entering, basic),
