@@ -77,12 +77,18 @@ def seconds(name: str, value: Any) -> float:
     return float(value)
 
 
+def _one_or_each(name: str, value: Data, length: int, one_for: str) -> Checked:
+    """A vector, for which one number may stand."""
+    values = array(name, value)
+    if values.ndim:
+        return flattened(name, values, length, one_for)
+    return values + np.zeros(length, values.dtype)
+
+
 def sample_weight(value: Data, rows: int, name: str = "sample_weight") -> Checked | None:
     if value is None:
         return None
-    weights = array(name, value)
-    weights = weights if weights.ndim else weights + np.zeros(rows, weights.dtype)
-    weights = _non_negative(name, flattened(name, weights, rows, "row of X"))
+    weights = _non_negative(name, _one_or_each(name, value, rows, "row of X"))
     if not is_traced(weights) and not np.asarray(weights).any():
         raise ValueError(f"{name} is zero in every row; at least one weight must be non-zero.")
     return weights
@@ -108,12 +114,7 @@ def penalty_weights(value: Data, shape: tuple[int, ...], names: Names = None) ->
 
 def mask(name: str, value: Data, length: int) -> Checked | None:
     """True, False, or a flag for each column. None if no flag is set."""
-    flags = array(name, False if value is None else value)
-    flags = (
-        flattened(name, flags, length, "column of X")
-        if flags.ndim
-        else flags + np.zeros(length, flags.dtype)
-    )
+    flags = _one_or_each(name, False if value is None else value, length, "column of X")
     if is_traced(flags):
         return flags != 0
     if not np.isin(flags, (0, 1)).all():

@@ -2,13 +2,13 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-Tree = TypeVar("Tree")
+from .arrays import Tree
 
 
 def _types(*trees: object) -> list[Any]:

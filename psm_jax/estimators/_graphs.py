@@ -100,14 +100,10 @@ class DifferentialNetwork(_Graph):
         fitted = self._solve(diffnet_path, *groups, ridge=self.ridge, folds=folds)
         self.difference_, self.ridge_ = fitted.coef, fitted.ridge
         self._keep(fitted)
-        (first, second), spread = (
-            (g.mean(axis=0) for g in groups),
-            sum(g.var(axis=0) for g in groups),
-        )
-        self._centre, self._slope = (
-            (first + second) / 2,
-            2 * (second - first) / np.where(spread > 0, spread, np.inf),
-        )
+        first, second = (group.mean(axis=0) for group in groups)
+        spread = sum(group.var(axis=0) for group in groups)
+        self._centre = (first + second) / 2
+        self._slope = 2 * (second - first) / np.where(spread > 0, spread, np.inf)
         self._threshold = np.mean([self._log_odds(group).mean() for group in groups])
         return self
 

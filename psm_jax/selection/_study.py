@@ -49,7 +49,8 @@ class Study(NamedTuple):
         model = kind.checked(**arguments)
         if any(rows is None for rows in model.sample_rows()):
             raise TypeError(f"{function.__name__} needs rows here: cov cannot be resampled.")
-        is_limited = any(keywords.get(name) is not None for name in Stops._fields[:3])
+        limits = "lambda_min", "max_nonzeros", "max_pivots"
+        is_limited = any(keywords.get(name) is not None for name in limits)
         return cls(model, stops, bool(standardize), is_limited)
 
     def scale(self, weights: RowWeights | None = None) -> Scale | None:
