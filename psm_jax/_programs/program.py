@@ -108,12 +108,14 @@ class _Job:
     """One executable, loaded or compiled by a thread of its own."""
 
     compiles = 0
+    _latest_shapes: Future[Any] | None = None
 
     def __init__(self, signature: Signature, may_load: bool = True) -> None:
         self.signature, self.may_load = signature, may_load
         self.is_used = self.is_loaded = False
         self.shapes: Future[Any] = Future()
         self.executable: Future[jax.stages.Compiled] = Future()
+        self._earlier_shapes, _Job._latest_shapes = _Job._latest_shapes, self.shapes
         if started(self._work, "psm_jax compiler") is None:
             with jax.core.eval_context():
                 self._work()
@@ -174,7 +176,10 @@ class _Job:
             # What comes from JAX's cache is serialised again without its code, so make that miss.
             # That cache stays in use after its setting is unset, so the setting cannot be asked.
             bound.__name__ += f"_{uuid.uuid4().hex}"
-        # Tracing holds the GIL, so in turns the first job gets to the compiler soonest.
+        # Tracing holds the GIL, so jobs take turns. They keep the order in which they were asked
+        # for, since the engine comes early and takes longest to compile.
+        if self._earlier_shapes is not None:
+            self._earlier_shapes.exception()
         with _tracing_lock:
             _Job.compiles += 1
             lowered = jax.jit(bound).lower(*arguments)

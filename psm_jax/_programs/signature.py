@@ -59,13 +59,9 @@ def _nodes(structure: Any) -> Iterator[tuple[Any, Any]]:
         yield from _nodes(child)
 
 
-def _files() -> list[pathlib.Path]:
-    return sorted(_PACKAGE.rglob("*.py"))
-
-
 def _source() -> str | None:
     try:
-        files = [(file.relative_to(_PACKAGE).as_posix(), file.read_bytes()) for file in _files()]
+        files = [(file.relative_to(_PACKAGE).as_posix(), file.read_bytes()) for file in _FILES]
     except OSError:
         return None
     return hashlib.sha256(repr(files).encode()).hexdigest() if files else None
@@ -86,7 +82,7 @@ def _is_source_unchanged() -> bool:
 # If this module is itself reloaded, the others may hold any earlier version of their source.
 _is_reloaded = "_SOURCE" in globals()
 _PACKAGE = pathlib.Path(__file__).parents[1]
-_FILES = _files()
+_FILES = sorted(_PACKAGE.rglob("*.py"))
 _STAMPS = _stamps(_FILES)
 _SOURCE = None if _is_reloaded else _source()
 
