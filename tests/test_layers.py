@@ -52,7 +52,10 @@ def imports():
     graph = {name: set() for name in files}
     for name, file in files.items():
         package = name if file.stem == "__init__" else name.rpartition(".")[0]
-        for node in ast.walk(ast.parse(file.read_text())):
+        tree = ast.parse(file.read_text())
+        # What is imported for annotations alone is not there when the code runs.
+        tree.body = [s for s in tree.body if not ast.unparse(s).startswith("if TYPE_CHECKING")]
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import):
                 graph[name] |= {alias.name for alias in node.names} & set(files)
             elif isinstance(node, ast.ImportFrom):

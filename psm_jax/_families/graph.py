@@ -57,7 +57,7 @@ class Sample(NamedTuple):
 
 
 class GraphModel(Ridged):
-    path_type: ClassVar[Any] = GraphPath
+    path_type: ClassVar[type[GraphPath]] = GraphPath
     is_matrix: ClassVar[bool] = True
 
     def covariances(self, weights: RowWeights) -> list[Float[np.ndarray, "d d"]]:

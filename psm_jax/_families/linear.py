@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import field
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +30,7 @@ class LinearModel(StatisticalModel):
     fit_intercept: bool = field(metadata=STATIC, default=False)
     positive: Bool[Array, " d"] | None = field(default=None, kw_only=True)
 
-    path_type: ClassVar[Any] = LinearPath
+    path_type: ClassVar[type[LinearPath]] = LinearPath
     columns: ClassVar[tuple[str, ...]] = ("d", "fit_intercept")
     rows: ClassVar[tuple[str, ...]] = ("n",)
     switches: ClassVar[tuple[str, ...]] = ("fit_intercept",)
@@ -233,7 +233,7 @@ class LeastSquares(Regression):
 class Classifier(LinearModel):
     """Two classes. Concrete labels become 0 and 1; of traced ones, the greater is positive."""
 
-    path_type: ClassVar[Any] = ClassifierPath
+    path_type: ClassVar[type[ClassifierPath]] = ClassifierPath
 
     @staticmethod
     def _checked_response(y: Data, rows: int, weights: Checked) -> tuple[Checked, tuple | None]:

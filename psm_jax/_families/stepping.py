@@ -11,11 +11,12 @@ from .._simplex.pivot.record import Cursor
 from .._simplex.start.fixed import optimum_by_long_steps
 from .._simplex.start.search import Follow
 from .._simplex.status import RUNNING
+from .._solving.batch import Batch
 from .._solving.formulation import Detail, Formulation, Live
 from .._solving.history import History
 from .._solving.model import Model
 from .._solving.reader import read_on_host
-from .._solving.solver import Solver
+from .._solving.solver import compile_ahead
 from .._solving.stops import Stops
 from .._xla.host import fetched
 from .penalised import Penalised
@@ -34,20 +35,18 @@ def is_quicker_than_path(model: Model, fits: int, pivots: int) -> bool:
 
 def stepped_fits(model: Model, lams: Float[Array, " lambdas"], clock: Clock) -> list[Fit] | None:
     """The fit at each of some decreasing values of λ, or None if one was not reached."""
-    model, group = model.replace(lambda_max=lams[0, ...]), range(1)
-    solver = Solver.plain(model, Stops(lams[0]), clock)
-    batch, capacity = solver.batch, solver.buffers.max_capacity
-    formulation = batch.formulation(group, functools.partial(solver.compile_ahead, lams[0]))
-    cursors = solver.search(_optima, group, formulation, lams / fetched(formulation.lambda_unit))
-    if clock.interrupt is not None:
-        raise clock.interrupt
+    batch = Batch(model.replace(lambda_max=lams[0, ...]))
+    buffers = batch.buffers(Stops(lams[0]))
+    group = batch.group(meanwhile=functools.partial(compile_ahead, buffers=buffers))
+    cursors = group.search(_optima, lams / fetched(group.formulation.lambda_unit), buffers, clock)
+    clock.finish()
     if cursors[-1].status != RUNNING:
         return None
 
     def fit(cursor: Cursor, lam: Float[Array, " 1"]) -> Fit:
         start = batch.padding.true_positions(cursor.positions)
         history = History.blank((), len(start), 1, model.dtype)._replace(start=start)
-        reading = read_on_host(batch, history, capacity, lam, Detail.SOLUTION)
+        reading = read_on_host(batch, history, buffers.max_capacity, lam, Detail.SOLUTION)
         return Fit(np.asarray(model.coef(reading.solution[0])), float(reading.intercept[0]))
 
     return list(map(fit, cursors, lams[:, None]))

@@ -21,13 +21,13 @@ from .._simplex.problem.basis import Point
 from .._simplex.start.ranging import factored, ranged
 from .._simplex.start.search import Follow, Search, begin_search, find_optimum
 from .._simplex.status import Status
-from .._solving.batch import Batch, Prepared
+from .._solving.batch import Batch
 from .._solving.formulation import Formulation, Live
+from .._solving.groups import Group
 from .._solving.messages import advice, warn
 from .._solving.model import Model
-from .._solving.padding import Padding
 from .._solving.solve import is_transformed, plain_call
-from .._solving.solver import Solver, search_in_trace
+from .._solving.solver import compile_ahead
 from .._solving.stops import Stops
 from .._xla.arrays import Index, Scalar
 from .._xla.host import fetched, matmul, nan_unless, numpy_for, without_gradient
@@ -54,9 +54,6 @@ class LinearProgram(General):
     upper: Float[Array, " n"]
     row_lower: Float[Array, " m"]
     row_upper: Float[Array, " m"]
-
-    def follows_path(self, lambda_min: Float[Array, "*models"]) -> bool:
-        return False
 
     @classmethod
     def checked(
@@ -207,28 +204,24 @@ def _optimum(
     )
 
 
-def _buffers(model: Model, padding: Padding, maxiter: int | None) -> Buffers:
-    buffers = Stops(None).buffers(model, padding, can_grow=False)
+def _limited(buffers: Buffers, maxiter: int | None) -> Buffers:
     most = buffers.max_unrecorded if maxiter is None else min(maxiter, _limits.MAX_PIVOTS)
     return buffers._replace(max_unrecorded=most)
 
 
 def _optima(batch: Batch, maxiter: int | None, clock: Clock) -> _Optimum:
-    solver = Solver(batch, _buffers(batch.model, batch.padding, maxiter), clock, is_read=False)
     (m, n), dtype = batch.model.shape(batch.padding.sizes), batch.model.dtype
-    kinds = ((n,), dtype), ((n,), dtype), ((n,), np.int8), ((m,), dtype), *[((), np.int32)] * 2
-    whole = [np.empty((batch.count, *shape), kind) for shape, kind in kinds]
+    zeros = np.zeros(batch.count, dtype)
+    buffers = _limited(batch.buffers(Stops(zeros)), maxiter)
 
-    def solve(group: range) -> None:
-        zeros: Any = np.zeros(() if batch.size == 1 else len(group), dtype)
-        formulation = batch.formulation(group, functools.partial(solver.compile_ahead, zeros))
+    def solved(group: Group) -> _Optimum:
         with np.errstate(all="ignore"):
-            found = solver.search(_optimum, group, formulation, zeros)
-        for target, leaf in zip(whole, found, strict=True):
-            target[group.start : group.stop] = leaf
+            return group.search(_optimum, zeros[group.index], buffers, clock)  # type: ignore[arg-type]
 
-    batch.map_groups(solve, clock.abandon)
-    return _Optimum(*(leaf.reshape(batch.shape + leaf.shape[1:]) for leaf in whole))  # type: ignore[arg-type]
+    parts = batch.map_groups(solved, lambda shapes: compile_ahead(shapes, buffers), clock.abandon)
+    kinds = ((n,), dtype), ((n,), dtype), ((n,), np.int8), ((m,), dtype), *[((), np.int32)] * 2
+    blank = _Optimum._make(np.empty((batch.count, *shape), kind) for shape, kind in kinds)
+    return batch.joined(parts, blank)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
@@ -236,9 +229,10 @@ def _traced(
     model: LinearProgram, inequalities: int, maxiter: int | None, schedule: str
 ) -> tuple[LinprogResult, Index]:
     model, zero = varying((model, jnp.zeros((), model.dtype)))
-    formulation, padding = prepared = Prepared.in_trace(model)
+    group = Group.in_trace(model)
+    buffers = _limited(Stops(None).buffers(model, group.padding, can_grow=False), maxiter)
+    formulation, search = group.formulation, group.search(_searched, zero, buffers, Clock())
     assert isinstance(formulation, Formulation)
-    search = search_in_trace(_searched, model, prepared, zero, _buffers(model, padding, maxiter))
     problem, positions = formulation.problem, search.positions
     point = factored(problem, positions).point(problem, positions, zero)
     return _result(model, _Optimum.at(formulation, search, point), inequalities), search.status

@@ -52,4 +52,5 @@ def _one(path: AnyPath, stops: Stops) -> AnyPath:
     if end <= stops.end or status == Status.INVALID_INPUT:
         return path
     with where_it_runs(path._dtype):
-        return plain_path(path._model, stops, history, path._capacity)
+        earlier = history if np.any(history.pivots) else None
+        return plain_path(path._model, stops, earlier, path._capacity)

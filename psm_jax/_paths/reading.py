@@ -12,8 +12,9 @@ from .._inputs import Numbers
 from .._simplex.status import Status
 from .._simplex.tolerances import tolerances
 from .._solving import reader
-from .._solving.batch import Batch, Prepared
+from .._solving.batch import Batch
 from .._solving.formulation import Detail, Reading
+from .._solving.groups import Group
 from .._solving.messages import advice, warn
 from .._xla.arrays import Tree
 from .._xla.host import fetched, is_traced, nan_unless, numpy_for
@@ -66,11 +67,10 @@ def read_unchecked(path: Solved, lams: Levels, detail: Detail) -> Reading:
     model, history, capacity = path._model, path._history, path._capacity
     if not is_traced(path, lams):
         return reader.read_on_host(_batch(path), history, capacity, lams, detail)
-    prepared = path._prepared if isinstance(path._prepared, Prepared) else None
+    group = path._prepared if isinstance(path._prepared, Group) else None
     if not is_traced(path) and not path.status.ndim:
-        batch = _batch(path)
-        prepared = Prepared(batch.formulation(range(1)), batch.padding)
-    return reader.read_in_trace(model, prepared, history, capacity, lams, detail)
+        group = _batch(path).group()
+    return reader.read_in_trace(model, group, history, capacity, lams, detail)
 
 
 def _batch(path: Solved) -> Batch:

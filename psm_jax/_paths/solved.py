@@ -7,7 +7,8 @@ from typing import ClassVar, Self
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
-from .._solving.batch import Batch, Prepared
+from .._solving.batch import Batch
+from .._solving.groups import Group
 from .._solving.history import History
 from .._solving.model import Model
 from .._xla.host import fetched
@@ -31,12 +32,12 @@ class Solved(eqx.Module):
 
     # Work that is kept for later reads. It is no part of the pytree, where padding would show,
     # so a path that has been flattened does that work again.
-    _prepared: ClassVar[Batch | Prepared | None] = None
+    _prepared: ClassVar[Batch | Group | None] = None
     _uncut: ClassVar["Solved | None"] = None
 
     @classmethod
     def of(
-        cls, model: Model, history: History, capacity: int, prepared: Batch | Prepared | None = None
+        cls, model: Model, history: History, capacity: int, prepared: Batch | Group | None = None
     ) -> Self:
         dtype = history.end.dtype.name
 

@@ -25,9 +25,7 @@ class Buffers(NamedTuple):
     work: Callable[[int], int]  # the cost of a pivot in one lane with so many slots
     width: int = 1  # the lanes in one call of the loop
     mesh: Mesh | None = None
-    ends_together: bool = (
-        False  # the last axis of lanes is one path, which ends with its first lane
-    )
+    ends_together: bool = False  # the last axis of lanes is one path, ended by its first lane
     depth: float | None = None  # nothing is needed below the first knot divided by this
     parameter: str = "λ"
     max_unrecorded: int = 2**26  # the most pivots in one run of the search for a start
@@ -42,6 +40,11 @@ class Buffers(NamedTuple):
         while capacity < min(active, self.max_capacity):
             capacity = self.enlarged(capacity)
         return min(max(capacity, active), self.rank)
+
+    def rows_for(self, pivots: int) -> int:
+        """The rows of a history that holds so many pivots. Few sizes make for few programs."""
+        rows = self.pivots
+        return rows if pivots <= rows else max(min(4 * rows, self.max_pivots), pivots)
 
     def unrecorded(self) -> "Buffers":
         """The buffers for the search for a start, whose pivots are not recorded."""
@@ -59,9 +62,17 @@ class Clock:
         self.deadline = math.inf if time_limit is None else time.monotonic() + time_limit
         self.interrupt: KeyboardInterrupt | None = None
         self.result: object = None  # what the call had when it was interrupted
+        self.pending: list[Callable[[], object]] = []  # each waits for a compile that it has begun
 
     def remaining(self) -> float:
         return self.deadline - time.monotonic()
+
+    def finish(self) -> None:
+        """Raise a Ctrl-C that was held back. If there is time, let no work outlive the call."""
+        if self.interrupt is not None:
+            raise self.interrupt
+        for wait in self.pending if self.remaining() > 0 else []:
+            wait()
 
     def abandon(self) -> None:
         """End every run that looks at this clock."""

@@ -9,6 +9,7 @@ import time
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -58,19 +59,30 @@ def follow(
     if not is_traced(problems, cursor, lambda_min):
         cursor, lambda_min = fetched((cursor, lambda_min))
         return _Driver(problems, cursor, lambda_min, buffers).follow(clock, lambda_unit)
-    limit, slots = buffers.pivots or buffers.max_pivots, buffers.slots(buffers.capacity)
-    goal = buffers._replace(max_pivots=limit).goal(lambda_min, buffers.capacity, limit)
-    options: Any = {"slots": slots, "schedule": schedule(), "mesh": buffers.mesh}
-    shape = cursor.status.shape
-    indices: Any = _indices(shape).reshape(*shape, len(shape))
-    record = advance(problems, indices, cursor, goal, size=buffers.pivots, **options)
+    goal, shape = (
+        buffers.goal(lambda_min, buffers.capacity, buffers.max_pivots),
+        cursor.status.shape,
+    )
+    record = advance(
+        problems,
+        jnp.asarray(_indices(shape).reshape(*shape, len(shape))),
+        cursor,
+        goal,
+        slots=buffers.slots(buffers.capacity),
+        size=buffers.pivots,
+        schedule=schedule(),
+        mesh=buffers.mesh,
+    )
     return Run(record.rows[..., :-1, :], record.cursor, buffers.capacity)
 
 
-def prepare(problems: Lanes[Problem], cursor: Cursor, buffers: Buffers) -> None:
-    """Start compiling what `follow` will need first. Only the shapes of the problems are used."""
-    zero: Any = np.zeros((), cursor.lam.dtype)
-    _Driver(problems, cursor, zero, buffers).prepare()
+def prepare(
+    problems: Lanes[Problem], shape: tuple[int, ...], dtype: np.dtype, buffers: Buffers
+) -> None:
+    """Start compiling what `follow` will need first, for positions of this `shape`."""
+    positions = np.zeros((1,) * len(shape[:-1]) + shape[-1:], np.int8)
+    cursor = Cursor.begin(positions, RUNNING, dtype, 0)  # type: ignore[arg-type]
+    _Driver(problems, cursor, cursor.lam, buffers).prepare()
 
 
 def _indices(shape: tuple[int, ...]) -> Int[np.ndarray, "lanes axes"]:

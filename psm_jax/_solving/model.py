@@ -5,20 +5,23 @@ import dataclasses
 import functools
 import math
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import field
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._inputs import Names
+from .._inputs import Checked, Names
 from .._simplex.pivot.record import Cursor
 from .._simplex.problem.costs import Problem
 from .._simplex.start.search import Follow
 from .._xla.arrays import Scalar
 from .._xla.struct import STATIC, Struct
 from .formulation import Formulated, Formulation, Live
+
+if TYPE_CHECKING:
+    from .._paths.path import Path
 
 Sizes = dict[str, int]
 KINDS: dict[str, type["Model"]] = {}  # by the name that a saved file gives
@@ -37,11 +40,11 @@ class Model(Struct):
     """
 
     feature_names: Names = field(metadata=STATIC, default=None, kw_only=True)
-    classes: tuple[Any, Any] | None = field(metadata=STATIC, default=None, kw_only=True)
+    classes: tuple[Hashable, Hashable] | None = field(metadata=STATIC, default=None, kw_only=True)
 
     name: ClassVar[str]
     kind: ClassVar[str]  # what a saved file calls it, if not `name`
-    path_type: ClassVar[Any]
+    path_type: ClassVar[type["Path"]]
 
     # The operator's columns and rows come in blocks, each named by its axes, which may be absent.
     columns: ClassVar[tuple[str, ...]]
@@ -166,7 +169,7 @@ class Model(Struct):
             for name, kind in kinds.items()
         }
 
-    def arrays(self) -> dict[str, Any]:
+    def arrays(self) -> dict[str, Checked]:
         return {name: a for name in self.axes() if (a := getattr(self, name)) is not None}
 
     @functools.cached_property
@@ -207,7 +210,7 @@ def _count(blocks: tuple[str, ...], *sizes: tuple[str, int]) -> int:
     return sum(math.prod(dict(sizes).get(axis, 0) for axis in block.split()) for block in blocks)
 
 
-PathFunction = typing.TypeVar("PathFunction", bound=Callable[..., Any])
+PathFunction = typing.TypeVar("PathFunction", bound=Callable[..., "Path"])
 
 
 def solves(kind: type[Model]) -> Callable[[PathFunction], PathFunction]:

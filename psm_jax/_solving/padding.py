@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Array, Bool, Int, Shaped
 
+from .. import _limits
 from .._simplex.problem.costs import Positions
 from .._xla.host import is_traced, numpy_for
 from .formulation import Live, Reading
@@ -38,6 +39,8 @@ class Padding(NamedTuple):
 
     @classmethod
     def _of(cls, model: Model, sizes: Sizes, may_be_exact: bool) -> Self:
+        variables, what = sum(model.shape(model.sizes)), "coefficients and constraints"
+        _limits.refuse_above(variables, _limits.MAX_VARIABLES, what, "Use fewer columns.")
         axes = tuple((axis, n, sizes[axis]) for axis, n in model.sizes.items())
         is_exact = may_be_exact and sizes == model.sizes
         return cls(axes, model.blocks(model.columns), model.blocks(model.rows), is_exact)

@@ -17,8 +17,9 @@ from .._xla.cores import map_on_cores, memory_budget
 from .._xla.host import fetched
 from .._xla.lanes import group_size, map_in_groups, map_where, runs_in_step
 from .._xla.meshes import varying, with_automatic_sharding
-from .batch import Batch, Prepared
+from .batch import Batch
 from .formulation import Detail, Formulated, Formulation, Place, Reading
+from .groups import Group
 from .history import History
 from .model import Model
 from .padding import Padding
@@ -42,7 +43,7 @@ def read_on_host(
     history = History(*(a.reshape(lanes, *a.shape[axes:]) for a in fetched(history).trimmed()))
     whole, levels = _blank(lanes * count, m, d, model.dtype, detail), lams.ravel()
 
-    def read(formulation: Formulated, first_model: int, places: range) -> None:
+    def read(group: Group, places: range) -> None:
         """The `places` count through the models, then their λs, and then their columns."""
         level, column = np.divmod(np.array(places), columns)
         number = level // count
@@ -50,21 +51,21 @@ def read_on_host(
         place = own.place(levels[level], model.moves_above_first_knot, batch.padding)
         active = place.positions[:, : model.shape(batch.padding.sizes)[1]]
         slots = _slots(batch, int(np.count_nonzero(active, axis=1).max()), capacity)
-        index = np.stack([number - first_model, column], axis=1, dtype=np.int32)
+        index = np.stack([number - group.numbers.start, column], axis=1, dtype=np.int32)
         index = index[:, [batch.size > 1, bool(model.lanes)]]
         filled = jax.tree.map(lambda a: np.resize(a, (width, *a.shape[1:])), (index, place))
-        wanted, options = np.arange(width) < len(places), {"slots": slots, "in_step": in_step}
-        part = _read_plain(batch.lanes(formulation), *filled, wanted, np.int32(detail), **options)  # type: ignore[arg-type,call-arg]
+        lanes, wanted = group.lanes(group.formulation), np.arange(width) < len(places)
+        part = _read_plain(lanes, *filled, wanted, np.int32(detail), slots=slots, in_step=in_step)  # type: ignore[arg-type,call-arg]
         part = Reading(*(None if a is None else b for a, b in zip(whole, part, strict=True)))  # type: ignore[arg-type]
         part = batch.padding.true_reading(jax.tree.map(lambda a: a[: len(places)], fetched(part)))
         for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
             target[places.start : places.stop] = leaf
 
-    def read_group(group: range) -> None:
-        places = range(group.start * count * columns, group.stop * count * columns)
+    def read_group(group: Group) -> None:
+        places = range(group.numbers.start * count * columns, group.numbers.stop * count * columns)
         calls = [places[first : first + width] for first in range(0, len(places), width)]
         most = memory_budget() // lane_bytes(m + d, capacity) // (width if in_step else 1)
-        map_on_cores(functools.partial(read, batch.formulation(group), group.start), calls, most)
+        map_on_cores(functools.partial(read, group), calls, most)
 
     if lams.size:
         width, in_step = _width(batch), runs_in_step()
@@ -74,14 +75,14 @@ def read_on_host(
     return whole.summed_over_columns() if model.lanes else whole
 
 
-def prepare(batch: Batch, formulation: Formulated, capacity: int) -> Callable[[], object]:
-    """Start compiling the reader for a formulation of these shapes. The result waits for it."""
+def prepare(batch: Batch, shapes: Group, capacity: int) -> Callable[[], object]:
+    """Start compiling the reader for a group of these shapes. The result waits for it."""
     width, dtype, like = _width(batch), batch.model.dtype, jax.ShapeDtypeStruct
-    *lanes, variables = formulation.start.shape
+    *lanes, variables = shapes.formulation.start.shape
     place = Place(like((width, variables), np.int8), like((width,), dtype), like((width,), dtype))  # type: ignore[arg-type]
     arguments = like((width, len(lanes)), np.int32), place, like((width,), bool), np.int32(0)
     options = {"slots": _slots(batch, 0, capacity), "in_step": runs_in_step()}
-    return _read_plain.prepare(batch.lanes(formulation), *arguments, **options)
+    return _read_plain.prepare(shapes.lanes(shapes.formulation), *arguments, **options)
 
 
 def _blank(count: int, rows: int, columns: int, dtype: np.dtype, detail: Detail) -> Reading:
@@ -126,28 +127,31 @@ def _read_plain(
 
 def read_in_trace(
     model: Model,
-    prepared: Prepared | None,
+    group: Group | None,
     history: History,
     capacity: int,
     lams: Float[Array, "*batch count"],
     detail: Detail,
 ) -> Reading:
-    """A reading in the user's own program. Models that are not `prepared` are formulated here."""
+    """A reading in the user's own program. Without a `group`, it formulates the models."""
 
     def one(model: Model, history: History, lams: Float[Array, " count"]) -> Reading:
-        formulation, padding = prepared or Prepared.in_trace(model)
-        options: dict = {"slots": min(capacity, model.rank(padding.sizes)), "detail": int(detail)}
-        options |= {"moves_above": model.moves_above_first_knot, "in_step": runs_in_step()}
+        own = group or Group.in_trace(model)
         return _read_traced(
-            formulation, fetched(history).trimmed(), lams, padding=padding, **options
+            own.formulation,
+            fetched(history).trimmed(),
+            lams,
+            padding=own.padding,
+            slots=min(capacity, model.rank(own.padding.sizes)),
+            detail=int(detail),
+            moves_above=model.moves_above_first_knot,
+            in_step=runs_in_step(),
         )
 
+    if lams.ndim == 1:
+        return one(model, history, lams)
     each = functools.reduce(lambda read, _: jax.vmap(read), lams.shape[:-1], one)
-    return (
-        with_automatic_sharding(each, model, history, lams)
-        if lams.ndim > 1
-        else one(model, history, lams)
-    )
+    return with_automatic_sharding(each, model, history, lams)
 
 
 @Program

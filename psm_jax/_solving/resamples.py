@@ -1,7 +1,8 @@
 """One model on many weightings of its rows, as a batch that is built a group at a time."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -13,12 +14,15 @@ from .._xla.precision import x64
 from .batch import Batch
 from .history import History
 from .model import Model
-from .solver import Solver
+from .solver import solve_batch
 from .stops import Stops
+
+if TYPE_CHECKING:
+    from .._paths.path import Path
 
 
 def map_paths(
-    use: Callable[[int, Callable[[], Any]], Result],
+    use: Callable[[int, Callable[[], "Path"]], Result],
     problem: Callable[[int], tuple[Model, float]],
     count: int,
     capacity: int,
@@ -29,21 +33,21 @@ def map_paths(
     twice as many nonzeros, which it may need to get as far. `get_path` may be kept: the paths that
     fit in memory are held, and the others are made again from their histories.
     """
+    problem = functools.lru_cache(2)(problem)  # the first two also show how large a group can be
     clock, (first, _) = Clock(), problem(0)
     each = first.working_bytes
 
     def solved(group: range) -> list[Result]:
         models, ends = zip(*map(problem, group), strict=True)
         batch = _batch(models)
-        stops = Stops(None, max_nonzeros=2 * capacity)
-        buffers = stops.buffers(batch.model, batch.padding, can_grow=True)
-        buffers = buffers._replace(capacity=min(capacity, buffers.capacity))
-        solver = Solver(batch, buffers, clock, is_read=False)  # each path is read by itself
-        histories, needed = solver.histories(np.array(ends, first.dtype).reshape(batch.shape))  # type: ignore[arg-type]
-        if clock.interrupt is not None:
-            raise clock.interrupt
+        stops = Stops(np.array(ends, first.dtype).reshape(batch.shape), max_nonzeros=2 * capacity)
+        buffers = batch.buffers(stops)
+        buffers = buffers._replace(capacity=min(capacity, buffers.max_capacity))
+        # Each path is read by itself.
+        _, histories, needed = solve_batch(batch, stops.end, buffers, clock, is_read=False)
+        clock.finish()
 
-        def getter(place: int, number: int) -> Callable[[], Any]:
+        def getter(place: int, number: int) -> Callable[[], "Path"]:
             own = History(*(a[place] for a in histories)) if batch.shape else histories
             history, of = jax.tree.map(np.array, own.trimmed()), first.path_type.of
             if (number + 1) * each > memory_budget():

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 
 import jax
 import numpy as np
@@ -11,46 +11,64 @@ import numpy as np
 from .. import _progress
 from .._simplex.buffers import Clock
 from .._xla.arrays import Scalar
-from .._xla.host import is_traced, on_device, without_gradient
+from .._xla.host import copied, is_traced, without_gradient
 from .._xla.lanes import schedule
 from .._xla.meshes import no_mesh, varying, with_automatic_sharding
 from .._xla.precision import refuse_own_dtype_in_a_trace
 from .._xla.process import host_settings
 from .._xla.transforms import Shape, concrete_or_traced, is_staging
-from .batch import Batch, Prepared
+from .batch import Batch
 from .formulation import Formulated
+from .groups import Group
 from .history import History
 from .messages import report_ending
 from .model import Model
 from .padding import Padding
-from .solver import Solver, history_in_trace
+from .solver import Solution, solve_batch, solve_group
 from .stops import Stops
 
+if TYPE_CHECKING:
+    from .._paths.path import Path
 
-def solve(model: Model, stops: Stops) -> Any:
+AnyPath = TypeVar("AnyPath", bound="Path", covariant=True)
+
+
+class HasPath(Protocol[AnyPath]):
+    """A `Model`, as far as it says which class its paths have."""
+
+    @property
+    def path_type(self) -> type[AnyPath]: ...
+
+
+def solve(model: HasPath[AnyPath], stops: Stops) -> AnyPath:
     """The path, of the model's `path_type`."""
+    assert isinstance(model, Model)
     stops, top = stops.with_defaults(model), model.given_top
     if top is not None and not is_traced(top, stops.lambda_min) and top < stops.end:
         raise ValueError(f"lambda_max = {top} is below lambda_min = {stops.lambda_min}.")
-    if is_transformed(model, stops):
-        return _transformed_path(model, stops)
-    return plain_path(model, stops)
+    route = _transformed_path if is_transformed(model, stops) else plain_path
+    return cast(AnyPath, route(model, stops))
 
 
 def plain_path(
     model: Model, stops: Stops, earlier: History | None = None, capacity: int = 0
-) -> Any:
+) -> "Path":
     """The path of one concrete model. It may go on from an `earlier` history of that `capacity`."""
     with plain_call(stops) as clock:
-        solver = Solver.plain(model, stops, clock)
-        (history, needed), batch = solver.histories(stops.end, earlier), solver.batch
+        batch = Batch(model)
+        _, history, needed = solve_batch(batch, stops.end, batch.buffers(stops), clock, earlier)
         path = model.path_type.of(batch.model, history, max(needed, capacity), batch)
         extent = history.extent(model)
         clock.result = path if np.isfinite(extent.lambda_min) else None
-        if clock.interrupt is None and clock.remaining() > 0:
-            solver.wait_for_reader()  # so that no work of this call outlives it
     report_ending(model, extent, stops.max_nonzeros is not None)
     return path
+
+
+def solve_on_host(models: Model, shape: Shape, stops: Stops, can_grow: bool = True) -> Solution:
+    """A concrete batch. Nothing warns or raises, and each lane has its status."""
+    with plain_call(stops) as clock:
+        batch = Batch(models, shape)
+        return solve_batch(batch, stops.end, batch.buffers(stops, can_grow=can_grow), clock)
 
 
 def is_transformed(model: Model, stops: Stops) -> bool:
@@ -70,8 +88,7 @@ def plain_call(stops: Stops) -> Iterator[Clock]:
     try:
         with host_settings(), _progress.shown(stops.progress), no_mesh():
             yield clock
-        if clock.interrupt is not None:
-            raise clock.interrupt
+            clock.finish()
     except KeyboardInterrupt as interrupt:
         if clock.result is not None:
             interrupt.add_note("The path so far is the attribute `path` of this exception.")
@@ -79,40 +96,32 @@ def plain_call(stops: Stops) -> Iterator[Clock]:
         raise
 
 
-def _transformed_path(model: Model, stops: Stops) -> Any:
+def _transformed_path(model: Model, stops: Stops) -> "Path":
     """Solved on the host if the values are concrete, and otherwise in the user's own program."""
-    capacity = stops.buffers(model, Padding.least(model), can_grow=False).capacity
-    prepared: Batch | Prepared
-    own = model
-    exposed: list[str] = []  # `vmap` may hold NumPy arrays that the user is free to change later
+    padding, own = Padding.least(model), model
+    capacity = stops.buffers(model, padding, can_grow=False).capacity
+    prepared: Batch | Group
+    exposed: list[str] = []  # a tracer may hold a NumPy array that the user is free to change later
 
     def on_host(shape: Shape, models: Model, lambda_min: Scalar) -> History:
         nonlocal prepared
-        with plain_call(stops) as clock:
-            prepared = Batch(models, shape)
-            solver = Solver.mapped(prepared, stops._replace(lambda_min=lambda_min), clock)
-            history, _ = solver.histories(lambda_min)
-            if clock.interrupt is None:
-                solver.wait_for_reader()
         exposed.extend(name for name, array in models.arrays().items() if _is_writeable(array))
+        ends = stops._replace(lambda_min=lambda_min)
+        prepared, history, _ = solve_on_host(models, shape, ends, can_grow=False)
         return history
 
     def traced(*_: object) -> History:
         nonlocal prepared, own
         static = stops._replace(lambda_min=None, progress=None)
         function = functools.partial(_traced, stops=static, schedule=schedule())
-        own, formulation, history = with_automatic_sharding(
-            function, model.anonymous(), stops.lambda_min
-        )
+        own, formulation, history = with_automatic_sharding(function, own.anonymous(), stops.end)
         own = own.replace(feature_names=model.feature_names, classes=model.classes)
-        prepared = Prepared(formulation, Padding.least(model))
+        prepared = Group(own, padding, formulation)
         return history
 
     # A history has no derivative, so under `grad` too its values are concrete.
-    history = concrete_or_traced(
-        on_host, traced, *without_gradient((model, stops.lambda_min)), stages=True
-    )
-    own = own.replace(**{name: _copied(getattr(own, name)) for name in exposed})
+    history = concrete_or_traced(on_host, traced, *without_gradient((own, stops.end)), stages=True)
+    own = own.replace(**{name: copied(getattr(own, name)) for name in exposed})
     return model.path_type.of(own, history, capacity, prepared)
 
 
@@ -120,17 +129,11 @@ def _is_writeable(array: object) -> bool:
     return isinstance(array, np.ndarray) and (array.flags.writeable or _is_writeable(array.base))
 
 
-def _copied(array: jax.Array) -> jax.Array:
-    """NumPy makes the copy where it can, since `device_put` aliases an array that is aligned."""
-    in_trace = functools.partial(jax.device_put, may_alias=False)
-    return concrete_or_traced(lambda _, values: on_device(values.copy()), in_trace, array)
-
-
 @functools.partial(jax.jit, static_argnames=("stops", "schedule"))
 def _traced(
     model: Model, lambda_min: Scalar, stops: Stops, schedule: str
 ) -> tuple[Model, Formulated, History]:
     model, lambda_min = varying((model, lambda_min))
-    prepared = Prepared.in_trace(model)
-    history = history_in_trace(model, prepared, stops._replace(lambda_min=lambda_min))
-    return model, prepared.formulation, history
+    group = Group.in_trace(model)
+    buffers = stops.buffers(model, group.padding, can_grow=False)
+    return model, group.formulation, solve_group(group, lambda_min, buffers, Clock())[0]

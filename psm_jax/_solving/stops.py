@@ -5,10 +5,10 @@ from typing import NamedTuple, cast
 
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Scalar
 
 from .. import _inputs, _limits
 from .._simplex.buffers import Buffers
+from .._xla.arrays import Scalar
 from . import size_classes
 from .model import Model
 from .padding import Padding
@@ -61,15 +61,12 @@ class Stops(NamedTuple):
         return self._replace(lambda_min=np.zeros((), model.dtype), max_nonzeros=max_nonzeros)
 
     def buffers(self, model: Model, padding: Padding, *, can_grow: bool) -> Buffers:
+        """Unless they `can_grow`, the buffers have from the first the sizes of a trace."""
         sizes, padded = model.sizes, padding.sizes
-        variables = sum(model.shape(sizes))
-        _limits.refuse_above(
-            variables, _limits.MAX_VARIABLES, "coefficients and constraints", "Use fewer columns."
-        )
         rank, lanes = model.rank(sizes), model.lane_count(sizes)
         if self.max_nonzeros is None or model.is_general:
             capacity = min(rank, model.capacity(can_grow))
-            max_capacity = min(rank, _limits.MAX_NONZEROS)
+            max_capacity = min(rank, _limits.MAX_NONZEROS) if can_grow else capacity
         else:
             # A column that a switch adds, the intercept, is not one of the nonzeros.
             free = sum(sizes[axis] for axis in model.switches if axis in model.columns)
@@ -86,7 +83,7 @@ class Stops(NamedTuple):
             rank,
             model.shape(padded)[1],
             pivots,
-            self.max_pivots or most,
+            (self.max_pivots or most) if can_grow else pivots,
             slots=int if padding.is_exact else functools.partial(size_classes.slots, model, padded),
             work=lambda slots: size_classes.pivot_work(model, padded, slots) + 10**5,
             mesh=self.mesh,

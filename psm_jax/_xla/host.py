@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .arrays import Tree, dot
 from .meshes import varying
 from .process import host_settings
-from .transforms import is_staging
+from .transforms import concrete_or_traced, is_staging
 
 _Tracer = jax.core.Tracer
 
@@ -47,6 +47,16 @@ def on_device(tree: Tree) -> Tree:
     eagerly = jax.ensure_compile_time_eval() if is_staging() else contextlib.nullcontext()
     with eagerly, host_settings():
         return jax.device_put(tree)
+
+
+@jax.custom_jvp
+def copied(array: Array) -> Array:
+    """A concrete array, also under `vmap` or `grad`, in memory of its own."""
+    # NumPy makes the copy, since `device_put` aliases an array that is aligned.
+    return concrete_or_traced(lambda _, values: on_device(values.copy()), jnp.copy, array)
+
+
+copied.defjvps(lambda tangent, *_: tangent)
 
 
 def without_gradient(tree: Tree) -> Tree:

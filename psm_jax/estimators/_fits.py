@@ -11,9 +11,7 @@ from .._families.statistical import Fit
 from .._paths.path import Path
 from .._paths.reading import read_at
 from .._simplex.status import Status
-from .._solving.batch import Batch
-from .._solving.solve import plain_call, plain_path
-from .._solving.solver import Solver
+from .._solving.solve import plain_path, solve_on_host
 from .._solving.stops import Stops
 from .._xla.precision import where_it_runs
 from ..selection._study import Study
@@ -49,11 +47,8 @@ def fits_at(study: Study, lam: float, changes: Changes) -> list[FitAt]:
         model = model.replace(lambda_max=stops.lambda_min)
     changes = {name: np.array(values, model.dtype) for name, values in changes.items()}
     models = jax.tree.map(lambda a: np.broadcast_to(a, (count, *a.shape)), model).replace(**changes)
-    with plain_call(stops) as clock:
-        batch = Batch(models, (count,))
-        solver = Solver.growing(batch, stops, clock)
-        history, capacity = solver.histories(stops.end)
-        paths = model.path_type.of(models, history, capacity, batch)
+    batch, history, capacity = solve_on_host(models, (count,), stops)
+    paths = model.path_type.of(models, history, capacity, batch)
     is_complete = np.asarray(paths.status) == Status.COMPLETE
     each = [{name: values[i, ...] for name, values in changes.items()} for i in range(count)]
     if not is_complete.all():  # one at a time, each says how far it has got

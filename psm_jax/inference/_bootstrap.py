@@ -11,12 +11,10 @@ from jaxtyping import Array, Float, Int, Int8
 from .._models.quantile import Quantile
 from .._paths.linear import LinearPath
 from .._simplex.status import Status
-from .._solving.batch import Batch
 from .._solving.formulation import Detail, Formulation, Live
 from .._solving.messages import warn
 from .._solving.reader import read_on_host
-from .._solving.solve import plain_call
-from .._solving.solver import Solver
+from .._solving.solve import solve_on_host
 from .._solving.stops import Stops
 from .._xla.cores import memory_budget
 
@@ -98,10 +96,7 @@ def _solved_on_near_rows(
 def _solved(model: Restarted, weights: Weights, **own: np.ndarray) -> Coefs:
     """One batch, whose lanes may have other arrays of their `own`. A lane that fails is NaN."""
     models = jax.tree.map(lambda a: a[None], model).replace(sample_weight=weights, **own)
-    stops, size = Stops.checked(0), len(weights)
-    with plain_call(stops) as clock:
-        batch = Batch(models, (size,))
-        histories, capacity = Solver.growing(batch, stops, clock).histories(stops.end)
-    zeros = np.zeros((size, 1), model.dtype)
-    reading = read_on_host(batch, histories, capacity, zeros, Detail.SOLUTION)  # type: ignore[arg-type]
-    return np.where(histories.status[:, None] == Status.COMPLETE, reading.solution[:, 0], np.nan)
+    solution = solve_on_host(models, (len(weights),), Stops.checked(0))
+    zeros = np.zeros((len(weights), 1), model.dtype)
+    coefs = read_on_host(*solution, zeros, Detail.SOLUTION).solution[:, 0]  # type: ignore[arg-type]
+    return np.where(solution.history.status[:, None] == Status.COMPLETE, coefs, np.nan)

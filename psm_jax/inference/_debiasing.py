@@ -22,8 +22,7 @@ from .._solving.formulation import Detail, Live
 from .._solving.messages import warn
 from .._solving.model import Sizes
 from .._solving.reader import read_on_host
-from .._solving.solve import plain_call, solve
-from .._solving.solver import Solver
+from .._solving.solve import plain_call, solve, solve_on_host
 from .._solving.stops import Stops
 from .._xla.host import is_traced
 from ..selection._study import fits
@@ -174,17 +173,13 @@ def _directions(
 
     m is taken at λ, or for a column that cannot get there, a little above where it stopped.
     """
-    data: Any = model.X, model.sample_weight, chosen
-    stops = Stops.checked(lam)
-    with plain_call(stops) as clock:
-        solver = Solver.plain(ChosenColumns(*data), stops, clock)
-        history, capacity = solver.histories(stops.end)
+    (weights,), stops = model.row_weights(), Stops.checked(lam)
+    columns = ChosenColumns(model.X, weights, chosen)  # type: ignore[arg-type]
+    batch, history, capacity = solve_on_host(columns, (), stops)
 
     def inverse_columns(held: Float[Array, " chosen"]) -> Float[np.ndarray, "chosen d"]:
         at, lams = history._replace(bottom=held), stops.end[None]
-        return np.asarray(
-            read_on_host(solver.batch, at, capacity, lams, Detail.SOLUTION).solution[0]
-        )
+        return np.asarray(read_on_host(batch, at, capacity, lams, Detail.SOLUTION).solution[0])
 
     short, names = np.asarray(history.end > stops.end), model.feature_names
     root = root_of_covariance(np.asarray(model.X), np.asarray(model.sample_weight))

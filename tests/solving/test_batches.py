@@ -202,16 +202,16 @@ def test_resamples_in_step_stay_within_the_budget_and_share_one_engine(runs, mon
         folds = selection.cross_validate(psm_jax.dantzig_path, X, y, cv=60, num_lambdas=4)
         return folds.scores, selection.stars(psm_jax.clime_path, X[:30], subsamples=30).scores
 
-    expected, sizes, formulation = choices(), [], batches.Batch.formulation
+    expected, sizes, group = choices(), [], batches.Batch.group
     monkeypatch.setenv("PSM_JAX_SCHEDULE", "in_step")
     monkeypatch.setattr(cores, "MEMORY", 2**21)
 
     def measured(*args):
-        result = formulation(*args)
-        sizes.append(sum(leaf.nbytes for leaf in jax.tree.leaves(result)))
+        result = group(*args)
+        sizes.append(sum(leaf.nbytes for leaf in jax.tree.leaves(result.formulation)))
         return result
 
-    monkeypatch.setattr(batches.Batch, "formulation", measured)
+    monkeypatch.setattr(batches.Batch, "group", measured)
     runs.clear()
     for pair in zip(choices(), expected, strict=True):
         np.testing.assert_allclose(*pair)
