@@ -92,11 +92,8 @@ def table2(
 
 def _sizes(n: int, d: int, nonzeros: int = 0) -> tuple[int, int, int]:
     refuse_forked_process()
-    n, d, nonzeros = (
-        _inputs.count("n", n),
-        _inputs.count("d", d),
-        _inputs.count("nonzeros", nonzeros, 0),
-    )
+    n, d = _inputs.count("n", n), _inputs.count("d", d)
+    nonzeros = _inputs.count("nonzeros", nonzeros, 0)
     if nonzeros > d:
         raise ValueError(f"nonzeros = {nonzeros} exceeds d = {d}.")
     return n, d, nonzeros

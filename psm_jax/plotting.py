@@ -1,7 +1,7 @@
 """Pictures of paths, scores, intervals and matrices. Each takes and returns matplotlib's `Axes`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -13,6 +13,14 @@ except ImportError as error:
     raise ImportError("psm_jax.plotting needs matplotlib: pip install matplotlib") from error
 
 from ._docstrings import documented
+
+if TYPE_CHECKING:
+    from ._paths.linear import LinearPath
+    from ._paths.lp import LPPath
+    from ._paths.matrix import MatrixPath
+    from ._paths.path import Path
+    from .inference import Intervals, QuantileIntervals
+    from .selection import Choice
 
 __all__ = ["plot_intervals", "plot_matrix", "plot_path", "plot_quantile_bands", "plot_scores"]
 
@@ -31,7 +39,7 @@ def _label(text: str) -> str:
     return text.translate(_TEX) if plt.rcParams["text.usetex"] else text
 
 
-def _require_single(path: Any) -> None:
+def _require_single(path: "Path") -> None:
     if path.status.ndim:
         raise ValueError("A batched path cannot be drawn. Take one lane with paths[i].")
     if not np.isfinite(path.lambda_min):
@@ -40,7 +48,7 @@ def _require_single(path: Any) -> None:
 
 @documented
 def plot_path(
-    path: Any, ax: Axes | None = None, *, labels: int = 8, lam: float | None = None
+    path: "Path", ax: Axes | None = None, *, labels: int = 8, lam: float | None = None
 ) -> Axes:
     """Draw each coefficient against λ, which falls from left to right, or against τ, which rises.
 
@@ -62,12 +70,12 @@ def plot_path(
         'coefficient'
     """
     if path._model.is_matrix:
-        return plot_matrix(path, lam, ax)
+        return plot_matrix(cast("MatrixPath", path), lam, ax)
     _require_single(path)
     knots = path.knots
     knots = knots[np.unique(np.linspace(0, len(knots) - 1, MAX_KNOTS).round().astype(int))]
     is_program, parameter = hasattr(path, "solution"), path._model.parameter
-    read = path.solution if is_program else path.coef
+    read = cast("LPPath", path).solution if is_program else cast("LinearPath", path).coef
     lams, values = knots, np.asarray(read(knots))
     if path._model.solution_jumps and len(knots) > 1:
         # The solution can jump at a knot, so each segment is drawn from its own two ends.
@@ -121,7 +129,7 @@ def _spread(heights: np.ndarray) -> np.ndarray:
 
 
 @documented
-def plot_scores(choice: Any, ax: Axes | None = None) -> Axes:
+def plot_scores(choice: "Choice", ax: Axes | None = None) -> Axes:
     """Draw the scores of a rule against λ, with the chosen λ marked.
 
     Args:
@@ -183,7 +191,9 @@ def _scale_for(ax: Axes, lambdas: np.ndarray) -> None:
 
 
 @documented
-def plot_intervals(intervals: Any, ax: Axes | None = None, *, rows: int | None = 20) -> Axes:
+def plot_intervals(
+    intervals: "Intervals", ax: Axes | None = None, *, rows: int | None = 20
+) -> Axes:
     """Draw the intervals with the least p-values. Those that leave out zero are coloured.
 
     Args:
@@ -218,7 +228,7 @@ def plot_intervals(intervals: Any, ax: Axes | None = None, *, rows: int | None =
 
 
 def plot_quantile_bands(
-    intervals: Any, axes: Sequence[Axes] | None = None, *, rows: int | None = 20
+    intervals: "QuantileIntervals", axes: Sequence[Axes] | None = None, *, rows: int | None = 20
 ) -> np.ndarray:
     """Each coefficient against τ, with its confidence band. The intercept comes first.
 
@@ -256,10 +266,11 @@ def plot_quantile_bands(
     panels, order = np.ravel(np.array(axes, object)), np.argsort(intervals.quantile)
     if len(panels) < len(bands):
         raise ValueError(f"There are {len(bands)} panels to draw, but only {len(panels)} Axes.")
-    names, taus = ["intercept", *intervals._names(shown)], intervals.quantile[order]
-    for ax, name, (coef, lower, upper) in zip(panels, names, bands, strict=False):
-        ax.fill_between(taus, lower[order], upper[order], alpha=0.25, linewidth=0)
-        ax.plot(taus, coef[order], marker=".")
+    names, taus = ["intercept", *intervals._names(shown)], np.sort(intervals.quantile)
+    for ax, name, band in zip(panels, names, bands, strict=False):
+        coef, lower, upper = np.array(band)[:, order]
+        ax.fill_between(taus, lower, upper, alpha=0.25, linewidth=0)
+        ax.plot(taus, coef, marker=".")
         if ax is not panels[0]:
             ax.axhline(0, color="0.3", linewidth=0.6)
         ax.set_title(name, parse_math=False, usetex=False)
@@ -268,7 +279,7 @@ def plot_quantile_bands(
 
 
 @documented
-def plot_matrix(path: Any, lam: float | None = None, ax: Axes | None = None) -> Axes:
+def plot_matrix(path: "MatrixPath", lam: float | None = None, ax: Axes | None = None) -> Axes:
     """Draw a matrix as a signed heat map: red is positive and blue is negative.
 
     For a graph, the colours span the edges, so a large diagonal does not wash them out.

@@ -6,13 +6,13 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from .._solving.messages import PathWarning
-from .._xla.lanes import default_device
+from .._xla.lanes import Result, default_device
 from .._xla.precision import x64
 from .._xla.process import has_started
 from .cases import CASES, Case, Data
@@ -42,18 +42,18 @@ class Measured(NamedTuple):
         ]
 
 
-def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
+def _timed(call: Callable[[], Result]) -> tuple[float, Result]:
     start = time.perf_counter()
     result = jax.block_until_ready(call())
     return time.perf_counter() - start, result
 
 
-def _warm(call: Callable[[], Any]) -> tuple[float, Any]:
+def _warm(call: Callable[[], Result]) -> tuple[float, Result]:
     runs = [_timed(call) for _ in range(1 + REPEATS)][1:]
     return statistics.median(seconds for seconds, _ in runs), jax.device_get(runs[-1][1])
 
 
-def _measured(case: Case, lanes: list[Data], dtype: str, device: Any) -> Measured:
+def _measured(case: Case, lanes: list[Data], dtype: str, device: jax.Device) -> Measured:
     with jax.default_device(device), x64(dtype == "float64"):
         seconds, single = _warm(lambda: case.solve(*lanes[0]))
         stacked = jax.device_put([np.stack(arrays) for arrays in zip(*lanes, strict=True)], device)
@@ -73,11 +73,12 @@ def _row(*cells: str) -> None:
 
 
 def _checked(
-    name: str, dtype: str, replicates: int, devices: list[Any], reports: list[Report]
+    name: str, dtype: str, replicates: int, devices: list[jax.Device], reports: list[Report]
 ) -> bool:
     case = CASES[name]
     try:
-        runs = [_measured(case, case.replicates(replicates, dtype), dtype, d) for d in devices]
+        lanes = case.replicates(replicates, dtype)
+        runs = [_measured(case, lanes, dtype, device) for device in devices]
         firsts = [report[name, dtype] for report in reports if (name, dtype) in report]
         if [each.platform for each in firsts] != [jax.default_backend()] * len(reports):
             raise RuntimeError("It failed in a new process, or ran on another device there.")

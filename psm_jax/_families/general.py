@@ -1,6 +1,7 @@
 """The general family: min cᵀx with bounds on x and on Ax, all of them affine in λ."""
 
 import math
+from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -12,8 +13,7 @@ from .. import _limits
 from .._simplex.problem.costs import Costs, Floors, Problem
 from .._simplex.problem.operators import Dense, Vector
 from .._simplex.problem.scaling import Units, balance, typical
-from .._simplex.start.ranging import ranged
-from .._simplex.start.search import slack_basis
+from .._simplex.start import search
 from .._simplex.status import RUNNING, Status
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Model, Sizes
@@ -48,9 +48,9 @@ class General(Model):
     def searches_for_start(self) -> bool:
         return True
 
-    def prepare_start(self, formulation: Formulation) -> list[Problem]:
-        ranged.prepare(formulation.problem, formulation.start, np.zeros((), self.dtype))
-        return [formulation.problem]
+    def prepare_start(self, formulation: Formulation) -> Iterator[Problem]:
+        yield formulation.problem  # the engine takes longest, so it goes first
+        search.prepare(formulation.problem)
 
 
 class Terms(NamedTuple):
@@ -94,7 +94,7 @@ def general(
         operator, costs, Floors(one, one, one, 0 * one), primal_moves=True, dual_moves=True
     )
     units = Units(columns * size, -rows * price, lam, size * price)
-    start = slack_basis(jax.lax.stop_gradient(problem))
+    start = search.slack_basis(jax.lax.stop_gradient(problem))
     formulation = Formulation.of(problem, units, start, valid, live)
     is_empty = jnp.any(
         (base.lower > base.upper) | (base.lower == jnp.inf) | (base.upper == -jnp.inf)

@@ -13,13 +13,14 @@ from .. import _inputs
 from .._inputs import Checked, Data
 from .._paths.linear import ClassifierPath, LinearPath
 from .._solving.formulation import Intercept, Live
-from .._xla.arrays import Flag, Index
+from .._xla.arrays import Flag, Scalar
 from .._xla.host import numpy_for
 from .._xla.struct import STATIC
 from .statistical import Deviances, Fit, RowWeights, StatisticalModel, complexity
 
 Rows = Float[np.ndarray, " n"]
 Support = Bool[np.ndarray, " d"]
+Score = Callable[[Rows, Rows, Rows], float]  # of y, the fitted values and the weights
 
 
 class LinearModel(StatisticalModel):
@@ -64,18 +65,18 @@ class LinearModel(StatisticalModel):
         return _inputs.all_finite(self.X, self.y) & weights
 
     def design(
-        self, y: Float[Array, " n"], anchor: Index | int, live: Live
+        self, y: Float[Array, " n"], x0: Float[Array, " d"], y0: Scalar, live: Live
     ) -> tuple[Float[Array, "n columns"], Float[Array, " n"], Array, Intercept | None]:
         """X, y and the penalty weights, with a last column of ones for an intercept.
 
-        The origin then moves to the `anchor` row. Unlike a mean, that rounds no integers, so ties
-        stay ties.
+        The origin then moves to (x0, y0). Those should be entries of the data: unlike a mean, they
+        round no integers, so ties stay ties.
         """
         X, weights = self.X, self.penalty_weights
         weights = jnp.ones_like(X[0]) if weights is None else weights
         if not self.fit_intercept:
             return X, y, weights, None
-        origin = X[anchor], y[anchor], jnp.ones((), X.dtype)
+        origin = x0, y0, jnp.ones((), X.dtype)
         x0, y0, one = (live.where("fit_intercept", part) for part in origin)
         X = jnp.pad(X - x0[None, :], ((0, 0), (0, 1)), constant_values=one)
         intercept = Intercept(y0, jnp.append(-x0, one))
@@ -103,10 +104,14 @@ class LinearModel(StatisticalModel):
         """The loss of each row, by which held-out rows are scored."""
         raise TypeError(f"A {self.name} path has no held-out loss.")
 
-    def scorer(self, weights: RowWeights) -> Callable[[Fit], float]:
-        rows = np.flatnonzero(weights[0])
-        X, y, shares = self.X[rows], self.y[rows], weights[0][rows] / weights[0].sum()
-        return lambda fit: shares @ self.losses(y, X @ fit.coef + fit.intercept)  # type: ignore[arg-type]
+    def scorer(self, weights: RowWeights, loss: Score | None = None) -> Callable[[Fit], float]:
+        """By another `loss` than the model's own, if one is given."""
+        rows, score = np.flatnonzero(weights[0]), loss or self._mean_loss
+        X, y, own = np.asarray(self.X)[rows], np.asarray(self.y)[rows], weights[0][rows]
+        return lambda fit: score(y, X @ fit.coef + fit.intercept, own)
+
+    def _mean_loss(self, y: Rows, fitted: Rows, weights: Rows) -> float:
+        return float((weights / weights.sum()) @ self.losses(y, fitted))
 
     def response(self) -> Checked:
         return self.y

@@ -1,5 +1,6 @@
 """Centring and row weights."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -11,6 +12,18 @@ Weights = Float[Array, " n"] | None
 def anchor_row(weights: Weights) -> Array | int:
     """The number of a row whose weight is not zero."""
     return 0 if weights is None else jnp.argmax(weights)
+
+
+def central_point(X: Float[Array, "n d"], weights: Weights) -> Float[Array, " d"]:
+    """Each column's median over three rows that have weight, so that one outlier has no say."""
+    places = jnp.arange(3, dtype=jnp.int32)
+    if weights is None:
+        rows = places * (len(X) - 1) // 2
+    else:
+        before = jnp.cumsum(weights > 0, dtype=jnp.int32) - 1
+        rows = jnp.argmax(before[None, :] == (places * before[-1] // 2)[:, None], axis=1)
+    first, middle, last = jax.lax.stop_gradient(X[rows])
+    return jnp.clip(middle, jnp.minimum(first, last), jnp.maximum(first, last))
 
 
 def centred(

@@ -6,7 +6,7 @@ Each loss is piecewise linear with one kink, at zero. A penalty λ‖Dθ‖₁ i
 import abc
 import functools
 from dataclasses import field
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ from .._solving.size_classes import pivot_work
 from .._xla.arrays import Flag, Index, Scalar, largest, power_of_two
 from .._xla.host import fetched, is_traced, numpy_for
 from .linear import LinearModel
+from .moments import central_point
 
 SHORT_PATH = 2**29  # multiplications, at one pivot for each row: about a quarter of a second
 
@@ -87,12 +88,14 @@ class Penalised(LinearModel):
         if self.sample_weight is not None:
             below, above = below * self.sample_weight, above * self.sample_weight
         columns, rows = jnp.zeros(self.X.shape[1], jnp.int8), jnp.where(kink > 0, -1, 1)
-        tight: Any = 0
+        x0, y0 = self.X[0], kink[0]
         if self.fit_intercept:
             tight, sides = _best_constant(*jax.lax.stop_gradient((kink, below, above)))
+            # The origin of X does not depend on y, so that many responses can share one matrix.
+            x0, y0 = central_point(self.X, self.sample_weight), kink[tight]
             columns = jnp.pad(columns, (0, 1), constant_values=1)
             rows = live.where("fit_intercept", sides, rows.astype(jnp.int8))
-        X, y, weights, intercept = self.design(kink, tight, live)
+        X, y, weights, intercept = self.design(kink, x0, y0, live)
 
         scale, size = column_scales(X), power_of_two(largest(y))
         price = power_of_two(largest(above - below))

@@ -97,8 +97,9 @@ class StatisticalModel(Model):
         mean = float(weights.sum() / np.count_nonzero(weights))
         return self.reweighted((weights / mean,)), mean
 
-    def deviations(self, weights: RowWeights) -> Scale:
+    def deviations(self) -> Scale:
         """Each column's standard deviation, pooled over the samples; 1 for a constant column."""
+        weights = self.row_weights()
         pairs = zip(self.sample_rows(), weights, strict=True)
         squares = sum(w @ host_centred(X, w) ** 2 for X, w in pairs)
         deviation = np.sqrt(squares / sum(w.sum() for w in weights))

@@ -33,15 +33,15 @@ def is_quicker_than_path(model: Model, fits: int, pivots: int) -> bool:
     return fits * PIVOTS_PER_FIT * math.sqrt(model.shape(model.sizes)[0]) < pivots
 
 
-def stepped_fits(model: Model, lams: Float[Array, " lambdas"], clock: Clock) -> list[Fit] | None:
-    """The fit at each of some decreasing values of λ, or None if one was not reached."""
+def stepped_fits(model: Model, lams: Float[Array, " lambdas"], clock: Clock) -> list[Fit]:
+    """The fit at each of some decreasing values of λ, or none at all if one was not reached."""
     batch = Batch(model.replace(lambda_max=lams[0, ...]))
     buffers = batch.buffers(Stops(lams[0]))
     group = batch.group(meanwhile=functools.partial(compile_ahead, buffers=buffers))
     cursors = group.search(_optima, lams / fetched(group.formulation.lambda_unit), buffers, clock)
     clock.finish()
     if cursors[-1].status != RUNNING:
-        return None
+        return []
 
     def fit(cursor: Cursor, lam: Float[Array, " 1"]) -> Fit:
         start = batch.padding.true_positions(cursor.positions)

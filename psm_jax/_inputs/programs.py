@@ -28,10 +28,8 @@ def constraints(
     is_alone = (A is None) != (b is None)
     if len(getattr(A, "shape", ())) == 2:
         refuse_tableau(*A.shape)
-    A, b = (
-        array(name, [] if A is None else A),
-        array(side_name, [] if b is None else b, allow_inf=allow_inf),
-    )
+    A = array(name, [] if A is None else A)
+    b = array(side_name, [] if b is None else b, allow_inf=allow_inf)
     if is_alone and (A.size or b.size):
         raise ValueError(f"{name} and {side_name} must be given together.")
     if not A.size:

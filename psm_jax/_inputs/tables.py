@@ -1,6 +1,7 @@
 """The data of the statistical models."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Labels(NamedTuple):
     """Two classes as numbers. `classes` is None if the labels are traced, and so are numbers."""
 
     codes: Checked
-    classes: tuple[Any, Any] | None
+    classes: tuple[Hashable, Hashable] | None
 
 
 def labels(name: str, value: Data, rows: int, weights: Checked | None = None) -> Labels:

@@ -21,7 +21,8 @@ class CompressedSensing(LeastSquares):
     name = "compressed_sensing"
 
     def formulate(self, live: Live) -> Formulation:
-        X, y, weights, intercept = self.design(self.y, anchor_row(self.sample_weight), live)
+        anchor = anchor_row(self.sample_weight)
+        X, y, weights, intercept = self.design(self.y, self.X[anchor], self.y[anchor], live)
         counts = None if self.sample_weight is None else self.sample_weight > 0
         if counts is not None:
             X, y = X * counts.astype(X.dtype)[:, None], jnp.where(counts, y, 0)

@@ -42,7 +42,7 @@ class MatrixDantzig(Sandwich, StatisticalModel):
         kept = weights[0][:, None] > 0  # a row of zeros constrains nothing
         return self.replace(X=self.X * kept, Y=self.Y * kept)
 
-    def deviations(self, weights: RowWeights) -> Scale:
+    def deviations(self) -> Scale:
         raise TypeError("matrix_dantzig_path has no columns to standardize.")
 
     def scorer(self, weights: RowWeights) -> Callable[[Fit], float]:

@@ -1,6 +1,6 @@
 """Continuing a path that has stopped."""
 
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -53,4 +53,4 @@ def _one(path: AnyPath, stops: Stops) -> AnyPath:
         return path
     with where_it_runs(path._dtype):
         earlier = history if np.any(history.pivots) else None
-        return plain_path(path._model, stops, earlier, path._capacity)
+        return cast(AnyPath, plain_path(path._model, stops, earlier, path._capacity))

@@ -1,13 +1,12 @@
 """Paths of a coefficient vector: regressions and two-class classifiers."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _inputs
 from .._docstrings import documented
 from .._inputs import Numbers
+from .._solving.model import Model
 from .._xla.host import fetched, is_traced, matmul, numpy_for, without_gradient
 from .budget import estimate
 from .path import Path
@@ -132,19 +131,16 @@ class ClassifierPath(LinearPath):
             return pair[(scores > 0).astype(int)]
         if pair.dtype.kind not in "biuf":
             raise TypeError("Text labels cannot be traced or be NaN. Use decision_function.")
-        xp, shape = (
-            numpy_for(scores, pair),
-            (*pair.shape[:-1], *[1] * (scores.ndim - pair.ndim + 1), 2),
-        )
-        pair = pair.astype(scores.dtype).reshape(shape)
+        shape = (*pair.shape[:-1], *[1] * (scores.ndim - pair.ndim + 1), 2)
+        xp, pair = numpy_for(scores, pair), pair.astype(scores.dtype).reshape(shape)
         labels = xp.where(scores > 0, pair[..., 1], pair[..., 0])
         return exported(xp.where(xp.isnan(scores), np.nan, labels), self._dtype)
 
 
-def _classes(model: Any) -> Any:
+def _classes(model: Model) -> _inputs.Checked:
     if model.classes is not None:
         return np.array(model.classes)
-    y = without_gradient(fetched(model.y))
+    y = without_gradient(fetched(model.arrays()["y"]))
     return numpy_for(y).stack([y.min(-1), y.max(-1)], axis=-1)
 
 

@@ -1,6 +1,7 @@
 """What every path can do."""
 
 import os
+from collections.abc import Hashable
 from typing import IO, TYPE_CHECKING, Any, Self
 
 import jax
@@ -189,7 +190,7 @@ class Path(Solved):
     def __reduce__(self) -> tuple[object, ...]:
         return _saving.pickled(self._saved())
 
-    def __setstate__(self, classes: tuple[Any, Any]) -> None:
+    def __setstate__(self, classes: tuple[Hashable, Hashable]) -> None:
         """Labels that a file cannot hold, such as dates, come beside it in a pickle."""
         object.__setattr__(self, "_model", self._model.replace(classes=classes))
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import jax
 import numpy as np
@@ -14,7 +14,10 @@ from .._xla.meshes import with_automatic_sharding
 from .._xla.precision import device_has_float64, users_dtype, where_it_runs
 from .._xla.process import host_settings
 
-Method = TypeVar("Method", bound=Callable[..., Any])
+if TYPE_CHECKING:
+    from .solved import Solved
+
+Method = TypeVar("Method", bound=Callable[..., object])
 
 
 def _would_round(dtype: str) -> bool:
@@ -31,21 +34,18 @@ def in_own_precision(method: Method) -> Method:
     """Decorate a function of a path, so that it runs in that path's dtype, where that runs."""
 
     @functools.wraps(method)
-    def wrapped(path: Any, *args: Any, **kwargs: Any) -> Any:
+    def wrapped(path: "Solved", *args: object, **kwargs: object) -> object:
         dtype = getattr(path, "_dtype", "float32")  # the method refuses what is not a path
         with host_settings(), where_it_runs(dtype):
-            return precisely(path, dtype, *args, **kwargs)
-
-    def precisely(path: Any, dtype: str, /, *args: Any, **kwargs: Any) -> Any:
-        if not _would_round(dtype):
-            return with_automatic_sharding(lambda a, k: method(*a, **k), (path, *args), kwargs)
-        if is_traced(path, args, kwargs) or path.lambda_min.dtype != np.float64:
-            raise ValueError(
-                "This path is in float64, which JAX rounds to float32 while x64 is off. "
-                'Call jax.config.update("jax_enable_x64", True) first.'
-            )
-        with _inputs.x64(True):
-            return method(path, *args, **kwargs)
+            if not _would_round(dtype):
+                return with_automatic_sharding(lambda a, k: method(*a, **k), (path, *args), kwargs)
+            if is_traced(path, args, kwargs) or path.lambda_min.dtype != np.float64:
+                raise ValueError(
+                    "This path is in float64, which JAX rounds to float32 while x64 is off. "
+                    'Call jax.config.update("jax_enable_x64", True) first.'
+                )
+            with _inputs.x64(True):
+                return method(path, *args, **kwargs)
 
     return cast(Method, wrapped)
 
@@ -55,7 +55,7 @@ def for_users(method: Method) -> Method:
     precise = in_own_precision(method)
 
     @functools.wraps(method)
-    def wrapped(path: Any, *args: Any, **kwargs: Any) -> Any:
+    def wrapped(path: "Solved", *args: object, **kwargs: object) -> object:
         return exported(precise(path, *args, **kwargs), path._dtype)
 
     return cast(Method, wrapped)

@@ -1,7 +1,5 @@
 """The path of a quantile regression in τ."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -73,7 +71,7 @@ class QuantileProcess(LinearPath):
         return xp.sort(fitted.reshape(shape), axis=-2)[..., ranks, :].reshape(fitted.shape)
 
 
-def _checked(tau: Numbers) -> Any:
+def _checked(tau: Numbers) -> _inputs.Checked:
     taus = _inputs.levels("tau", tau)
     if not is_traced(taus) and np.any(taus > 1):
         raise ValueError(f"tau must lie between 0 and 1, not {taus.max()}.")

@@ -23,24 +23,25 @@ from .extending import uncut
 from .solved import Solved
 
 Levels = Float[Array, "*batch count"]  # values of λ, or budgets, for each lane
+Covered = Bool[Array, "*batch count"]
 
 
 def read_at(path: Solved, lam: Numbers, detail: Detail = Detail.SOLUTION) -> Reading:
     levels = _inputs.levels("lam", lam)
-    if path._is_cut and not is_traced(path):
-        is_below = is_traced(levels) or levels.min(initial=np.inf) < np.asarray(path.lambda_min)
-        path = uncut(path) if is_below else path
-    if levels.size and not is_traced(levels, path._history):
-        _require_on_path(path, levels)
+    if path._is_cut and (is_traced(path, levels) or np.any(levels < np.asarray(path.lambda_min))):
+        path = uncut(path)
+    can_raise = levels.size and not is_traced(levels, path._history)
 
     def read(path: Solved, lams: Levels) -> Reading:
         above_end, below_top = _coverage(path, lams)
+        if can_raise:
+            _require_on_path(path, levels, above_end, below_top)
         return nan_unless(above_end & below_top, read_unchecked(path, lams, detail))
 
     return at_levels(read, path, levels)
 
 
-def _coverage(path: Solved, lams: Levels) -> tuple[Bool[Array, "*batch count"], ...]:
+def _coverage(path: Solved, lams: Levels) -> tuple[Covered, Covered]:
     end, limit = fetched((path.lambda_min, path._history.limit))
     xp, rounding = numpy_for(lams, end), 4 * tolerances(end.dtype).eps
     above_end = (lams >= end[..., None] * (1 - rounding)) & xp.isfinite(end)[..., None]
@@ -51,8 +52,9 @@ def _coverage(path: Solved, lams: Levels) -> tuple[Bool[Array, "*batch count"], 
     return above_end, below_top & (lams < np.inf) if path._model.is_general else below_top
 
 
-def _require_on_path(path: Solved, levels: Float[Array, "..."]) -> None:
-    above_end, below_top = _coverage(path, for_each_lane(levels, path.lambda_min))
+def _require_on_path(
+    path: Solved, levels: Float[Array, "..."], above_end: Covered, below_top: Covered
+) -> None:
     if not below_top.all(axis=-1).any() and below_top.size:
         top = np.max(fetched(path._history.limit))
         raise ValueError(
@@ -156,11 +158,8 @@ def distinct_knots(
     knots = xp.minimum(
         history.all_knots(), history.top(path._model.moves_above_first_knot)[..., None]
     )
-    knots, end, top = (
-        knots.reshape(*end.shape, math.prod(knots.shape[end.ndim :])),
-        end[..., None],
-        top[..., None],
-    )
+    knots = knots.reshape(*end.shape, math.prod(knots.shape[end.ndim :]))
+    end, top = end[..., None], top[..., None]
     if path._model.moves_above_first_knot:  # the start of its range counts as a knot
         knots = xp.concatenate([xp.minimum(knots, top), top], axis=-1)
     knots = -xp.sort(-xp.maximum(knots, end))

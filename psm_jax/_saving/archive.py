@@ -39,10 +39,8 @@ def _replace(target: str, members: dict[str, Any], mode: int | None) -> None:
     permissions = 0o666 if mode is None else stat.S_IMODE(mode)
     try:
         with open(draft, "xb", opener=functools.partial(os.open, mode=permissions)) as stream:
-            if mode is not None:
-                with contextlib.suppress(
-                    OSError
-                ):  # it only undoes the umask, and some disks refuse
+            if mode is not None:  # this only undoes the umask, and some disks refuse
+                with contextlib.suppress(OSError):
                     os.chmod(draft, permissions)
             np.savez(stream, **members)
             stream.flush()

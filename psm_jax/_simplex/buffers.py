@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._xla.arrays import Scalar
+from .._xla.host import int32
 from .run.loop import Goal
 
 
@@ -51,8 +52,8 @@ class Buffers(NamedTuple):
         return self._replace(pivots=0, max_pivots=self.max_unrecorded, depth=None)
 
     def goal(self, lambda_min: Scalar, capacity: int, more_pivots: int) -> Goal:
-        counts = map(np.int32, (self.max_pivots, more_pivots, capacity))
-        return Goal(lambda_min, *counts, np.bool_(capacity >= self.rank))  # type: ignore[call-arg,arg-type]
+        counts = int32(self.max_pivots), int32(more_pivots), int32(capacity)
+        return Goal(lambda_min, *counts, np.bool_(capacity >= self.rank))  # type: ignore[arg-type]
 
 
 class Clock:

@@ -6,11 +6,11 @@ those that are full, reports progress, looks at the clock, and lets Ctrl-C throu
 
 import math
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from .. import _progress
@@ -44,6 +44,15 @@ class Run(NamedTuple):
     capacity: int
 
 
+class Options(TypedDict):
+    """The static arguments of `advance`."""
+
+    slots: int
+    size: int
+    schedule: str
+    mesh: Mesh | None
+
+
 def follow(
     problems: Lanes[Problem],
     cursor: Cursor,
@@ -59,20 +68,11 @@ def follow(
     if not is_traced(problems, cursor, lambda_min):
         cursor, lambda_min = fetched((cursor, lambda_min))
         return _Driver(problems, cursor, lambda_min, buffers).follow(clock, lambda_unit)
-    goal, shape = (
-        buffers.goal(lambda_min, buffers.capacity, buffers.max_pivots),
-        cursor.status.shape,
-    )
-    record = advance(
-        problems,
-        jnp.asarray(_indices(shape).reshape(*shape, len(shape))),
-        cursor,
-        goal,
-        slots=buffers.slots(buffers.capacity),
-        size=buffers.pivots,
-        schedule=schedule(),
-        mesh=buffers.mesh,
-    )
+    shape, slots = cursor.status.shape, buffers.slots(buffers.capacity)
+    indices = cast(Array, _indices(shape).reshape(*shape, len(shape)))
+    goal = buffers.goal(lambda_min, buffers.capacity, buffers.max_pivots)
+    options = Options(slots=slots, size=buffers.pivots, schedule=schedule(), mesh=buffers.mesh)
+    record = advance(problems, indices, cursor, goal, **options)
     return Run(record.rows[..., :-1, :], record.cursor, buffers.capacity)
 
 
@@ -111,21 +111,19 @@ class _Driver:
         self.rows = np.zeros((count, 0, 3), cursor.lam.dtype)
         active = np.count_nonzero(self.cursor.positions[:, : buffers.columns], axis=1)
         self.capacities = np.array([buffers.holding(each) for each in active.tolist()])
-        self.is_in_step = runs_in_step()
+        self.schedule = "in_step" if runs_in_step() else "in_turn"
         if isinstance(problems, Problem):  # what a pivot does not read must not name its program
             problems = problems.for_pivoting(buffers.slots(buffers.capacity))
         self.problems, self.sifting = problems, sifting.Sifting(problems)
-        self.rounds: rounds.Rounds | None = None  # a call of the loop that is under way
+        self.rounds = rounds.Rounds(problems, RECORD, WORK_PER_CALL, self.schedule)
 
     def prepare(self) -> None:
         slots = self.buffers.slots(self.buffers.capacity)
-        arguments = self._arguments(np.arange(1), self.lambda_min, 0)
-        if self.sifting.is_saving_time(slots):
-            self.sifting.prepare(*arguments[1:], slots)
-        elif rounds.has_large_basis(self.problems, slots):
-            rounds.Rounds(self.problems, *arguments[1:], self._options(slots)).prepare()  # type: ignore[arg-type]
+        indices, cursor, goal = self._arguments(np.arange(1), self.lambda_min, 0)
+        if (shortcut := self._shortcut(slots)) is not None:
+            shortcut.prepare(cursor, goal, slots)
         else:
-            advance.prepare(self.problems, *arguments, **self._options(slots))
+            advance.prepare(self.problems, indices, cursor, goal, **self._options(slots))
 
     def follow(self, clock: Clock, lambda_unit: Float[Array, "*#lanes"] | None) -> Run:
         # Against a deadline, the first call is short, to learn the pace.
@@ -181,48 +179,37 @@ class _Driver:
         lowest, lanes = self._lowest_needed(cursor), sum(map(len, calls))
         if buffers.depth is not None and cursor.onset.min() < 0:  # its end is not known yet
             affordable = min(affordable, int(cursor.pivots.max()))
-        if self.is_in_step and len(calls) > 1:  # stop soon, so that the slow lanes can be joined
+        if self.schedule == "in_step" and len(calls) > 1:  # stop soon, to join the slow lanes
             affordable = min(affordable, int(cursor.pivots.max()) // 2)
 
         def call(numbers: Numbers) -> tuple[Numbers, Record]:
             slots = buffers.slots(int(self.capacities[numbers[0]]))
-            options, is_sifted = self._options(slots), self.sifting.is_saving_time(slots)
-            work = WORK_PER_CALL * (SIFTED_WORK if is_sifted else min(len(calls), 2))
+            options, shortcut = self._options(slots), self._shortcut(slots)
+            work = WORK_PER_CALL * (SIFTED_WORK if shortcut is self.sifting else min(len(calls), 2))
             pivots = min(work / (lanes * buffers.work(slots)), affordable, options["size"])
-            arguments = self._arguments(numbers, lowest, max(FEWEST_PIVOTS, int(pivots)))
-            if is_sifted:
-                record = self.sifting.advance(*arguments[1:], slots)
-            elif rounds.has_large_basis(self.problems, slots) and not sifting.is_worthwhile(
-                self.problems, slots
-            ):
-                record = self._next_round(*arguments[1:], options, is_first=not affordable)
+            if shortcut is self.rounds and affordable:  # it divides a long call by itself
+                pivots = RECORD
+            indices, start, goal = self._arguments(numbers, lowest, max(FEWEST_PIVOTS, int(pivots)))
+            if shortcut is not None:
+                record = shortcut.advance(start, goal, slots)
             else:
                 self.sifting.note_turn_of_whole_problem()
-                record = fetched(advance(self.problems, *arguments, **options))
+                record = fetched(advance(self.problems, indices, start, goal, **options))
             part = slice(len(numbers)) if self.shape else np.newaxis
             return numbers, jax.tree.map(lambda leaf: leaf[part], record)
 
         # Every process of a mesh must make its calls in the same order.
         return map_on_cores(call, calls, None if buffers.mesh is None else 1)
 
-    def _next_round(
-        self, cursor: Cursor, goal: Goal, options: dict[str, Any], is_first: bool
-    ) -> Record:
-        """The first call against a deadline makes its few pivots whole. The others are long."""
-        assert isinstance(self.problems, Problem)
-        goal = goal if is_first else goal._replace(more_pivots=np.int32(options["size"]))  # type: ignore[arg-type]
-        current = self.rounds or rounds.Rounds(self.problems, cursor, goal, options)
-        work = 8 * options["slots"] ** 2 + 4 * self.problems.operator.entries
-        pivots = max(FEWEST_PIVOTS, int(WORK_PER_CALL / work))
-        record = current.advance(pivots)
-        while is_first and record.cursor.status == RUNNING:
-            record = current.advance(pivots)
-        self.rounds = current if record.cursor.status == RUNNING else None
-        return record
+    def _shortcut(self, slots: int) -> sifting.Sifting | rounds.Rounds | None:
+        """What takes one large problem further than a call of the whole loop does, if anything."""
+        if sifting.is_worthwhile(self.problems, slots):
+            return self.sifting if self.sifting.is_saving_time else None
+        return self.rounds if rounds.has_large_basis(self.problems, slots) else None
 
     def _arguments(
         self, numbers: Numbers, lowest: PerLane, pivots: int
-    ) -> tuple[Any, Cursor, Goal]:
+    ) -> tuple[Int[Array, "*lanes axes"], Cursor, Goal]:
         """The indices, cursor and goal of one call. Idle lanes fill it up to its width."""
         width, capacity = self.buffers.width, int(self.capacities[numbers[0]])
         places = np.resize(numbers, width) if self.shape else 0
@@ -230,12 +217,11 @@ class _Driver:
         if self.shape:
             is_real = np.arange(width) < len(numbers)
             cursor = cursor.with_status(np.where(is_real, cursor.status, Status.COMPLETE))
-        return self.indices[places], cursor, self.buffers.goal(lowest[places], capacity, pivots)  # type: ignore[arg-type]
+        return self.indices[places], cursor, self.buffers.goal(lowest[places], capacity, pivots)  # type: ignore[arg-type,return-value]
 
-    def _options(self, slots: int) -> dict[str, Any]:
+    def _options(self, slots: int) -> Options:
         size = LANE_RECORD if self.shape else RECORD
-        order = "in_step" if self.is_in_step else "in_turn"
-        return {"slots": slots, "size": size, "schedule": order, "mesh": self.buffers.mesh}
+        return Options(slots=slots, size=size, schedule=self.schedule, mesh=self.buffers.mesh)
 
     def _take(self, records: list[tuple[Numbers, Record]]) -> None:
         """Keep a round's pivots, and set running again what only the limits of a call stopped."""

@@ -1,7 +1,7 @@
 """Formulated models that run together: a single one, concrete or traced, or a stack of them."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Self, TypeVar
 
 import jax
@@ -20,7 +20,7 @@ from .._simplex.run.loop import Goal
 from .._simplex.start.search import Follow
 from .._simplex.status import Status
 from .._xla.arrays import Index, Scalar, Tree
-from .._xla.host import fetched, without_gradient
+from .._xla.host import fetched, int32, without_gradient
 from .._xla.lanes import map_in_groups, runs_in_step
 from .formulation import Formulated, Formulation, Live
 from .model import Model
@@ -59,7 +59,7 @@ class Group:
         """From leaves of the formulation, those of the models that are no padding, on the host."""
         return fetched(tree)
 
-    def prepare_search(self) -> list[Problem]:
+    def prepare_search(self) -> Iterable[Problem]:
         """Start compiling the search for a start. The result has what it gives to the engine."""
         assert isinstance(self.formulation, Formulation)
         return self.model.prepare_start(self.formulation)
@@ -77,7 +77,7 @@ class Group:
         def run(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
             return driver.follow(problem, cursor, lambda_min, buffers.unrecorded(), clock).cursor
 
-        follow = Follow(run, np.int32(buffers.max_capacity))  # type: ignore[arg-type]
+        follow = Follow(run, int32(buffers.max_capacity))
         formulation = formulation.replace(start=start, status=status)
         return fetched(search(model, formulation, self.padding.live(model), lambda_min, follow))
 
@@ -102,7 +102,7 @@ class StackedGroup(Group):
             lambda a: np.broadcast_to(a[:count], (count, *a.shape[1:])), fetched(tree)
         )
 
-    def prepare_search(self) -> list[Problem]:
+    def prepare_search(self) -> Iterable[Problem]:
         return []  # its search has an engine in its own program
 
     def search(

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 import typing
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import field
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
@@ -111,7 +111,7 @@ class Model(Struct):
         """The search for a first optimal basis, if the model `searches_for_start`."""
         raise NotImplementedError
 
-    def prepare_start(self, formulation: Formulation) -> list[Problem]:
+    def prepare_start(self, formulation: Formulation) -> Iterable[Problem]:
         """Start compiling what `start` will need, from the shapes of the formulation.
 
         The result has the problems that it will give to the engine.

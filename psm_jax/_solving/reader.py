@@ -14,7 +14,7 @@ from .._simplex.problem.lanes import LaneIndex, Lanes
 from .._simplex.run.advance import lane_bytes
 from .._xla.arrays import Index, Scalar
 from .._xla.cores import map_on_cores, memory_budget
-from .._xla.host import fetched
+from .._xla.host import fetched, int32
 from .._xla.lanes import group_size, map_in_groups, map_where, runs_in_step
 from .._xla.meshes import varying, with_automatic_sharding
 from .batch import Batch
@@ -53,9 +53,9 @@ def read_on_host(
         slots = _slots(batch, int(np.count_nonzero(active, axis=1).max()), capacity)
         index = np.stack([number - group.numbers.start, column], axis=1, dtype=np.int32)
         index = index[:, [batch.size > 1, bool(model.lanes)]]
-        filled = jax.tree.map(lambda a: np.resize(a, (width, *a.shape[1:])), (index, place))
-        lanes, wanted = group.lanes(group.formulation), np.arange(width) < len(places)
-        part = _read_plain(lanes, *filled, wanted, np.int32(detail), slots=slots, in_step=in_step)  # type: ignore[arg-type,call-arg]
+        indices, place = jax.tree.map(lambda a: np.resize(a, (width, *a.shape[1:])), (index, place))
+        arguments = indices, place, np.arange(width) < len(places), int32(detail)
+        part = _read_plain(group.lanes(group.formulation), *arguments, slots=slots, in_step=in_step)  # type: ignore[arg-type]
         part = Reading(*(None if a is None else b for a, b in zip(whole, part, strict=True)))  # type: ignore[arg-type]
         part = batch.padding.true_reading(jax.tree.map(lambda a: a[: len(places)], fetched(part)))
         for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
@@ -80,7 +80,7 @@ def prepare(batch: Batch, shapes: Group, capacity: int) -> Callable[[], object]:
     width, dtype, like = _width(batch), batch.model.dtype, jax.ShapeDtypeStruct
     *lanes, variables = shapes.formulation.start.shape
     place = Place(like((width, variables), np.int8), like((width,), dtype), like((width,), dtype))  # type: ignore[arg-type]
-    arguments = like((width, len(lanes)), np.int32), place, like((width,), bool), np.int32(0)
+    arguments = like((width, len(lanes)), np.int32), place, like((width,), bool), int32(0)
     options = {"slots": _slots(batch, 0, capacity), "in_step": runs_in_step()}
     return _read_plain.prepare(shapes.lanes(shapes.formulation), *arguments, **options)
 

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,11 @@ def is_traced(*trees: object) -> bool:
 def numpy_for(*trees: object) -> Any:
     """`jax.numpy` if anything is traced, and otherwise NumPy."""
     return jnp if is_traced(trees) else np
+
+
+def int32(count: int) -> Int[Array, ""]:
+    """A count as an argument of a program, which takes a NumPy scalar for an array."""
+    return cast(Array, np.int32(count))
 
 
 def fetched(tree: Tree) -> Tree:

@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.experimental
@@ -85,7 +85,7 @@ def unless_on_tpu(indices: jax.Array) -> jax.Array:
     return _float64_p.bind(indices)
 
 
-def _refuse(*_: object) -> Any:
+def _refuse(*_: object) -> NoReturn:
     raise ValueError(NOT_ON_TPU)
 
 

@@ -15,6 +15,7 @@ import jax
 import jax.extend.core
 import numpy as np
 from jax.interpreters import ad, batching
+from jaxtyping import PyTreeDef
 
 from .lanes import default_device
 from .meshes import no_mesh
@@ -91,9 +92,9 @@ class _Call:
 
     function: Callable[..., object]
     leaves: list[object]
-    structure: Any
+    structure: PyTreeDef
     places: list[int]
-    results: Any = None  # the structure of the function's result, once it has run
+    results: PyTreeDef = None  # the structure of the function's result, once it has run
 
     def run(self, operands: Sequence[object], maps: tuple[_Map, ...]) -> list[np.ndarray]:
         def lanes_first(leaf: object, axes: Sequence[int | None]) -> np.ndarray:

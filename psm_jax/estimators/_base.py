@@ -52,7 +52,7 @@ class Folds(NamedTuple):
     metadata: dict[str, Any]
     joint: tuple[np.ndarray, np.ndarray] | None = None  # X and each row's sample, to split as one
 
-    def weights(self, model: Any, rng: np.random.Generator) -> Splits:
+    def weights(self, model: StatisticalModel, rng: np.random.Generator) -> Splits:
         if self.joint is None:
             return fold_weights(model, self.cv, self.metadata, rng)
         return joint_fold_weights(model, self.cv, self.metadata, *self.joint)
@@ -66,8 +66,8 @@ class PathEstimator(BaseEstimator):
     cv: Splitter
     random_state: Seed
     # Defaults for what was pickled before these were parameters.
-    positive: Any = False
-    penalty_matrix: Any = None
+    positive: Data = False
+    penalty_matrix: Data = None
     penalty_weights: Data = None
     scoring: Scoring = None
     ridge: float | str | None = None
@@ -101,7 +101,7 @@ class PathEstimator(BaseEstimator):
                 _inputs.on_host("y", labels)
         return validate_data(self, X, *y, **options, **CHECKS)
 
-    def _folds(self, params: dict[str, Any], sample_weight: Any = None) -> Folds:
+    def _folds(self, params: dict[str, Any], sample_weight: Data = None) -> Folds:
         """The folds, with the metadata that `fit` was given for the splitter."""
         if sklearn.get_config()["enable_metadata_routing"]:
             if sample_weight is not None and get_routing_for_object(self.cv).consumes(
@@ -123,7 +123,7 @@ class PathEstimator(BaseEstimator):
         *data: np.ndarray,
         folds: Folds,
         changes: Changes | None = None,
-        **keywords: Any,
+        **keywords: object,
     ) -> list[Fitted]:
         """One fit, or one for each entry of the `changes`, such as responses or quantiles."""
         names = getattr(self, "feature_names_in_", None)
@@ -172,14 +172,17 @@ class PathEstimator(BaseEstimator):
             )
 
     def _study(
-        self, function: Callable[..., Any], data: tuple[np.ndarray, ...], keywords: dict[str, Any]
+        self,
+        function: Callable[..., Path],
+        data: tuple[np.ndarray, ...],
+        keywords: dict[str, object],
     ) -> Study:
         """The study of these data. With no `ridge` given, a rule gets one if S is singular."""
         if keywords.get("ridge", 0) is not None:
             return Study.of(function, data, keywords, self.standardize)
         if isinstance(self.alpha, str):
-            ridged: Any = Study.of(function, data, keywords | {"ridge": "auto"}, self.standardize)
-            if ridged.model.is_singular():
+            ridged = Study.of(function, data, keywords | {"ridge": "auto"}, self.standardize)
+            if isinstance(ridged.model, Ridged) and ridged.model.is_singular():
                 return ridged
         return Study.of(function, data, keywords | {"ridge": 0}, self.standardize)
 
@@ -231,7 +234,7 @@ def _warn_if_wide(name: str, model: StatisticalModel) -> None:
         )
 
 
-def dense(X: Any) -> np.ndarray:
+def dense(X: Data) -> np.ndarray:
     return _inputs.on_host("X", X)
 
 

@@ -16,6 +16,7 @@ from .._models.dantzig import Dantzig, dantzig_path
 from .._models.lpd import lpd_path
 from .._models.quantile import quantile_path
 from .._models.svm import svm_path
+from .._paths.path import Path
 from ..selection._folds import Splitter
 from ..selection._scoring import Scoring
 from ._base import Fitted, PathEstimator, dense
@@ -36,11 +37,11 @@ class _Linear(PathEstimator):
 class _Regressor(RegressorMixin, _Linear):
     def _fit(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., Path],
         X: Data,
         y: Data,
         changes: Changes | None = None,
-        **keywords: Any,
+        **keywords: Data,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The result is X, and y with a column for each response."""
         X, y = self._validated(X, y, y_numeric=True, multi_output=True)
@@ -242,7 +243,7 @@ class QuantileLasso(_Regressor):
 
 
 class _Classifier(ClassifierMixin, _Linear):
-    def _fit(self, function: Callable[..., Any], X: Data, y: Data, **keywords: Any) -> Self:
+    def _fit(self, function: Callable[..., Path], X: Data, y: Data, **keywords: Data) -> Self:
         X, y = self._validated(X, y)
         check_classification_targets(y)
         self.classes_, X = np.unique(y), dense(X)

@@ -1,7 +1,7 @@
 """The debiased Dantzig selector."""
 
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -116,18 +116,19 @@ def debiased(
             raise TypeError(
                 "sigma is one known noise level, so it cannot go with robust or groups."
             )
-        given: Any = Dantzig.checked(X, y, fit_intercept=True, sample_weight=sample_weight)
+        given = Dantzig.checked(X, y, fit_intercept=True, sample_weight=sample_weight)
         are_counts = _inputs.are_counts(given.row_weights()[0], weight_type)
         given, mean_weight = given.counted(weight_type)
         (weights,), d, names = given.row_weights(), given.sizes["d"], given.feature_names
         _limits.refuse_above(d, _limits.MAX_COVARIANCE, "columns", "Use fewer columns.")
         clusters = None if groups is None else Clusters.checked(groups, weights > 0)
         chosen = _inputs.column_numbers("columns", columns, d, names)
-        refuse_constant_columns(Sample(given.X, weights, None), names)
-        n, scale = float(weights.sum()), given.deviations((weights,))
+        refuse_constant_columns(Sample(given.X, given.sample_weight, None), names)
+        n, scale = float(weights.sum()), given.deviations()
         if n < 4:
             raise ValueError(f"debiased needs at least 4 rows, or that much weight, not {n:g}.")
-        model = given.replace(X=host_centred(given.X, weights) / scale, sample_weight=weights)
+        standardised = host_centred(np.asarray(given.X), weights) / scale
+        model = given.replace(X=standardised, sample_weight=weights)
         is_tall = 2 * d < n
         with plain_call(Stops(None, progress=progress)):
             start = model.least_squares(np.ones(d, bool)) if is_tall else _sparse_start(model, n)

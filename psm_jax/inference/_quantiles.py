@@ -85,10 +85,8 @@ def quantile_intervals(
         raise ValueError(f'method must be "sandwich" or "bootstrap", not {method!r}.')
     with _inputs.x64(_inputs.device_has_float64()):
         given, taus = Quantile.checked(X, y), _inputs.fractions("quantile", quantile)
-        level, count = (
-            float(_inputs.fraction("level", level)),
-            _inputs.count("replicates", replicates, 2),
-        )
+        level = float(_inputs.fraction("level", level))
+        count = _inputs.count("replicates", replicates, 2)
         (n, d), names, rng = given.X.shape, given.feature_names, _inputs.generator(seed)
         clusters = None if groups is None else Clusters.checked(groups, np.ones(n, bool))
         chosen = _inputs.column_numbers("columns", columns, d, names)
@@ -153,10 +151,8 @@ def _design(given: Quantile, chosen: np.ndarray) -> tuple[Matrix, Matrix]:
     centred = host_centred(X, ones)
     scale = np.where((spread := centred.std(axis=0)) > 0, spread, 1)
     standard = centred / scale
-    kept, is_lost = (
-        independent_columns(standard),
-        unidentified(standard, (), assumes_sparsity=False),
-    )
+    kept = independent_columns(standard)
+    is_lost = unidentified(standard, (), assumes_sparsity=False)
     warn_unidentified(chosen[is_lost], given.feature_names)
     to_users = np.full((given.sizes["d"] + 1, len(kept) + 1), np.nan)
     to_users[chosen[kept]] = np.eye(len(kept), len(kept) + 1) / scale[kept, None]

@@ -1,7 +1,7 @@
 """Information criteria on the knots of a path, and least squares on a support."""
 
 import math
-from typing import Any, Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -17,11 +17,13 @@ from .._paths.precision import in_own_precision
 from ._choice import Choice, least, warn_at_ends
 from ._study import Study, fits
 
+Kind = TypeVar("Kind", bound=StatisticalModel)
 
-def _model_of(path: Path, kind: type, what: str, needs: str) -> Any:
-    if not isinstance(getattr(path, "_model", None), kind) or path.status.ndim:
+
+def _model_of(path: Path, kind: type[Kind], what: str, needs: str) -> Kind:
+    if not isinstance(model := getattr(path, "_model", None), kind) or path.status.ndim:
         raise TypeError(f"{what} needs one path, not a batch, of {needs}.")
-    return path._model
+    return model
 
 
 @in_own_precision
@@ -49,7 +51,7 @@ def refit(
         >>> psm_jax.selection.refit(psm_jax.dantzig_path(X, y), X, y, 2.0).coef.tolist()
         [3.0, 0.0]
     """
-    model = _model_of(path, Regression, "refit", "a regression")
+    model = _model_of(path, Regression, "refit", "a regression")  # type: ignore[type-abstract]
     _inputs.scalar("lam", lam)
     return model.on(X, y, sample_weight).least_squares(np.asarray(path.coef(lam)) != 0)
 
@@ -105,7 +107,7 @@ def bic(
         >>> np.flatnonzero(choice.coef).tolist()
         [1]
     """
-    model = _model_of(path, StatisticalModel, "bic", "a model with a likelihood")
+    model = _model_of(path, StatisticalModel, "bic", "a model with a likelihood")  # type: ignore[type-abstract]
     gamma = float(_inputs.scalar("gamma", gamma))
     if sigma is not None and (not model.has_noise_level or not _inputs.scalar("sigma", sigma) > 0):
         raise ValueError("sigma must be positive, and applies only to least-squares models.")

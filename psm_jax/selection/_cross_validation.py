@@ -1,6 +1,7 @@
 """K-fold cross-validation."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Literal
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import Float
 
 from .. import _inputs
 from .._docstrings import documented
-from .._families.statistical import RowWeights, StatisticalModel
+from .._families.statistical import Fit, RowWeights, StatisticalModel
 from .._families.stepping import is_quicker_than_path, stepped_fits
 from .._inputs import DType
 from .._paths.path import Path
@@ -21,7 +22,7 @@ from .._xla.cores import map_on_cores, memory_budget
 from ._choice import Choice, Curve, least, warn_at_ends
 from ._folds import Splitter, fold_weights
 from ._scoring import HeldOutLoss, Scoring
-from ._study import Study
+from ._study import Study, fits
 
 DEPTH = 1000  # the default grid ends so many times below its top
 
@@ -172,36 +173,37 @@ def _score_folds(
 ) -> tuple[Float[np.ndarray, "folds lambdas"], np.ndarray]:
     """The scores, with NaN for a λ that a fold did not reach, and each fold's status."""
 
+    @functools.cache
+    def training(fold: int) -> tuple[Study, Curve]:
+        """The study of a fold's training rows, and the grid on their scale."""
+        return study.on(folds[fold][0]), grid * study.share(folds[fold][0])
+
+    def scores(fold: int, found: Iterable[Fit]) -> Curve:
+        (own, _), result = training(fold), np.full_like(grid, np.nan)
+        values = list(map(loss.on(folds[fold][1]), own.unscaled(found)))
+        result[: len(values)] = values
+        return result
+
     def problem(fold: int) -> tuple[StatisticalModel, float]:
-        train = folds[fold][0]
-        model, lams = study.scaled(train), grid * study.share(train)
-        return model if model.given_top is None else model.replace(lambda_max=lams[0, ...]), lams[
-            -1
-        ]
+        own, lams = training(fold)
+        top = {} if own.model.given_top is None else {"lambda_max": lams[0, ...]}
+        return own.scaled().replace(**top), lams[-1]
 
-    def scores(fold: int, get_path: Callable[[], Path]) -> tuple[Curve, int]:
-        (train, test), result, path = folds[fold], np.full_like(grid, np.nan), get_path()
-        lams, end = grid * study.share(train), np.asarray(path.lambda_min)
+    def along_path(fold: int, get_path: Callable[[], Path]) -> tuple[Curve, int]:
+        (_, lams), path = training(fold), get_path()
+        end = np.asarray(path.lambda_min)
         reached = (lams >= end * (1 - 4 * np.finfo(end.dtype).eps)) & np.isfinite(end)
-        fits = study.fits(path, lams[reached], train)
-        result[reached] = list(map(loss.on(test), fits))
-        return result, int(path.status)
+        return scores(fold, fits(path, lams[reached])), int(path.status)
 
-    def stepped_scores(fold: int) -> tuple[Curve, int] | None:
-        train, test = folds[fold]
-        fits = stepped_fits(study.scaled(train), grid * study.share(train), clock)  # type: ignore[arg-type]
-        if fits is None:
-            return None
-        curve = map(loss.on(test), study.unscaled(fits, train))
-        return np.fromiter(curve, grid.dtype), Status.COMPLETE
+    def by_steps(fold: int) -> Curve:
+        own, lams = training(fold)
+        return scores(fold, stepped_fits(own.scaled(), lams, clock))  # type: ignore[arg-type]
 
-    found, clock = [None], Clock()
-    if int(path.status) == Status.COMPLETE and is_quicker_than_path(
-        study.model, len(grid), int(path.num_pivots)
-    ):
+    is_complete, clock = int(path.status) == Status.COMPLETE, Clock()
+    if is_complete and is_quicker_than_path(study.model, len(grid), int(path.num_pivots)):
         most = memory_budget() // study.model.working_bytes
-        found = map_on_cores(stepped_scores, range(len(folds)), most, clock.abandon)  # type: ignore[arg-type]
-    if any(each is None for each in found):
-        found = map_paths(scores, problem, len(folds), path._capacity)  # type: ignore[arg-type]
-    curves, statuses = zip(*found, strict=True)
+        stepped = np.array(map_on_cores(by_steps, range(len(folds)), most, clock.abandon))
+        if not np.isnan(stepped).any():
+            return stepped, np.full(len(folds), Status.COMPLETE)
+    curves, statuses = zip(*map_paths(along_path, problem, len(folds), path._capacity), strict=True)
     return np.array(curves), np.array(statuses)

@@ -1,5 +1,6 @@
 """Held-out scores other than a model's own. Each becomes a loss, so that lower is better."""
 
+import functools
 from collections.abc import Callable
 from typing import Literal, NamedTuple, Self
 
@@ -31,31 +32,19 @@ class HeldOutLoss(NamedTuple):
             raise TypeError(f"This scoring needs {needed}, which {model.name} is not.")
         assert isinstance(model, LinearModel)
         if not callable(scoring):
-            return cls("1 - AUC", _scorer(model, np.asarray(model.y), _one_less_auc))
-        codes = np.asarray(model.y)
-        true = codes if model.classes is None else np.array(model.classes)[codes.astype(int)]
-        sign, name = _sign(model, true, scoring), getattr(scoring, "__name__", "score")
+            return cls("1 - AUC", functools.partial(model.scorer, loss=_one_less_auc))
 
-        def loss(true: Rows, fitted: Rows, weights: Rows) -> float:
+        def true(y: Rows) -> Rows:
+            return y if model.classes is None else np.array(model.classes)[y.astype(int)]
+
+        def loss(y: Rows, fitted: Rows, weights: Rows) -> float:
             extra = {"sample_weight": weights} if np.ptp(weights) else {}
-            value = sign * float(scoring(true, fitted, **extra))
+            value = sign * float(scoring(true(y), fitted, **extra))
             return np.inf if np.isnan(value) else value
 
-        return cls(
-            "-" * (sign < 0) + name.strip("<>").replace("lambda", "score"),
-            _scorer(model, true, loss),
-        )
-
-
-def _scorer(
-    model: LinearModel, true: Rows, loss: Callable[[Rows, Rows, Rows], float]
-) -> Callable[[RowWeights], Callable[[Fit], float]]:
-    def on(weights: RowWeights) -> Callable[[Fit], float]:
-        rows = np.flatnonzero(weights[0])
-        X = np.asarray(model.X)[rows]
-        return lambda fit: loss(true[rows], X @ fit.coef + fit.intercept, weights[0][rows])
-
-    return on
+        sign = _sign(model, true(np.asarray(model.y)), scoring)
+        name = getattr(scoring, "__name__", "score").strip("<>").replace("lambda", "score")
+        return cls("-" * (sign < 0) + name, functools.partial(model.scorer, loss=loss))
 
 
 def _sign(model: LinearModel, true: Rows, scoring: Callable[..., float]) -> int:

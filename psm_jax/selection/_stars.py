@@ -69,10 +69,7 @@ def stars(
         study = Study.of(path_function, data, keywords, standardize)
         if not isinstance(study.model, GraphModel):
             raise TypeError("StARS needs a graph: use clime_path or diffnet_path.")
-        threshold, rng = (
-            float(_inputs.fraction("threshold", threshold)),
-            _inputs.generator(seed),
-        )
+        threshold, rng = float(_inputs.fraction("threshold", threshold)), _inputs.generator(seed)
         count = _inputs.count("subsamples", subsamples, 2)
         return last_stable(study, rng, threshold, count, subsample_size)
 
@@ -162,7 +159,7 @@ def _solve(
     study: Study, weights: list[RowWeights], lambda_min: float, capacity: int
 ) -> list[Callable[[], Path]]:
     def problem(index: int) -> tuple[StatisticalModel, float]:
-        return study.scaled(weights[index]), lambda_min
+        return study.on(weights[index]).scaled(), lambda_min
 
     return map_paths(lambda _, get_path: get_path, problem, len(weights), capacity)
 

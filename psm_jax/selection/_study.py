@@ -1,13 +1,14 @@
 """One model on one data set, with the keywords that it is to be solved with."""
 
 import inspect
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
 from .._families.statistical import Fit, RowWeights, Scale, StatisticalModel
+from .._inputs import Data
 from .._paths.matrix import GraphPath, symmetrized
 from .._paths.path import Path
 from .._paths.precision import in_own_precision
@@ -23,18 +24,19 @@ CHUNK, CHUNK_ENTRIES = 32, 2**22  # λs that are read at once
 class Study(NamedTuple):
     model: StatisticalModel
     stops: Stops
-    standardize: bool
+    scale: Scale | None  # what the columns are divided by, if they are to be standardised
     is_limited: bool  # the user has said where the path ends
+    weights: RowWeights | None = None  # those of a fold or a subsample, in place of the model's own
 
     @classmethod
     def of(
         cls,
-        function: Callable[..., Any],
-        data: tuple[Any, ...],
-        keywords: dict[str, Any],
+        function: Callable[..., Path],
+        data: tuple[Data, ...],
+        keywords: Mapping[str, object],
         standardize: bool,
     ) -> Self:
-        kind: Any = getattr(function, "_model", None)
+        kind = getattr(function, "_model", None)
         if kind is None:
             raise TypeError(
                 "The first argument must be a model's path function, such as "
@@ -43,6 +45,8 @@ class Study(NamedTuple):
         if is_traced(data, keywords):
             raise TypeError("λ is chosen on the host, so the data cannot be traced.")
         bound = inspect.signature(function).bind(*data, **keywords)
+        limits = "lambda_min", "max_nonzeros", "max_pivots"
+        is_limited = any(bound.arguments.get(name) is not None for name in limits)
         bound.apply_defaults()
         arguments = bound.arguments
         arguments.pop("dtype", None)  # the rule has applied it already
@@ -50,32 +54,29 @@ class Study(NamedTuple):
         model = kind.checked(**arguments)
         if any(rows is None for rows in model.sample_rows()):
             raise TypeError(f"{function.__name__} needs rows here: cov cannot be resampled.")
-        limits = "lambda_min", "max_nonzeros", "max_pivots"
-        is_limited = any(keywords.get(name) is not None for name in limits)
-        return cls(model, stops, bool(standardize), is_limited)
+        scale = model.deviations() if standardize else None
+        return cls(model, stops, scale, is_limited)
 
-    def scale(self, weights: RowWeights | None = None) -> Scale | None:
-        if not self.standardize:
-            return None
-        return self.model.deviations(weights or self.model.row_weights())
+    def on(self, weights: RowWeights) -> "Study":
+        """The study of these rows, standardised on them alone if that was asked for."""
+        scale = None if self.scale is None else self.model.reweighted(weights).deviations()
+        return self._replace(scale=scale, weights=weights)
 
-    def scaled(self, weights: RowWeights | None = None) -> StatisticalModel:
-        """The model on these rows, or on all, standardised on them if that was asked for."""
-        scale = self.scale(weights)
-        model = self.model if scale is None else self.model.scaled(scale)
-        return model if weights is None else model.reweighted(weights)
+    def scaled(self) -> StatisticalModel:
+        model = self.model if self.scale is None else self.model.scaled(self.scale)
+        return model if self.weights is None else model.reweighted(self.weights)
 
     def path(self) -> Path:
         return solve(self.scaled(), self.stops)
 
-    def top_of_path(self, **limits: Any) -> Path:
+    def top_of_path(self, max_nonzeros: int | None = None, depth: float | None = None) -> Path:
         """The path as far as these further `Stops` allow, if it is certain to go on to zero.
 
         Where it might end sooner, that end is part of what a rule has to know.
         """
         if self.is_limited or not self.model.is_always_solvable or self.model.dtype != np.float64:
             return self.path()
-        path = solve(self.scaled(), self.stops._replace(**limits))
+        path = solve(self.scaled(), self.stops._replace(max_nonzeros=max_nonzeros, depth=depth))
         goes_on = int(path.status) in (Status.COMPLETE, Status.MAX_NONZEROS)
         return path._cut() if goes_on and np.asarray(path.lambda_min) > 0 else path
 
@@ -85,21 +86,12 @@ class Study(NamedTuple):
             return 1.0
         return float(weights[0].sum() / self.model.row_weights()[0].sum())
 
-    def fits(
-        self,
-        path: Path,
-        lams: Float[np.ndarray, " lambdas"] | list[float],
-        weights: RowWeights | None = None,
-    ) -> Iterator[Fit]:
-        return self.unscaled(fits(path, lams), weights)
-
-    def unscaled(self, fits: Iterable[Fit], weights: RowWeights | None = None) -> Iterator[Fit]:
+    def unscaled(self, fits: Iterable[Fit]) -> Iterator[Fit]:
         """The `fits`, in the units of the data as they were given."""
-        scale = self.scale(weights)
-        return (fit if scale is None else self.model.unscaled(fit, scale) for fit in fits)
+        return (fit if self.scale is None else self.model.unscaled(fit, self.scale) for fit in fits)
 
     def fit(self, path: Path, lam: float) -> Fit:
-        return next(self.fits(path, [lam]))
+        return next(self.unscaled(fits(path, [lam])))
 
 
 def fits(path: Path, lams: Float[np.ndarray, " lambdas"] | list[float]) -> Iterator[Fit]:

@@ -17,6 +17,7 @@ from tests.helpers import (
     assert_optimal,
     compile_events,
     data,
+    function,
     middle,
     problems,
     read,
@@ -110,18 +111,28 @@ def test_maps_over_data_and_over_lambda_nest_in_any_order_and_on_any_axis():
         np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("offset", [0, 8])  # JAX uses memory in place if it is aligned to 64 bytes
-def test_a_batch_does_not_follow_later_changes_to_its_input(offset):
-    def placed(array):
-        memory = np.empty(array.nbytes + 128, np.uint8)
-        copy = np.ndarray(array.shape, array.dtype, memory, -memory.ctypes.data % 64 + offset)
-        copy[:] = array
-        return copy
+def placed(array, offset):
+    """A copy at this offset from 64 bytes. JAX uses memory in place if it is aligned to those."""
+    memory = np.empty(array.nbytes + 128, np.uint8)
+    copy = np.ndarray(array.shape, array.dtype, memory, -memory.ctypes.data % 64 + offset)
+    copy[:] = array
+    return copy
 
-    X, y = map(placed, replicates(2))
-    paths, expected = jax.vmap(dantzig)(X, y), dantzig(X[1], y[1]).coef(1.0)
+
+@pytest.mark.core
+@pytest.mark.parametrize("offset", [0, 8])
+@pytest.mark.parametrize("transform", ["vmap", "grad", "vmap of grad"])
+def test_a_transformed_path_does_not_follow_later_changes_to_its_input(transform, offset):
+    X, y = (placed(array, offset) for array in replicates(2))
+    expected = dantzig(X[0], y[0]).coef(1.0)
+    differentiated = jax.grad(lambda X, y: (y.sum(), dantzig(X, y)), argnums=1, has_aux=True)
+    if transform == "grad":
+        path = differentiated(X[0], y[0])[1]
+    else:
+        paths = jax.vmap(dantzig if transform == "vmap" else lambda *a: differentiated(*a)[1])(X, y)
     X[:], y[:] = 0, 0
-    np.testing.assert_allclose(paths.coef(1.0)[1], expected, atol=1e-12)
+    found = path.coef(1.0) if transform == "grad" else paths.coef(1.0)[0]
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 @slow
@@ -164,6 +175,23 @@ def test_a_shared_design_is_held_once_and_its_gram_matrix_is_formed(runs):
     assert {shape[0] for shape in large} == {1} and any(m == n for _, m, n in large)
     expected = psm_jax.dantzig_path(X, ys[19], lambda_min=40.0).coef(40.0)
     np.testing.assert_allclose(coef[19], expected, atol=1e-11)
+
+
+@slow
+@pytest.mark.parametrize("model", ["quantile", "svm"])
+def test_responses_share_their_design_also_with_an_intercept(model, runs):
+    X = data(shape=(40, 30))[0] + 100
+    ys = np.random.default_rng(0).standard_normal((5, 40))
+    ys, solve = np.sign(ys) if model == "svm" else ys, function(model)
+    paths = jax.vmap(lambda y: solve(X, y, lambda_min=2.0, fit_intercept=True))(ys)
+    for engine in named(runs, "advance"):
+        assert {
+            shape[0]
+            for shape, _ in engine.arrays
+            if min(shape[1:], default=0) > 3 and len(shape) == 3
+        } == {1}
+    assert named(runs, "advance")
+    assert_optimal(paths[4], problems(model, X, ys[4], fit_intercept=True))
 
 
 @slow

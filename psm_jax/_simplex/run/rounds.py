@@ -4,19 +4,20 @@ A call of the whole loop begins and ends with a reinversion, which for a large b
 as hundreds of pivots. So each rebuild and each run of pivots is a short call of its own.
 """
 
-from typing import Any
-
-import numpy as np
+from typing import cast
 
 from ..._programs import Program, hot
 from ..._xla.arrays import Index
-from ..._xla.host import fetched
+from ..._xla.host import fetched, int32
 from ..pivot.record import Cursor, Record
 from ..problem.basis import LARGE
 from ..problem.costs import Problem
+from ..problem.lanes import Lanes
 from ..status import RUNNING
 from . import loop
 from .loop import Goal, Round, State
+
+FEWEST_PIVOTS = 16  # in one piece
 
 
 def has_large_basis(problem: object, slots: int) -> bool:
@@ -24,43 +25,48 @@ def has_large_basis(problem: object, slots: int) -> bool:
 
 
 class Rounds:
-    """One call of the loop, made a piece at a time."""
+    """Calls of the loop with records of this `size`, in pieces of about this much `work`."""
 
-    def __init__(
-        self, problem: Problem, cursor: Cursor, goal: Goal, options: dict[str, Any]
-    ) -> None:
-        self.problem, self.start, self.goal = problem, cursor, goal
-        self.slots, self.size, self.schedule = (
-            options[key] for key in ("slots", "size", "schedule")
-        )
-        self.state: State | None = None
-        self.round: Round | None = None  # the round that is under way, if any
+    def __init__(self, problems: Lanes[Problem], size: int, work: float, schedule: str) -> None:
+        self.problem = cast(Problem, problems)  # no other kind `has_large_basis`
+        self.size, self.work, self.schedule = size, work, schedule
+        self.call: tuple[Cursor, Goal, State] | None = None  # the call that is under way, if any
+        self.round: Round | None = None  # and its round
 
-    def prepare(self) -> None:
+    def prepare(self, cursor: Cursor, goal: Goal, slots: int) -> None:
         """Start compiling. Only the shapes of the problem are used."""
-        problem, goal, schedule = self.problem, self.goal, self.schedule
-        state = _begun.shapes(problem, self.start, slots=self.slots, size=self.size)
-        rebuilt = _rebuilt.shapes(problem, goal, state, slots=self.slots, schedule=schedule)
-        _pivoted.prepare(problem, goal, rebuilt, np.int32(0), slots=self.slots, schedule=schedule)
-        _finished.prepare(problem, self.start, goal, state)
+        problem, schedule = self.problem, self.schedule
+        state = _begun.shapes(problem, cursor, slots=slots, size=self.size)
+        rebuilt = _rebuilt.shapes(problem, goal, state, slots=slots, schedule=schedule)
+        _pivoted.prepare(problem, goal, rebuilt, int32(0), slots=slots, schedule=schedule)
+        _finished.prepare(problem, cursor, goal, state)
 
-    def advance(self, pivots: int) -> Record:
-        """At most one rebuild and so many pivots. A running record stops at its checkpoint."""
-        problem, goal, options = (
-            self.problem,
-            self.goal,
-            {"slots": self.slots, "schedule": self.schedule},
+    def advance(self, cursor: Cursor, goal: Goal, slots: int) -> Record:
+        """The next piece of a long call, or all of a short one. The record may be still running."""
+        record = self._piece(cursor, goal, slots)
+        while goal.more_pivots < self.size and record.cursor.status == RUNNING:
+            record = self._piece(cursor, goal, slots)
+        return record
+
+    def _piece(self, cursor: Cursor, goal: Goal, slots: int) -> Record:
+        """At most one rebuild and a run of pivots. A running record stops at its checkpoint."""
+        problem, schedule = self.problem, self.schedule
+        start, goal, state = self.call or (
+            cursor,
+            goal,
+            _begun(problem, cursor, slots=slots, size=self.size),
         )
-        if self.state is None:
-            self.state = _begun(problem, self.start, slots=self.slots, size=self.size)
-        current = self.round or _rebuilt(problem, goal, self.state, **options)
-        current, self.state = _pivoted(problem, goal, current, np.int32(pivots), **options)  # type: ignore[arg-type]
+        each = 8 * slots**2 + 4 * problem.operator.entries
+        pivots = int32(max(FEWEST_PIVOTS, int(self.work / each)))
+        current = self.round or _rebuilt(problem, goal, state, slots=slots, schedule=schedule)
+        current, state = _pivoted(problem, goal, current, pivots, slots=slots, schedule=schedule)
         is_running = fetched(current.dictionary.record.cursor.status) == RUNNING
-        self.round = current if is_running else None
-        if is_running or fetched(self.state.record.cursor.status) < 0:
-            checkpoint = fetched(self.state.checkpoint).with_status(RUNNING)
-            return fetched(self.state.record)._replace(cursor=checkpoint)
-        return fetched(_finished(problem, self.start, goal, self.state))
+        self.call, self.round = (start, goal, state), current if is_running else None
+        if is_running or fetched(state.record.cursor.status) < 0:
+            checkpoint = fetched(state.checkpoint).with_status(RUNNING)
+            return fetched(state.record)._replace(cursor=checkpoint)
+        self.call = None
+        return fetched(_finished(problem, start, goal, state))
 
 
 @Program

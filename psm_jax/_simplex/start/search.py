@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from ..._programs import Program
 from ..._xla.arrays import Flag, Index, Scalar
-from ..._xla.host import fetched, numpy_for, while_loop
+from ..._xla.host import fetched, int32, numpy_for, while_loop
 from ..pivot.record import Cursor
 from ..problem.costs import Costs, Positions, Problem
 from ..status import RUNNING, Status, is_ray
@@ -65,6 +65,14 @@ def find_optimum(
         return _after_attempt(search, cursor, ranged(problem, cursor.positions, search.lam))
 
     return while_loop(lambda search: search.status == RUNNING, attempt, search, problem)
+
+
+def prepare(problem: Problem) -> None:
+    """Start compiling what `find_optimum` needs beside the engine, from shapes alone."""
+    zero, variables = np.zeros((), problem.costs.base.dtype), problem.costs.is_box
+    search = begin_search(np.zeros(variables.shape, np.int8), zero, zero, int32(RUNNING))  # type: ignore[arg-type]
+    cursor = _self_dual.shapes(problem, variables, search)[1]
+    _after_attempt.prepare(search, cursor, ranged.shapes(problem, search.positions, zero))
 
 
 def climb(problem: Problem, search: Search, follow: Follow) -> Search:
@@ -131,10 +139,8 @@ def _reach(search: Search) -> Scalar:
 @Program
 def _mirrored(problem: Problem, search: Search) -> tuple[Problem, Cursor, Scalar]:
     """The problem in a parameter μ that falls from 1 to 0 as λ rises from the search's."""
-    costs, one = (
-        problem.costs.towards_infinity(search.lam, _reach(search)),
-        jnp.ones_like(search.lam),
-    )
+    costs = problem.costs.towards_infinity(search.lam, _reach(search))
+    one = jnp.ones_like(search.lam)
     status = jnp.where(search.status == Status.COMPLETE.value, RUNNING, search.status)
     cursor = Cursor.begin(search.positions, status, one.dtype, one)
     # At μ = 0 itself, whatever does not grow with λ would be lost in rounding.

@@ -6,16 +6,15 @@ Slacks are linear between knots, so where the others stay open at every knot, th
 path is the whole problem's. It is kept that far, and the next set takes in the violators.
 """
 
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Int
 
 from ..._programs import Program, hot
 from ..._xla.arrays import Flag, Index, select
-from ..._xla.host import fetched
+from ..._xla.host import fetched, int32
 from ..._xla.lanes import default_device
 from ..pivot.record import Cursor, Record
 from ..problem.costs import Positions, Problem
@@ -41,13 +40,14 @@ class Sifting:
     """The working sets of one plain call, and how far to trust each."""
 
     def __init__(self, problems: Lanes[Problem]) -> None:
-        self.problem = cast(Problem, problems)  # `is_saving_time` is false for any other kind
+        self.problem = cast(Problem, problems)  # no other kind `is_worthwhile`
         self.loss = 0  # the time that sifting has lost, in pivots on the whole problem
         self.pivots, self.growth, self.stride = FEWEST_PIVOTS, 2.0, FEWEST_PIVOTS
         self.known: tuple[Scores, Operator | None] | None = None
 
-    def is_saving_time(self, slots: int) -> bool:
-        return self.loss < MAX_LOSS and is_worthwhile(self.problem, slots)
+    @property
+    def is_saving_time(self) -> bool:
+        return self.loss < MAX_LOSS
 
     def note_turn_of_whole_problem(self) -> None:
         """The whole problem has had a turn, which may have got past the trouble."""
@@ -56,7 +56,7 @@ class Sifting:
     def prepare(self, cursor: Cursor, goal: Goal, slots: int) -> None:
         """Start compiling what `advance` will need. Only the shapes of the problem are used."""
         known = _begin.shapes(self.problem, cursor.positions)
-        sift.prepare(self.problem, cursor, goal, *known, np.int32(1), slots=slots)
+        sift.prepare(self.problem, cursor, goal, *known, int32(1), slots=slots)
 
     def advance(self, cursor: Cursor, goal: Goal, slots: int) -> Record:
         """Pivot on one working set. Unlike the engine's, its record may be still running."""
@@ -69,10 +69,9 @@ class Sifting:
         if magnitudes is not None:
             boxes = max(boxes_per_pass(magnitudes), 1 if is_rechecked else 2)
             stride = min(self.stride, asked // boxes + 1)
-        counts: Any = np.array([asked, stride], np.int32)
-        goal = goal._replace(more_pivots=counts[0])
+        goal = goal._replace(more_pivots=int32(asked))
         record, scores, is_doubt = sift(
-            self.problem, cursor, goal, scores, magnitudes, counts[1], slots=slots
+            self.problem, cursor, goal, scores, magnitudes, int32(stride), slots=slots
         )
         record, self.known = fetched(record), (scores, magnitudes)
         self._learn(asked, stride, int(record.cursor.pivots - cursor.pivots), bool(is_doubt))

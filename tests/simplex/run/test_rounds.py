@@ -20,7 +20,8 @@ def rebuilds(monkeypatch):
     monkeypatch.setattr(rounds, "LARGE", 0)
     monkeypatch.setattr(driver, "WORK_PER_CALL", 0)
     monkeypatch.setattr(driver, "FEWEST_PIVOTS", 2)
-    monkeypatch.setattr(rounds.Rounds, "prepare", lambda self: None)
+    monkeypatch.setattr(rounds, "FEWEST_PIVOTS", 2)
+    monkeypatch.setattr(rounds.Rounds, "prepare", lambda *_: None)
     monkeypatch.setattr(rounds, "_rebuilt", lambda *a, **k: seen.append(a) or rebuilt(*a, **k))
     return seen
 
@@ -38,10 +39,10 @@ def test_an_interrupted_run_ends_at_its_last_checkpoint(rebuilds, monkeypatch):
     X, y = data(shape=(60, 64))
     advance = rounds.Rounds.advance
 
-    def interrupted(self, pivots):
+    def interrupted(self, *args):
         if self.round is not None and self.round.dictionary.record.cursor.pivots > 70:
             raise KeyboardInterrupt
-        return advance(self, pivots)
+        return advance(self, *args)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
         patch.setattr(rounds.Rounds, "advance", interrupted)
