@@ -17,7 +17,6 @@ import numpy as np
 from jax.interpreters import ad, batching
 from jaxtyping import PyTreeDef
 
-from .lanes import default_device
 from .meshes import no_mesh
 
 Result = TypeVar("Result")
@@ -76,7 +75,7 @@ def shapes_only() -> Iterator[None]:
 
 
 class _NotConcrete(Exception):
-    """The values exist only in a trace, have tangents, or are tied to other devices."""
+    """The values exist only in a trace, have tangents, or are spread over several devices."""
 
 
 class _Map(NamedTuple):
@@ -125,12 +124,16 @@ def _bind(operands: Sequence[object], call: _Call, maps: tuple[_Map, ...]) -> li
 
 def _impl(
     *operands: object, call: _Call | None, maps: tuple[_Map, ...], is_sizing: bool
-) -> list[np.ndarray]:
-    for operand in operands:
-        is_committed = isinstance(operand, jax.Array) and operand.committed
-        if is_committed and operand.devices() != {default_device()}:  # type: ignore[attr-defined]
-            raise _NotConcrete
-    return [] if call is None else call.run(operands, maps)
+) -> Sequence[np.ndarray | jax.Array]:
+    """The work and its results go to the device that the operands are committed to, if any."""
+    committed = (a for a in operands if isinstance(a, jax.Array) and a.committed)
+    device, *others = {device for a in committed for device in a.devices()} or [None]
+    if others:
+        raise _NotConcrete
+    if call is None or device is None:
+        return [] if call is None else call.run(operands, maps)
+    with jax.default_device(device):
+        return jax.device_put(call.run(operands, maps), device)
 
 
 def _batched(

@@ -87,6 +87,19 @@ def test_rescaling_y(model, factor):
     np.testing.assert_allclose(other.coef(moved) / factor, path.coef(lam), atol=1e-9)
 
 
+@pytest.mark.parametrize("model", ["quantile", "svm"])
+@pytest.mark.parametrize("row", [0, 1, 2])
+def test_an_intercept_absorbs_a_far_origin_whatever_the_rows_of_no_weight_hold(model, row):
+    """The columns are whole numbers near 2⁴⁰, but for a block of zeros that does not count."""
+    X, y = data(model, TALL)
+    X, counts = np.round(8 * X), np.arange(len(y)) * 3 // len(y) != row
+    near = solve(model, X[counts], y[counts], fit_intercept=True)
+    far = (X + 2.0**40) * counts[:, None]
+    path = solve(model, far, y, fit_intercept=True, sample_weight=1.0 * counts)
+    lam = 0.3 * float(near.lambda_max)
+    assert float(path.objective(lam)) == pytest.approx(float(near.objective(lam)), rel=1e-9)
+
+
 @pytest.mark.parametrize("model", LINEAR[:4])
 def test_trivial_responses(model):
     X, y = data(model)

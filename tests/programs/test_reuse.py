@@ -2,6 +2,8 @@
 
 import os
 import sys
+import threading
+import time
 
 import jax
 import matplotlib.pyplot as plt
@@ -138,6 +140,28 @@ def test_a_crowded_process_drops_only_our_own_stalest_programs(monkeypatch):
     assert shifted(x, by=12)[0] == 12 and maps() < before
     assert compile_events(lambda: (users(x), shifted(x, by=11))) == []
     assert compile_events(lambda: shifted(x, by=0)) != []
+
+
+def test_programs_are_traced_in_the_order_in_which_they_were_asked_for(monkeypatch):
+    traced, second_is_ready, can_store = [], threading.Event(), program.disk.can_store
+
+    def first_is_held_up(signature):
+        if dict(signature.static)["number"]:
+            second_is_ready.set()
+        else:
+            second_is_ready.wait()
+            time.sleep(0.1)
+        return can_store(signature)
+
+    @Program
+    def noted(x, *, number):
+        traced.append(number)
+        return x
+
+    monkeypatch.setattr(program.disk, "can_store", first_is_held_up)
+    for wait in [noted.prepare(np.zeros(()), number=number) for number in range(2)]:
+        wait()
+    assert traced == [0, 1]
 
 
 def test_their_number_is_bounded_anyway(monkeypatch):

@@ -211,6 +211,15 @@ def test_under_grad_the_path_still_comes_from_the_host(runs):
     np.testing.assert_allclose(gradients[1], X[0] @ dantzig(X[0], ys[1]).dual(3.0), atol=1e-12)
 
 
+@slow
+def test_arrays_that_are_committed_to_one_device_are_solved_there_from_the_host(runs):
+    (X, y), device = replicates(3), jax.devices()[2]
+    coef = jax.vmap(lambda *a: dantzig(*a).coef(1.0))(*jax.device_put((X, y), device))
+    assert coef.committed and coef.devices() == {device}
+    assert {each.device for each in named(runs, "advance")} == {device}
+    np.testing.assert_allclose(coef[2], dantzig(X[2], y[2]).coef(1.0), atol=1e-12)
+
+
 def test_map_replicates_takes_the_same_programs():
     X, y = replicates(40)
     expected, found = jax.vmap(lambda *a: dantzig(*a).coef(1.0))(X, y), []
