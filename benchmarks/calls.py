@@ -15,6 +15,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,6 +26,7 @@ from .workloads import WORKLOADS
 
 ROOT = pathlib.Path(__file__).resolve().parents[1]
 SLOW = 5  # seconds, beyond which a call is timed warm only once, and in no second process
+PAUSE = 0.15  # seconds, in which the other version's idle BLAS threads stop spinning
 
 
 @contextlib.contextmanager
@@ -39,6 +41,7 @@ def serving(source: pathlib.Path, cache: str, schedule: str) -> Iterator[subproc
 
 def ask(server: subprocess.Popen, name: str) -> tuple[float, list[float], str]:
     """The seconds of one call, the numbers that it found, and a note on its work."""
+    time.sleep(PAUSE)
     print(name, file=server.stdin, flush=True)
     return json.loads(server.stdout.readline())
 

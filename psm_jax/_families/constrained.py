@@ -40,7 +40,7 @@ def constrained(
     lam = jnp.where(sizes[0] == 0, narrowness, lam)  # b = 0 gives no scale
     operator = operator.with_target_over(size)
 
-    slopes = column_scale if weights is None else weights * column_scale
+    slopes = live.where("columns", column_scale) if weights is None else weights * column_scale
     price, cheapness = reduced([slopes, jnp.where(slopes > 0, 1 / slopes, 0)])
     price = power_of_two(price)
     slopes, widths = slopes / price, row_scale * (lam / size)

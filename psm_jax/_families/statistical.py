@@ -101,7 +101,7 @@ class StatisticalModel(Model):
         """Each column's standard deviation, pooled over the samples; 1 for a constant column."""
         weights = self.row_weights()
         pairs = zip(self.sample_rows(), weights, strict=True)
-        squares = sum(w @ host_centred(X, w) ** 2 for X, w in pairs)
+        squares = sum(_column_sums(host_centred(X, w) ** 2, w) for X, w in pairs)
         deviation = np.sqrt(squares / sum(w.sum() for w in weights))
         return np.where(deviation > 0, deviation, 1)
 
@@ -119,7 +119,12 @@ def host_centred(
 ) -> Float[np.ndarray, "n d"]:
     """X less its weighted mean. A constant column becomes exactly zero, not rounding error."""
     shifted = X - X[np.argmax(weights)]
-    return shifted - weights @ shifted / weights.sum()
+    return shifted - _column_sums(shifted, weights) / weights.sum()
+
+
+def _column_sums(X: Float[np.ndarray, "n d"], weights: Float[np.ndarray, " n"]) -> Scale:
+    """It avoids BLAS, whose idle threads would spin on the cores that the engine needs next."""
+    return np.einsum("i,ij->j", weights, X, dtype=float).astype(np.result_type(weights, X))
 
 
 def complexity(k: int, n: float, p: int, gamma: float) -> float:

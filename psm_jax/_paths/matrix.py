@@ -128,5 +128,8 @@ class PrecisionPath(GraphPath):
 
 def symmetrized(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
     xp = numpy_for(matrix)
-    upper = xp.triu(xp.where(abs(matrix) <= abs(matrix.mT), matrix, matrix.mT))
-    return upper + xp.triu(upper, 1).mT
+    mirrored, is_lower = matrix.mT.copy(), xp.tri(matrix.shape[-1], dtype=bool)
+    own, other = abs(matrix), abs(mirrored)
+    # Of two entries of one size, the upper one is kept.
+    is_kept = (own < other) | (own == other) & xp.broadcast_to(~is_lower, matrix.shape)
+    return xp.where(is_kept, matrix, mirrored)

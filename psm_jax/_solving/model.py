@@ -36,7 +36,7 @@ class Model(Struct):
     """A problem in the user's terms: its checked data and keywords, and what is true of it.
 
     The axes in the annotations of its arrays say how to pad and to check them. Padding is zeros,
-    and under padding an absent array of weights is all ones. The axes of a batch come before those.
+    and under padding an absent vector of weights is all ones. The axes of a batch come first.
     """
 
     feature_names: Names = field(metadata=STATIC, default=None, kw_only=True)

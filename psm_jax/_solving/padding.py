@@ -1,6 +1,7 @@
 """Between the user's shapes and a program's."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -15,6 +16,7 @@ from .model import Model, Sizes
 from .size_classes import size_class
 
 ALIGNMENT = 64  # XLA reads such memory in place on a CPU, and copies any other
+MAX_FILLED = 2**18  # beyond so many, ones cost more than a program of their own would
 
 
 class Padding(NamedTuple):
@@ -56,13 +58,14 @@ class Padding(NamedTuple):
         return Live(masks | {axis: np.array(masks[axis].any()) for axis in model.switches})  # type: ignore[arg-type, misc]
 
     def model(self, model: Model) -> Model:
-        """A padded copy of one model, in which absent weights are ones."""
+        """A padded copy of one model. Absent weights are ones, unless that takes a large matrix."""
         if self.is_exact:
             return model.anonymous()
         arrays, sizes = model.arrays(), self.sizes
         true = {axis: n for axis, n, _ in self.axes}
         for name, axes in model.axes().items():
-            if name not in arrays and "weight" in name and set(axes) <= set(sizes):
+            is_absent = name not in arrays and "weight" in name and set(axes) <= set(sizes)
+            if is_absent and (len(axes) == 1 or math.prod(sizes[a] for a in axes) <= MAX_FILLED):
                 arrays[name] = np.ones([true[axis] for axis in axes], model.dtype)
         padded = {name: self.array(array, model.axes()[name]) for name, array in arrays.items()}
         switches = {name: bool(sizes[name]) for name in model.switches}

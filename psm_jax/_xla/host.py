@@ -75,6 +75,8 @@ def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."
 
 def nan_unless(condition: Bool[Array, "*leading"], tree: Tree) -> Tree:
     xp = numpy_for(condition, tree)
+    if xp is np and condition.all():
+        return tree
 
     def masked(leaf: Array) -> Array:
         trailing = (1,) * (leaf.ndim - condition.ndim)

@@ -131,9 +131,9 @@ def debiased(
         model = given.replace(X=standardised, sample_weight=weights)
         is_tall = 2 * d < n
         with plain_call(Stops(None, progress=progress)):
-            start = model.least_squares(np.ones(d, bool)) if is_tall else _sparse_start(model, n)
             lam = 0.0 if is_tall else min(math.sqrt(math.log(d) / n), 0.5)
             chosen, directions = _directions(model, chosen, lam)
+            start = model.least_squares(np.ones(d, bool)) if is_tall else _sparse_start(model, n)
 
     residuals, freedom = model.y - model.fitted(start), n - np.count_nonzero(start.coef) - 1
     noise = math.sqrt(weights @ residuals**2 / freedom) if sigma is None else float(sigma)
@@ -183,10 +183,13 @@ def _directions(
         return np.asarray(read_on_host(batch, at, capacity, lams, Detail.SOLUTION).solution[0])
 
     short, names = np.asarray(history.end > stops.end), model.feature_names
-    root = root_of_covariance(np.asarray(model.X), np.asarray(model.sample_weight))
+    held = np.where(short, np.minimum(ROOM * history.end, (1 + history.end) / 2), history.bottom)
+    # Both reads come before NumPy's products, whose idle threads spin on the cores for a while.
+    found, at_ends = inverse_columns(held), inverse_columns(history.end) if short.any() else None  # type: ignore[arg-type]
+    root = root_of_covariance(np.asarray(model.X), weights)
     suspects = []
-    if short.any():  # the constraints that are tight where a column stops are those in conflict
-        gaps = inverse_columns(history.end)[short] @ root.T @ root
+    if at_ends is not None:  # the constraints that are tight where a column stops are in conflict
+        gaps = at_ends[short] @ root.T @ root
         gaps[np.arange(len(gaps)), chosen[short]] -= 1
         is_tight = np.abs(gaps) > (1 - 1e-4) * np.asarray(history.end)[short, None]
         suspects = list(map(np.flatnonzero, is_tight))
@@ -197,5 +200,4 @@ def _directions(
             f"{listed(chosen[short & ~is_lost], names)} are nearly combinations of others, so "
             "their intervals may be biased."
         )
-    held = np.where(short, np.minimum(ROOM * history.end, (1 + history.end) / 2), history.bottom)
-    return chosen[~is_lost], inverse_columns(held)[~is_lost] @ np.asarray(model.X).T  # type: ignore[arg-type]
+    return chosen[~is_lost], found[~is_lost] @ np.asarray(model.X).T

@@ -184,13 +184,9 @@ def test_responses_share_their_design_also_with_an_intercept(model, runs):
     ys = np.random.default_rng(0).standard_normal((5, 40))
     ys, solve = np.sign(ys) if model == "svm" else ys, function(model)
     paths = jax.vmap(lambda y: solve(X, y, lambda_min=2.0, fit_intercept=True))(ys)
-    for engine in named(runs, "advance"):
-        assert {
-            shape[0]
-            for shape, _ in engine.arrays
-            if min(shape[1:], default=0) > 3 and len(shape) == 3
-        } == {1}
-    assert named(runs, "advance")
+    (engine,) = set(named(runs, "advance"))
+    matrices = [shape for shape, _ in engine.arrays if len(shape) == 3 and shape[1] >= len(X)]
+    assert [shape[0] for shape in matrices] == [1]
     assert_optimal(paths[4], problems(model, X, ys[4], fit_intercept=True))
 
 

@@ -9,7 +9,7 @@ import pytest
 import psm_jax
 from psm_jax._models.dantzig import Dantzig
 from psm_jax._solving import padding, size_classes
-from tests.helpers import MODELS, arguments, data, run
+from tests.helpers import MODELS, arguments, assert_optimal, data, problems, run, solve
 
 
 def size_class(n, d):
@@ -37,6 +37,19 @@ def test_a_path_has_the_shapes_of_one_that_was_never_padded(model):
     assert [np.shape(a) for a in jax.tree.leaves(path)] == [
         a.shape for a in jax.tree.leaves(traced)
     ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+@pytest.mark.parametrize("model", ["clime", "diffnet"])
+def test_padding_sets_no_scale_where_a_matrix_of_weights_stays_absent(model, factor, monkeypatch):
+    args = data(model)
+    filled = solve(model, *(factor * a for a in args))
+    monkeypatch.setattr(padding, "MAX_FILLED", 0)
+    path = solve(model, *(factor * a for a in args))
+    assert path._prepared._first.penalty_weights is None and path.status == filled.status
+    np.testing.assert_allclose(path.knots, filled.knots, rtol=1e-12)
+    assert_optimal(solve(model, *args), problems(model, *args))
 
 
 def test_the_padded_copy_is_aligned_and_the_path_holds_no_other():
