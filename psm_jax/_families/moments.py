@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._xla.arrays import Flag, dot
+from .._xla.arrays import Flag, dot, largest
+from .._xla.lanes import unless_it_unshares
 
 Weights = Float[Array, " n"] | None
 
@@ -24,6 +25,20 @@ def central_point(X: Float[Array, "n d"], weights: Weights) -> Float[Array, " d"
         rows = jnp.argmax(before[None, :] == (places * before[-1] // 2)[:, None], axis=1)
     first, middle, last = jax.lax.stop_gradient(X[rows])
     return jnp.clip(middle, jnp.minimum(first, last), jnp.maximum(first, last))
+
+
+def without_sentinels(X: Float[Array, "n d"], weights: Weights) -> Float[Array, "n d"]:
+    """X with zeros for the huge entries of rows of no weight, whose scale would hide the others.
+
+    Their other entries stay, since the derivative in a weight of zero depends on them.
+    """
+    if weights is None:
+        return X
+    sizes = jnp.abs(jax.lax.stop_gradient(X))
+    counts = unless_it_unshares(weights > 0, sizes[0, 0])
+    peaks = largest(jnp.where(counts[:, None], sizes, 0), axis=0)
+    bounds = jnp.where(peaks > 0, peaks / float(jnp.finfo(X.dtype).eps) ** 0.4, jnp.inf)
+    return jnp.where(sizes > bounds[None, :], 0, X)
 
 
 def centred(

@@ -29,7 +29,7 @@ from .._solving.size_classes import pivot_work
 from .._xla.arrays import Flag, Index, Scalar, largest, power_of_two
 from .._xla.host import fetched, is_traced, numpy_for
 from .linear import LinearModel
-from .moments import central_point
+from .moments import central_point, without_sentinels
 
 SHORT_PATH = 2**29  # multiplications, at one pivot for each row: about a quarter of a second
 
@@ -96,6 +96,7 @@ class Penalised(LinearModel):
             columns = jnp.pad(columns, (0, 1), constant_values=1)
             rows = live.where("fit_intercept", sides, rows.astype(jnp.int8))
         X, y, weights, intercept = self.design(kink, x0, y0, live)
+        X = without_sentinels(X, self.sample_weight)
 
         scale, size = column_scales(X), power_of_two(largest(y))
         price = power_of_two(largest(above - below))

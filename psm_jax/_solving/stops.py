@@ -55,15 +55,20 @@ class Stops(NamedTuple):
         return cast(Scalar, self.lambda_min)
 
     def with_defaults(self, model: Model) -> "Stops":
-        if self.lambda_min is not None:
-            return self._replace(lambda_min=self.lambda_min.astype(model.dtype))
-        max_nonzeros = self.max_nonzeros or model.nonzeros_by_default()
-        return self._replace(lambda_min=np.zeros((), model.dtype), max_nonzeros=max_nonzeros)
+        """It also refuses stops that are beyond the limits, before anything large is allocated."""
+        end, max_nonzeros = self.lambda_min, self.max_nonzeros
+        if end is None:
+            end, max_nonzeros = np.zeros(()), max_nonzeros or model.nonzeros_by_default()
+        nonzeros = 0 if model.is_general else min(max_nonzeros or 0, model.rank(model.sizes))
+        _limits.refuse_above(nonzeros, _limits.MAX_NONZEROS, "nonzeros", "Lower max_nonzeros.")
+        pivots = (self.max_pivots or 0) * model.lane_count(model.sizes)
+        _limits.refuse_above(pivots, _limits.MAX_PIVOTS, "pivots", "Lower max_pivots.")
+        return self._replace(lambda_min=end.astype(model.dtype), max_nonzeros=max_nonzeros)
 
     def buffers(self, model: Model, padding: Padding, *, can_grow: bool) -> Buffers:
         """Unless they `can_grow`, the buffers have from the first the sizes of a trace."""
         sizes, padded = model.sizes, padding.sizes
-        rank, lanes = model.rank(sizes), model.lane_count(sizes)
+        rank, most = model.rank(sizes), _limits.MAX_PIVOTS // model.lane_count(sizes)
         if self.max_nonzeros is None or model.is_general:
             capacity = min(rank, model.capacity(can_grow))
             max_capacity = min(rank, _limits.MAX_NONZEROS) if can_grow else capacity
@@ -71,12 +76,7 @@ class Stops(NamedTuple):
             # A column that a switch adds, the intercept, is not one of the nonzeros.
             free = sum(sizes[axis] for axis in model.switches if axis in model.columns)
             capacity = max_capacity = min(rank, self.max_nonzeros + free)
-            _limits.refuse_above(
-                capacity - free, _limits.MAX_NONZEROS, "nonzeros", "Lower max_nonzeros."
-            )
-        most = _limits.MAX_PIVOTS // lanes
         pivots = self.max_pivots or min(64 + 40 * capacity + model.extra_pivots(sizes), most)
-        _limits.refuse_above(pivots * lanes, _limits.MAX_PIVOTS, "pivots", "Lower max_pivots.")
         return Buffers(
             capacity,
             max_capacity,

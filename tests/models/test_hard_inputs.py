@@ -1,5 +1,6 @@
 """Ties, duplicates and wild scales."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
@@ -100,6 +101,32 @@ def test_an_intercept_absorbs_a_far_origin_whatever_the_rows_of_no_weight_hold(m
     assert float(path.objective(lam)) == pytest.approx(float(near.objective(lam)), rel=1e-9)
 
 
+@pytest.mark.parametrize("model", LINEAR)
+@pytest.mark.parametrize("fit_intercept", [False, True])
+def test_huge_entries_in_rows_of_no_weight_change_nothing(model, fit_intercept):
+    (X, y), keywords = data(model, TALL), {} if model == "lpd" else {"fit_intercept": fit_intercept}
+    counts = np.arange(len(y)) % 4 > 0
+    masked = (
+        np.where(counts[:, None], X, 1e15),
+        y if model in ("svm", "lpd") else np.where(counts, y, -1e15),
+    )
+    path = solve(model, *masked, sample_weight=1.0 * counts, **keywords)
+    assert_optimal(path, problems(model, X[counts], y[counts], **keywords))
+
+
+@pytest.mark.slow
+def test_the_derivative_in_a_weight_of_zero_is_the_loss_of_that_row():
+    X, y = data(shape=TALL)
+    weights = np.random.default_rng(0).uniform(0.5, 1, len(y)) * (np.arange(len(y)) > 3)
+
+    def path(weights):
+        return psm_jax.quantile_path(X, y, sample_weight=weights, fit_intercept=True)
+
+    losses = np.abs(y - np.asarray(path(weights).predict(X, 1.0))) / 2
+    found = jax.grad(lambda weights: path(weights).objective(1.0))(weights)
+    np.testing.assert_allclose(found, losses, atol=1e-12)
+
+
 @pytest.mark.parametrize("model", LINEAR[:4])
 def test_trivial_responses(model):
     X, y = data(model)
@@ -131,8 +158,6 @@ def test_one_row_or_one_column(model, shape):
 
 @pytest.mark.parametrize("model", ["quantile", "svm"])
 def test_many_rows_need_no_square_array(model):
-    import jax
-
     X, y = np.zeros((20_000, 20)), np.zeros(20_000)
     jaxpr = jax.make_jaxpr(lambda X, y: solve(model, X, y).coef(1.0))(X, y)
     assert "20000,20" in str(jaxpr) and "20000,20000" not in str(jaxpr)

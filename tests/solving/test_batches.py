@@ -191,6 +191,24 @@ def test_responses_share_their_design_also_with_an_intercept(model, runs):
 
 
 @slow
+def test_lanes_mask_their_own_rows_but_do_not_copy_a_shared_design_for_that(runs):
+    (X, y), weights = replicates(3), 1.0 * (np.arange(16) % 3 != np.arange(3)[:, None])
+
+    def objective(X, weights):
+        return psm_jax.quantile_path(X, y[0], sample_weight=weights).objective(1.0)
+
+    def expected(X):
+        return [problems("quantile", X[w > 0], y[0][w > 0])[0].optimum(1.0) for w in weights]
+
+    np.testing.assert_allclose(jax.vmap(objective, (None, 0))(X[0], weights), expected(X[0]))
+    (engine,) = set(named(runs, "advance"))
+    assert [shape[0] for shape, _ in engine.arrays if shape[1:] == (64, 64)] == [1]
+    masked = np.where(weights[..., None] > 0, X[0], 1e15)
+    for mapped in (jax.vmap(objective), jax.jit(jax.vmap(objective))):
+        np.testing.assert_allclose(mapped(masked, weights), expected(X[0]))
+
+
+@slow
 def test_searches_for_a_start_run_in_stacks_too():
     (X, y), weights = replicates(3), 1.0 * (np.arange(24) > 2)
     paths = jax.vmap(lambda X, y: psm_jax.quantile_path(X, y, penalty_weights=weights))(X, y)
