@@ -115,10 +115,12 @@ class _Job:
         self.is_used = self.is_loaded = False
         self.shapes: Future[Any] = Future()
         self.executable: Future[jax.stages.Compiled] = Future()
-        self._earlier_shapes, _Job._latest_shapes = _Job._latest_shapes, self.shapes
+        self._earlier_shapes = _Job._latest_shapes
         if started(self._work, "psm_jax compiler") is None:
             with jax.core.eval_context():
                 self._work()
+        # Only now, or a Ctrl-C before the thread has started would hold up all later jobs for ever.
+        _Job._latest_shapes = self.shapes
 
     def run(self, args: tuple[PyTree, ...]) -> Any:
         executable = self.wait()

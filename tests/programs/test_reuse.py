@@ -164,6 +164,17 @@ def test_programs_are_traced_in_the_order_in_which_they_were_asked_for(monkeypat
     assert traced == [0, 1]
 
 
+def test_a_job_that_was_interrupted_before_it_began_holds_up_no_other(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(program, "started", interrupted)
+        shifted(np.zeros(()), by=101)
+    assert program._Job._latest_shapes is None or program._Job._latest_shapes.done()
+    assert shifted(np.zeros(()), by=101) == 101
+
+
 def test_their_number_is_bounded_anyway(monkeypatch):
     monkeypatch.setattr(program, "_jobs", type(program._jobs)())
     monkeypatch.setattr(program, "MAX_PROGRAMS", 2)
