@@ -51,11 +51,9 @@ class Rounds:
     def _piece(self, cursor: Cursor, goal: Goal, slots: int) -> Record:
         """At most one rebuild and a run of pivots. A running record stops at its checkpoint."""
         problem, schedule = self.problem, self.schedule
-        start, goal, state = self.call or (
-            cursor,
-            goal,
-            _begun(problem, cursor, slots=slots, size=self.size),
-        )
+        if self.call is None:
+            self.call = cursor, goal, _begun(problem, cursor, slots=slots, size=self.size)
+        start, goal, state = self.call
         each = 8 * slots**2 + 4 * problem.operator.entries
         pivots = int32(max(FEWEST_PIVOTS, int(self.work / each)))
         current = self.round or _rebuilt(problem, goal, state, slots=slots, schedule=schedule)
