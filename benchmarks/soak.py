@@ -303,11 +303,16 @@ def pyprimal_is_wrong(seed: int) -> bool:
     )
 
 
-def in_workers(function: Callable, seeds: list[int], workers: int) -> Iterator[tuple[int, object]]:
+def in_workers(
+    function: Callable,
+    seeds: list[int],
+    workers: int,
+    half: Callable[[int], bool] = lambda seed: seed % len(MODELS) >= 5,
+) -> Iterator[tuple[int, object]]:
     """Each result, or None for a hang or crash. Workers keep to their models, to share compiles."""
     context = multiprocessing.get_context("spawn")
     pools = [context.Pool(1) for _ in range(workers)]
-    owner = lambda seed: (seed % len(MODELS) >= 5) % workers  # noqa: E731
+    owner = lambda seed: half(seed) % workers  # noqa: E731
     jobs = {seed: pools[owner(seed)].apply_async(function, (seed,)) for seed in seeds}
     for place, seed in enumerate(seeds):
         try:

@@ -26,13 +26,15 @@ class Columns(Struct):
     weights: Float[Array, "d d"] | None
     live: Live
     targets: Int[Array, " lanes"]  # the j of each lane
+    contrast: Scalar
 
     def formulation(self, index: LaneIndex) -> Formulation:
         j = self.targets[index[0]]
         target = jnp.where(jnp.arange(len(self.scale), dtype=jnp.int32) == j, self.scale, 0)
         weights = None if self.weights is None else self.weights[:, j]
         operator = self.covariance.replace(offset=target)
-        return constrained(operator, (self.scale, self.scale), weights, jnp.array(True), self.live)
+        scales, valid = (self.scale, self.scale), jnp.array(True)
+        return constrained(operator, scales, weights, valid, self.live, contrast=self.contrast)
 
     def lane(self, index: LaneIndex) -> Problem:
         return self.formulation(index).problem
@@ -51,9 +53,12 @@ class ColumnFormulations(Formulated):
         weights: Float[Array, "d d"] | None,
         valid: Flag,
         live: Live,
+        contrast: Scalar | float,
     ) -> Self:
         own = Live({key: mask for key, mask in live.masks.items() if key in ("rows", "columns")})
-        columns = Columns(covariance, scale, weights, own, targets)
+        columns = Columns(
+            covariance, scale, weights, own, targets, jnp.asarray(contrast, scale.dtype)
+        )
         each = jax.vmap(columns.formulation)(jnp.arange(len(targets), dtype=jnp.int32)[:, None])
         status = jnp.where(valid, each.status, Status.INVALID_INPUT.value)
         return cls(each.start, status, columns, jnp.ones((), scale.dtype))
@@ -94,9 +99,10 @@ class InverseModel(Model):
         weights: Float[Array, "d d"] | None,
         valid: Flag,
         live: Live,
+        contrast: Scalar | float,
     ) -> ColumnFormulations:
         valid &= jnp.all(live.where("d", jnp.any(covariance != 0, axis=0), True))
         scale = equilibrate(covariance)[0]
         scaled = scale[:, None] * covariance * scale[None, :]
         operator = Dense(jnp.zeros_like(scale), scaled, symmetric=True)
-        return ColumnFormulations.of(operator, scale, targets, weights, valid, live)
+        return ColumnFormulations.of(operator, scale, targets, weights, valid, live, contrast)

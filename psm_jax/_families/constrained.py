@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._simplex.problem.bulk import Bulk
 from .._simplex.problem.costs import Costs, Floors, Problem
-from .._simplex.problem.operators import Operator, Vector
+from .._simplex.problem.operators import Dense, Operator, Vector
 from .._simplex.problem.scaling import Scales, Units
 from .._solving.formulation import Formulation, Intercept, Live
 from .._xla.arrays import Flag, Scalar, power_of_two
@@ -24,10 +25,14 @@ def constrained(
     positive: Bool[Array, " columns"] | None = None,
     one_sided: Bool[Array, " rows"] | None = None,
     summands: Scalar | float = 0.0,
+    contrast: Scalar | float = 1.0,
+    ordinary: Vector | None = None,
 ) -> Formulation:
     """From an `operator` whose rows and columns have been multiplied by `scales`.
 
     `summands` is the size of the scaled terms that b was computed from, if they may have cancelled.
+    The `contrast` is that of `Floors`. If M holds the data themselves, and so has a `Bulk`,
+    `ordinary` is the scaled size of an ordinary target in each row.
     Columns that are `positive` are held ≥ 0, and rows that are `one_sided` have no upper bound.
     θ = 0 is optimal for large λ, so the start has no active column and no tight row.
     """
@@ -52,9 +57,13 @@ def constrained(
 
     least_slope = 1 / jnp.maximum(cheapness * price, 1)
     noise, bound = jnp.maximum(1, summands / size), jnp.minimum(1, lam / size / narrowness)
-    floors = Floors(noise, least_slope, least_slope / 100, bound * noise)
+    floors = Floors(noise, least_slope, least_slope / 100, bound * noise, contrast + 0 * noise)
+    floors, bulk = jax.lax.stop_gradient(floors), None
+    if ordinary is not None:
+        assert isinstance(operator, Dense)
+        bulk = Bulk.of(operator.matrix, ordinary / size, jnp.maximum(slopes, least_slope))
     problem = Problem(
-        operator, columns + rows, jax.lax.stop_gradient(floors), primal_moves=True, dual_moves=False
+        operator, columns + rows, floors, primal_moves=True, dual_moves=False, bulk=bulk
     )
     units = Units(column_scale * size, -row_scale * price, lam, size * price)
     start = jnp.zeros(sum(operator.shape), jnp.int8)

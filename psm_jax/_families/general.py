@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import _limits
+from .._simplex.problem.bulk import Bulk, smallest
 from .._simplex.problem.costs import Costs, Floors, Problem
 from .._simplex.problem.operators import Dense, Vector
 from .._simplex.problem.scaling import Units, balance, typical
@@ -90,9 +91,10 @@ def general(
     costs = Costs(is_box, table(cost / price, bounds / size), rates)
     operator = Dense(jnp.zeros_like(rows), rows[:, None] * A * columns[None, :])
     one = jnp.ones_like(size)
-    problem = Problem(
-        operator, costs, Floors(one, one, one, 0 * one), primal_moves=True, dual_moves=True
-    )
+    # Its last products are not compensated, so heavy rows get no tighter tolerances than others.
+    bulk = Bulk.of(operator.matrix, smallest(operator.matrix.T), smallest(operator.matrix), 0)
+    floors = Floors(one, one, one, 0 * one, one)
+    problem = Problem(operator, costs, floors, primal_moves=True, dual_moves=True, bulk=bulk)
     units = Units(columns * size, -rows * price, lam, size * price)
     start = search.slack_basis(jax.lax.stop_gradient(problem))
     formulation = Formulation.of(problem, units, start, valid, live)

@@ -10,7 +10,8 @@ from .. import _inputs
 from .._inputs import Data, Names
 from .._paths.matrix import GraphPath
 from .._solving.formulation import Live
-from .._xla.arrays import Flag, dot
+from .._xla.arrays import Flag, Scalar, dot
+from . import contrast
 from .moments import Weights, centred, weighted_rows
 from .ridge import Ridged
 from .statistical import Fit, RowWeights, Scale
@@ -44,6 +45,10 @@ class Sample(NamedTuple):
     def rows(self) -> Any:
         """The number of rows, or their total weight."""
         return self.shape[0] if self.weights is None else jnp.sum(self.weights)
+
+    def contrast(self) -> Scalar | float:
+        """A covariance that is given has no rows that it could have lost."""
+        return 1.0 if self.X is None else contrast.of_products(self.X, self.weights)
 
     def covariance(self) -> tuple[Float[Array, "d d"], Flag]:
         """Divided by n, or by the sum of the weights; and whether the input was valid."""

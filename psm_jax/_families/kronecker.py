@@ -11,7 +11,7 @@ from .._simplex.problem.operators import Kronecker
 from .._simplex.problem.scaling import equilibrate
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Model, Sizes
-from .._xla.arrays import Flag, largest
+from .._xla.arrays import Flag, Scalar, largest
 from .constrained import constrained
 
 Matrix = Float[Array, "rows columns"]
@@ -57,6 +57,7 @@ def sandwich(
     weights: Matrix | None,
     valid: Flag,
     live: Live,
+    contrast: Scalar | float = 1.0,
 ) -> Formulation:
     """`summands` is the size of the terms that Y was computed from."""
     valid &= _inputs.all_finite(X, Z, Y) & _inputs.usable_weights(None, weights)
@@ -67,4 +68,4 @@ def sandwich(
     )
     weights = None if weights is None else weights.ravel()
     size = largest(summands.ravel() * scales[0])
-    return constrained(operator, scales, weights, valid, live, summands=size)
+    return constrained(operator, scales, weights, valid, live, summands=size, contrast=contrast)

@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._xla.arrays import Flag, dot, largest
-from .._xla.lanes import unless_it_unshares
+from .._xla.arrays import Flag, dot
+from .._xla.kernels import reduced
+
+BLURRING, MANY = 64, 1 / 8  # a factor of the entries, and a share of the rows
 
 Weights = Float[Array, " n"] | None
 
@@ -24,21 +26,18 @@ def central_point(X: Float[Array, "n d"], weights: Weights) -> Float[Array, " d"
         before = jnp.cumsum(weights > 0, dtype=jnp.int32) - 1
         rows = jnp.argmax(before[None, :] == (places * before[-1] // 2)[:, None], axis=1)
     first, middle, last = jax.lax.stop_gradient(X[rows])
-    return jnp.clip(middle, jnp.minimum(first, last), jnp.maximum(first, last))
+    median = jnp.clip(middle, jnp.minimum(first, last), jnp.maximum(first, last))
+    return harmless_origin(X, weights, median)
 
 
-def without_sentinels(X: Float[Array, "n d"], weights: Weights) -> Float[Array, "n d"]:
-    """X with zeros for the huge entries of rows of no weight, whose scale would hide the others.
-
-    Their other entries stay, since the derivative in a weight of zero depends on them.
-    """
-    if weights is None:
-        return X
-    sizes = jnp.abs(jax.lax.stop_gradient(X))
-    counts = unless_it_unshares(weights > 0, sizes[0, 0])
-    peaks = largest(jnp.where(counts[:, None], sizes, 0), axis=0)
-    bounds = jnp.where(peaks > 0, peaks / float(jnp.finfo(X.dtype).eps) ** 0.4, jnp.inf)
-    return jnp.where(sizes > bounds[None, :], 0, X)
+def harmless_origin(
+    X: Float[Array, "n d"], weights: Weights, origin: Float[Array, " d"]
+) -> Float[Array, " d"]:
+    """The `origin`, or zero where it is so large that subtracting it would blur many entries."""
+    counts = jnp.ones(len(X), X.dtype) if weights is None else (weights > 0).astype(X.dtype)
+    is_blurred = BLURRING * jnp.abs(X) < jnp.abs(origin)[None, :]
+    (blurred,) = reduced([], [jnp.where(is_blurred, counts[:, None], 0)])
+    return jnp.where(blurred > MANY * jnp.sum(counts), 0, origin)
 
 
 def centred(

@@ -16,9 +16,10 @@ from jaxtyping import Array, Float
 from .. import _inputs, _limits
 from .._inputs import Data
 from .._simplex.pivot.record import Cursor
+from .._simplex.problem.bulk import Bulk, largest_ordinary, least_ordinary
 from .._simplex.problem.costs import Costs, Floors, Positions, Problem
 from .._simplex.problem.operators import Dense
-from .._simplex.problem.scaling import Units, column_scales
+from .._simplex.problem.scaling import Units, column_scales, typical
 from .._simplex.start import fixed
 from .._simplex.start.kinks import KinkSearch
 from .._simplex.start.search import Follow
@@ -29,7 +30,7 @@ from .._solving.size_classes import pivot_work
 from .._xla.arrays import Flag, Index, Scalar, largest, power_of_two
 from .._xla.host import fetched, is_traced, numpy_for
 from .linear import LinearModel
-from .moments import central_point, without_sentinels
+from .moments import central_point, harmless_origin
 
 SHORT_PATH = 2**29  # multiplications, at one pivot for each row: about a quarter of a second
 
@@ -92,17 +93,18 @@ class Penalised(LinearModel):
         if self.fit_intercept:
             tight, sides = _best_constant(*jax.lax.stop_gradient((kink, below, above)))
             # The origin of X does not depend on y, so that many responses can share one matrix.
-            x0, y0 = central_point(self.X, self.sample_weight), kink[tight]
+            x0 = central_point(self.X, self.sample_weight)
+            (y0,) = harmless_origin(kink[:, None], self.sample_weight, kink[tight][None])
             columns = jnp.pad(columns, (0, 1), constant_values=1)
             rows = live.where("fit_intercept", sides, rows.astype(jnp.int8))
         X, y, weights, intercept = self.design(kink, x0, y0, live)
-        X = without_sentinels(X, self.sample_weight)
 
-        scale, size = column_scales(X), power_of_two(largest(y))
-        price = power_of_two(largest(above - below))
-        below, above, y = below / price, above / price, y / size
-        null_loss, zero = jnp.sum(jnp.abs(y) * (above - below)), jnp.zeros_like(size)
-        floors = jax.lax.stop_gradient(Floors(zero, zero + 1, null_loss / 100, zero))
+        # One huge response or weight must not make all the others look like rounding error.
+        size, price = power_of_two(largest_ordinary(jnp.stack([y, above - below], axis=1)))
+        scale, below, above, y = column_scales(X), below / price, above / price, y / size
+        widths, zero = above - below, jnp.zeros_like(size)
+        null_loss = jnp.sum(jnp.minimum(jnp.abs(y), 2) * jnp.minimum(widths, 2))
+        floors = jax.lax.stop_gradient(Floors(zero, zero + 1, null_loss / 100, zero, zero + 1))
         operator, row_scale = Dense(y, X * scale[None, :]), jnp.ones_like(y)
         weights = jnp.pad(weights * scale, (0, len(y)))  # each variable's weight in the penalty
         start = jnp.concatenate([columns, rows.astype(jnp.int8)])
@@ -119,7 +121,8 @@ class Penalised(LinearModel):
         if (positive := self.positive_columns()) is not None:
             below = jnp.where(jnp.pad(positive, (0, len(row_scale))), -jnp.inf, below)
         costs = Costs.of(is_box=False, base=(0, below, above), rate=(0, -slopes, slopes))
-        problem = Problem(operator, costs, floors, primal_moves=False, dual_moves=True)
+        bulk = _bulk(operator, X[:, : self.X.shape[1]], scale, y, widths)
+        problem = Problem(operator, costs, floors, primal_moves=False, dual_moves=True, bulk=bulk)
         units = Units(scale * size, -price * row_scale, lam, size * price)
         return Formulation.of(problem, units, start, valid & self.is_usable(), live, intercept)
 
@@ -202,6 +205,22 @@ class Penalised(LinearModel):
     def _has_independent_rows(self) -> bool:
         D = np.asarray(self.penalty_matrix)
         return bool(np.linalg.matrix_rank(D) == len(D))
+
+
+def _bulk(
+    operator: Dense,
+    X: Float[Array, "n d"],
+    scale: Float[Array, " columns"],
+    y: Float[Array, " n"],
+    widths: Float[Array, " n"],
+) -> Bulk:
+    """Where terms vanish, those of a typical row stand in. X has no intercept, and is not scaled."""
+    rows, columns = operator.shape
+    entries = jnp.pad(least_ordinary(X), (0, columns - X.shape[1]), constant_values=1)
+    target, weight = (jnp.minimum(typical(a), 1) for a in (y, widths))
+    weights = jnp.pad(jnp.maximum(widths, 1), (0, rows - len(widths)), constant_values=1)
+    floors = jnp.full(rows, target), weight * jnp.minimum(entries * scale, 1)
+    return Bulk.of(operator.matrix, *floors, weights)
 
 
 def _stacked(

@@ -61,10 +61,13 @@ class CLIME(InverseModel, GraphModel):
         return 50
 
     def formulate(self, live: Live) -> ColumnFormulations:
-        (covariance,), valid = self.ridged((Sample(self.X, self.sample_weight, self.cov),), live)
+        sample = Sample(self.X, self.sample_weight, self.cov)
+        (covariance,), valid = self.ridged((sample,), live)
         valid &= _inputs.usable_weights(None, self.penalty_weights)
         targets = jnp.arange(len(covariance), dtype=jnp.int32)
-        return self.inverting(covariance, targets, self.penalty_weights, valid, live)
+        return self.inverting(
+            covariance, targets, self.penalty_weights, valid, live, sample.contrast()
+        )
 
     def coef(self, solution: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
         return solution.mT  # each lane is a column

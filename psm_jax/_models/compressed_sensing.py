@@ -6,9 +6,10 @@ from .. import _inputs
 from .._docstrings import documented
 from .._families.constrained import constrained
 from .._families.linear import LeastSquares
-from .._families.moments import anchor_row
+from .._families.moments import central_point
 from .._inputs import Data, DType, Number
 from .._paths.linear import LinearPath
+from .._simplex.problem.bulk import largest_ordinary
 from .._simplex.problem.operators import Dense
 from .._simplex.problem.scaling import column_scales, equilibrate
 from .._solving.formulation import Formulation, Live
@@ -21,8 +22,8 @@ class CompressedSensing(LeastSquares):
     name = "compressed_sensing"
 
     def formulate(self, live: Live) -> Formulation:
-        anchor = anchor_row(self.sample_weight)
-        X, y, weights, intercept = self.design(self.y, self.X[anchor], self.y[anchor], live)
+        x0, y0 = (central_point(a, self.sample_weight) for a in (self.X, self.y[:, None]))
+        X, y, weights, intercept = self.design(self.y, x0, y0[0], live)
         counts = None if self.sample_weight is None else self.sample_weight > 0
         if counts is not None:
             X, y = X * counts.astype(X.dtype)[:, None], jnp.where(counts, y, 0)
@@ -38,6 +39,7 @@ class CompressedSensing(LeastSquares):
             intercept=intercept,
             positive=self.positive_columns(),
             bounded_rows=counts,
+            ordinary=rows * largest_ordinary(y),
         )
 
 

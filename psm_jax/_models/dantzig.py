@@ -5,6 +5,7 @@ from jaxtyping import Array, Float
 
 from .. import _inputs
 from .._docstrings import documented
+from .._families import contrast
 from .._families.constrained import constrained
 from .._families.gram import GramModel, normalised_gram
 from .._families.linear import LeastSquares
@@ -36,6 +37,7 @@ class Dantzig(GramModel, LeastSquares):
     def formulate(self, live: Live) -> Formulation:
         X, y, intercept = self.centred(live)
         X, y = (weighted_rows(a, self.sample_weight) for a in (X, y[:, None]))
+        is_centred = live.masks.get("fit_intercept", self.fit_intercept)
         return constrained(
             *normalised_gram(X, y[:, 0], jnp.zeros_like(X[0])),
             self.penalty_weights,
@@ -46,6 +48,7 @@ class Dantzig(GramModel, LeastSquares):
             positive=self.positive,
             one_sided=self.positive,
             summands=jnp.sqrt(dot(y[:, 0], y[:, 0])),
+            contrast=contrast.of_products(self.X, self.sample_weight, is_centred, self.y),
         )
 
 

@@ -1,5 +1,6 @@
 """The differential network: the matrix Dantzig selector on two covariances."""
 
+import math
 from collections.abc import Callable
 from typing import Self
 
@@ -71,7 +72,8 @@ class DifferentialNetwork(Sandwich, GraphModel):
     def formulate(self, live: Live) -> Formulation:
         (Sx, Sy), valid = self.ridged(self.both(), live)
         summands = jnp.abs(Sx) + jnp.abs(Sy)
-        return sandwich(Sx, Sy, Sx - Sy, summands, self.penalty_weights, valid, live)
+        contrast = math.prod(sample.contrast() for sample in self.both())
+        return sandwich(Sx, Sy, Sx - Sy, summands, self.penalty_weights, valid, live, contrast)
 
     def scorer(self, weights: RowWeights) -> Callable[[Fit], float]:
         Sx, Sy = self.covariances(weights)

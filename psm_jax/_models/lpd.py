@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .. import _inputs
 from .._docstrings import documented
+from .._families import contrast
 from .._families.constrained import constrained
 from .._families.gram import GramModel, normalised_gram
 from .._families.graph import Sample
@@ -79,6 +80,7 @@ class LPD(GramModel, Ridged, Classifier):
             intercept=Intercept(jnp.zeros_like(middle[0]), -middle),
             positive=self.positive,
             summands=0.5,
+            contrast=contrast.of_products(self.X, self.sample_weight),
         )
 
     def losses(self, y: Rows, fitted: Rows) -> Rows:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .. import _inputs
 from .._docstrings import documented
+from .._families import contrast
 from .._families.kronecker import Sandwich, sandwich
 from .._families.statistical import Fit, RowWeights, Scale, StatisticalModel
 from .._inputs import Data, DType, Number
@@ -36,7 +37,11 @@ class MatrixDantzig(Sandwich, StatisticalModel):
         return cls(X, Z, Y, _inputs.penalty_weights(penalty_weights, (X.shape[1], Z.shape[0])))
 
     def formulate(self, live: Live) -> Formulation:
-        return sandwich(self.X, self.Z, self.Y, self.Y, self.penalty_weights, jnp.array(True), live)
+        data, lost = (
+            (self.X, self.Z, self.Y),
+            contrast.of_entries(self.X) * contrast.of_entries(self.Z.T),
+        )
+        return sandwich(*data, self.Y, self.penalty_weights, jnp.array(True), live, lost)
 
     def reweighted(self, weights: RowWeights) -> Self:
         kept = weights[0][:, None] > 0  # a row of zeros constrains nothing

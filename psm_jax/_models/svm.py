@@ -10,7 +10,6 @@ from .._families.linear import Classifier, Rows
 from .._families.penalised import Loss, Penalised
 from .._inputs import Data, DType, Number
 from .._paths.linear import ClassifierPath
-from .._simplex.tolerances import tolerances
 from .._solving.formulation import Live
 from .._solving.model import solves
 from .._solving.solve import solve
@@ -33,40 +32,6 @@ class SVM(Penalised, Classifier):
 
     def losses(self, y: Rows, fitted: Rows) -> Rows:
         return np.maximum(1 - (2 * y - 1) * fitted, 0)
-
-    def doubt(self) -> str:
-        """A row beyond the margin has no say, but a huge entry in it still sets the tolerances."""
-        X, weights = np.asarray(self.X), self.sample_weight
-        X = X if weights is None or np.all(weights) else X[np.asarray(weights) > 0]
-        column = _dwarfed_column(X, self.fit_intercept)
-        if column is None:
-            return ""
-        name = self.feature_names[column] if self.feature_names else column
-        return (
-            f"Column {name!r} of X has entries so large that {X.dtype} cannot see its others. "
-            "Clip them, or give their rows a weight of 0."
-        )
-
-
-def _dwarfed_column(X: Float[np.ndarray, "n d"], is_centred: bool) -> int | None:
-    """A column whose usual entries are lost beside its largest, as are those of a usual row.
-
-    The second condition spares localised features, such as kernels, whose tails do not matter.
-    """
-    share, few = tolerances(X.dtype).violation, X[np.arange(5) * (len(X) - 1) // 4]
-    # Most data are cleared by the gaps between a few rows, which spares them a copy.
-    if 4 * share * max(X.max(), -X.min()) < _middle(np.abs(np.diff(few, axis=0)).min(0)):
-        return None
-    sizes = np.abs(X - _middle(few) if is_centred else X)
-    peaks = sizes.max(axis=0)
-    usual = min(_middle(peaks), _middle(sizes.max(axis=1)))
-    is_seen, is_there = sizes > share * peaks, sizes > 0
-    is_dwarfed = (share * peaks > usual) & (2 * is_seen.sum(axis=0) < is_there.sum(axis=0))
-    return int(is_dwarfed.argmax()) if is_dwarfed.any() else None
-
-
-def _middle(values: Float[np.ndarray, "n ..."]) -> Float[np.ndarray, "..."]:
-    return np.partition(values, len(values) // 2, axis=0)[len(values) // 2]
 
 
 @solves(SVM)

@@ -26,6 +26,7 @@ class Tolerances(NamedTuple):
     least_knot: float  # below this λ, a knot may come from rounding the data to the dtype
     near_end: float  # a path whose digits run out this close to its end has got there
     compensation: float  # the share of its error that a compensated solve keeps
+    heavy_row: float  # the share of the usual tolerances that a row with huge entries gets
     extra_solves: int  # in each direction of a pivot on an ill-conditioned operator
     update_limit: int  # pivots between rebuilds
     perturbation: float  # the change in the target that breaks ties for long steps
@@ -50,6 +51,7 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
             least_knot=0,
             near_end=512 * eps,
             compensation=2**-12,
+            heavy_row=2**-7,
             extra_solves=1,
             update_limit=64,
             perturbation=1e-7,
@@ -70,6 +72,7 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
         least_knot=2e-5,
         near_end=0,  # real knots can lie closer
         compensation=1,  # the rounding of float32 covariances outweighs that of the solve
+        heavy_row=1,  # they are only a few roundings as it is
         extra_solves=0,  # the data's own rounding ends a path before one would help
         update_limit=32,
         perturbation=1e-3,

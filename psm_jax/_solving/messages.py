@@ -65,8 +65,6 @@ def report_ending(model: Model, extent: Extent, is_sparse_on_purpose: bool) -> N
     status, end = Status(int(extent.status)), np.asarray(extent.lambda_min)
     if status == Status.INVALID_INPUT:
         raise ValueError(model.advice_if_invalid())
-    if doubt := model.doubt():
-        warn(f"The {model.name} path may be wrong. {doubt}")
     was_asked_for = status == Status.MAX_NONZEROS and is_sparse_on_purpose
     if np.isinf(end):
         reason = advice(status, end.dtype)

@@ -139,10 +139,6 @@ class Model(Struct):
     def advice_if_infeasible(self) -> str:
         return ""
 
-    def doubt(self) -> str:
-        """Why a path of these concrete data may be wrong in a way that the engine cannot see."""
-        return ""
-
     def sparse_variables(self) -> tuple[int, int]:
         """The first of the variables whose entering and leaving users follow, and their number."""
         return 0, self.shape(self.sizes)[1]

@@ -110,3 +110,14 @@ def first_largest(values: Float[Array, " size"]) -> Int[Array, ""]:
 
     start = jnp.array(-jnp.inf, values.dtype), jnp.int32(0)
     return jax.lax.reduce((values, jax.lax.iota(jnp.int32, len(values))), start, combine, (0,))[1]
+
+
+def two_largest(sizes: Float[Array, "rows columns"]) -> list[Float[Array, " rows"]]:
+    """The largest and the next of each row, at least zero, in one pass."""
+
+    def combine(a: list[Array], b: list[Array]) -> list[Array]:
+        second = jax.lax.max(jax.lax.min(a[0], b[0]), jax.lax.max(a[1], b[1]))
+        return [jax.lax.max(a[0], b[0]), second]
+
+    zero = jnp.zeros((), sizes.dtype)
+    return jax.lax.reduce([sizes, jnp.zeros_like(sizes)], [zero, zero], combine, (1,))

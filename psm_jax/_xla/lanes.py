@@ -53,19 +53,6 @@ def _any_lane_rule(size: int, batched: list[bool], flags: Array) -> tuple[Array,
     return any_lane(jnp.any(flags)), False
 
 
-@custom_vmap
-def unless_it_unshares(mask: Bool[Array, "..."], entry: Array) -> Bool[Array, "..."]:
-    """The mask for an array with this `entry`; or all True, if only the mask differs by lane."""
-    return mask
-
-
-@unless_it_unshares.def_vmap
-def _unshares_rule(size: int, batched: list[bool], mask: Array, entry: Array) -> tuple[Array, bool]:
-    if batched[0] and not batched[1]:
-        return jnp.ones(mask.shape[1:], bool), False
-    return unless_it_unshares(mask, entry), batched[0]
-
-
 def mapped_leaves(tree: PyTree) -> list[bool]:
     """Which leaves of `tree` differ between the lanes of the innermost `vmap`."""
     leaves = jax.tree.leaves(tree)

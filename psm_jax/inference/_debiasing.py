@@ -48,12 +48,15 @@ class ChosenColumns(InverseModel):
     def formulate(self, live: Live) -> ColumnFormulations:
         """A pivot on the rows of very wide data reads less than one on their covariance."""
         (n, d), weights = self.X.shape, self.sample_weight
+        sample = Sample(self.X, weights, None)
         if d <= 3 * n:
-            covariance, valid = Sample(self.X, weights, None).covariance()
-            return self.inverting(covariance, self.chosen, None, valid, live)
+            covariance, valid = sample.covariance()
+            return self.inverting(covariance, self.chosen, None, valid, live, sample.contrast())
         root = weighted_rows(centred(self.X, weights)[0], weights / jnp.sum(weights))
         gram, (scale, _) = normalised_gram(root, 0 * weights, jnp.zeros_like(root[0]))
-        return ColumnFormulations.of(gram, scale, self.chosen, None, jnp.array(True), live)
+        return ColumnFormulations.of(
+            gram, scale, self.chosen, None, jnp.array(True), live, sample.contrast()
+        )
 
 
 @documented

@@ -9,7 +9,6 @@ import psm_jax
 from benchmarks import reference, soak
 from benchmarks.hard_inputs import KINDS
 from psm_jax import PathWarning, Status
-from psm_jax._models.svm import SVM
 from tests.helpers import LINEAR, MODELS, TALL, WIDE, assert_optimal, data, problems, solve
 
 
@@ -113,26 +112,6 @@ def test_huge_entries_in_rows_of_no_weight_change_nothing(model, fit_intercept):
     )
     path = solve(model, *masked, sample_weight=1.0 * counts, **keywords)
     assert_optimal(path, problems(model, X[counts], y[counts], **keywords))
-
-
-@pytest.mark.filterwarnings("ignore:The svm path ends early")
-@pytest.mark.parametrize("fit_intercept", [False, True])
-@pytest.mark.parametrize("columns", [slice(2, 3), slice(2, None), slice(None)])
-@pytest.mark.parametrize(("dtype", "huge"), [("float32", 999_999), ("float64", 1e12)])
-def test_an_svm_names_a_column_that_an_outlier_hides(dtype, huge, columns, fit_intercept):
-    X, y = data("svm", TALL)
-    X[0, columns] = huge
-    with pytest.warns(PathWarning, match=f"may be wrong. Column {columns.start or 0} .* {dtype}"):
-        psm_jax.svm_path(X, y, fit_intercept=fit_intercept, dtype=dtype)
-
-
-def test_an_svm_does_not_doubt_kernels_or_large_units():
-    X, y = data("svm", TALL)
-    kernel = np.exp(-100 * (X[:, :1] - X[:, :1].T) ** 2)
-    rare = np.column_stack([X, 1e12 * (np.arange(len(y)) < 3), 1e12 * X[:, 0] ** 2])
-    for features in (kernel, rare):
-        assert SVM.checked(features, y).doubt() == ""
-        assert SVM.checked(features.astype("float32"), y, fit_intercept=True).doubt() == ""
 
 
 @pytest.mark.slow

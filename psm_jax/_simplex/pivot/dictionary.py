@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._xla.arrays import Flag, Index, Scalar, entry
+from ..problem.operators.terms import taken
 from ..tolerances import tolerances
 from .record import Record
-from .tableaux import Tableau
+from .tableaux import Reduced, Tableau
 
 Pair = Float[Array, "2 cells"]
 Cells = Float[Array, " cells"]
@@ -125,3 +126,12 @@ class Dictionary(NamedTuple):
     def variables(self, side: int) -> Int[Array, " cells"]:
         """B or N: the variable in each cell of a side."""
         return self.tableau.basic() if side == PRIMAL else self.tableau.nonbasic()
+
+    def in_cells(self, side: int, values: Float[Array, " variables"]) -> Cells:
+        """The value of the variable in each cell of a side. Only the slots need a gather."""
+        if not isinstance(self.tableau, Reduced):
+            return taken(values, self.variables(side))
+        (columns, rows), d = self.tableau.basis.slots, self.tableau.shape[1]
+        if side == PRIMAL:
+            return jnp.concatenate([values[d:], taken(values[:d], columns)])
+        return jnp.concatenate([values[:d], taken(values[d:], rows)])

@@ -18,7 +18,7 @@ from ..problem.basis import EMPTY
 from ..problem.costs import Problem
 from ..status import PAUSED, RUNNING, Status, first_of
 from . import safeguards
-from .dictionary import DUAL, Cells, Corner, Dictionary, Side
+from .dictionary import DUAL, PRIMAL, Cells, Corner, Dictionary, Side
 from .safeguards import Limits
 from .tableaux import Direction, Reduced
 
@@ -33,6 +33,7 @@ def find_entering(limits: Limits, state: Dictionary) -> tuple[Dictionary, Corner
     assert isinstance(tableau, Reduced)
     is_upper, variables = dual.slack[1] < dual.slack[0], state.variables(DUAL)
     violation = -jnp.minimum(*dual.slack)
+    tolerance = safeguards.feasibility_tolerance(limits, state, DUAL)
     # A full basis is first made optimal on its own columns, which may free a slot.
     is_full = jnp.sum(tableau.basis.columns != EMPTY, dtype=jnp.int32) >= limits.max_active
     is_column = np.arange(len(variables)) < tableau.shape[1]
@@ -40,16 +41,17 @@ def find_entering(limits: Limits, state: Dictionary) -> tuple[Dictionary, Corner
     priority = jnp.where(
         safeguards.is_stalling(limits, cursor), -variables.astype(priority.dtype), priority
     )
-    cell = first_largest(jnp.where(violation > dual.tolerance, priority, -jnp.inf))
+    cell = first_largest(jnp.where(violation > tolerance, priority, -jnp.inf))
+    violation, tolerance = entry(violation, cell), safeguards.at_cell(tolerance, cell)
     status = first_of(
         (cursor.status != RUNNING, cursor.status),
-        (~(entry(violation, cell) > dual.tolerance), Status.COMPLETE),
+        (~(violation > tolerance), Status.COMPLETE),
         (cursor.pivots >= limits.pause_at, PAUSED),
         (cursor.pivots >= limits.max_pivots, Status.MAX_PIVOTS),
     )
     trigger = jnp.where(cursor.status == RUNNING, entry(variables, cell), cursor.trigger)
     record = state.record._replace(cursor=cursor._replace(status=status, trigger=trigger))
-    is_marginal = entry(violation, cell) < MARGINAL * dual.tolerance
+    is_marginal = violation < MARGINAL * tolerance
     record, *found = with_scalars_fused((record, Corner(cell, entry(is_upper, cell)), is_marginal))
     return state._replace(record=record), *found  # type: ignore[return-value]
 
@@ -69,7 +71,8 @@ def flipped(
     # Without flips, the least-index rule is Bland's, which cannot cycle.
     closes &= (cursor.status == RUNNING) & ~safeguards.is_stalling(limits, cursor)
     # Ties are spread out within the tolerance, so that a step of no length can flip some of them.
-    ratios = (jnp.maximum(slack, 0) + primal.tolerance * lots(len(slack), slack.dtype)) / speed
+    tolerance = safeguards.feasibility_tolerance(limits, state, PRIMAL)
+    ratios = (jnp.maximum(slack, 0) + tolerance * lots(len(slack), slack.dtype)) / speed
     flips = _passed(ratios, speed * widths, closes, -trigger.of(dual.slack))
 
     change = tableau.rows(problem.operator, jnp.where(flips, jnp.where(rises, widths, -widths), 0))

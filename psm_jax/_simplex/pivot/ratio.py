@@ -45,7 +45,14 @@ def find_knot(problem: Problem, limits: Limits, state: Dictionary) -> Knot:
     sides, tol = [state.sides[side] for side in moving], tolerances(cursor.lam.dtype)
     slacks = jnp.concatenate([side.slack for side in sides], axis=1)
     rates = jnp.concatenate([side.rate for side in sides if side.rate is not None], axis=1)
-    tolerance = jnp.concatenate([jnp.full(side.slack.shape[1], side.tolerance) for side in sides])
+    tolerance = jnp.concatenate(
+        [
+            jnp.broadcast_to(
+                safeguards.feasibility_tolerance(limits, state, side), state.variables(side).shape
+            )
+            for side in moving
+        ]
+    )
     variables = jnp.concatenate([state.variables(side) for side in moving])
 
     # A slack that is still within tolerance at the end of the path never closes.
@@ -83,7 +90,7 @@ def find_blocker(
         jnp.where(rises, slacks[1], slacks[0]),
         speed,
         speed > safeguards.pivot_tolerance(limits, direction),
-        state.sides[side].tolerance,
+        safeguards.feasibility_tolerance(limits, state, side),
         variables,
         safeguards.is_stalling(limits, state.record.cursor),
     )
@@ -114,6 +121,6 @@ def _first_to_close(
         lambda a, b: (jnp.where(a[0] < b[0], a[0], b[0]), a[1] | b[1]),
         (0,),
     )
-    closes = eligible & (slack <= (1 + tolerances(slack.dtype).slack) * reach * speed)
+    closes = eligible & (slack <= (1 + 2 * tolerances(slack.dtype).eps) * reach * speed)
     priority = jnp.where(least_index, -variables.astype(speed.dtype), speed)
     return first_largest(jnp.where(closes, priority, -jnp.inf)), reach, found

@@ -1,16 +1,18 @@
 """All that Algorithm 1 does not need in exact arithmetic: error estimates, and when to stop."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..._xla.arrays import Flag, Index, Scalar
+from ..._xla.arrays import Flag, Index, Scalar, entry
+from ..problem.operators import Vector
 from ..status import PAUSED, RUNNING, Status, first_of
 from ..tolerances import tolerances
-from .dictionary import PRIMAL, Side
+from .dictionary import PRIMAL, Cells, Dictionary, Side
 from .record import Cursor
-from .tableaux import Direction
+from .tableaux import Direction, Scalings
 
 MAX_RESIDUAL = 256  # roundings in a refined direction; more show that W is spoiled
 
@@ -27,6 +29,9 @@ class Limits(NamedTuple):
     pause_lambda: Scalar  # a knot below this λ waits for a rebuild
     relaxation: Scalar  # multiplies the pivot tolerance
     max_ties: Index  # the tied pivots in a row after which the least-index rule takes over
+    own_tolerances: tuple[Vector, Vector] | None = None  # of each variable's value, and its dual
+    scalings: tuple[Scalings, Scalings] = (), ()  # of each side: by own terms, then by the bulk
+    longest_step: Scalar | None = None  # a longer one leaves too much rounding error in the slacks
 
 
 def is_stalling(limits: Limits, cursor: Cursor) -> Flag:
@@ -40,6 +45,7 @@ def status_at_knot(
     # Rates keep the rounding error of a steep segment long after it has ended.
     needs_rebuild = (lam < limits.pause_lambda) | (cursor.pivots >= limits.pause_at)
     for side in moving:
+        needs_rebuild |= side.rate_error == jnp.inf
         needs_rebuild |= drop * side.rate_error > tolerances(lam.dtype).knot_error * side.tolerance
     return first_of(
         (cursor.status != RUNNING, cursor.status),
@@ -49,11 +55,29 @@ def status_at_knot(
     )
 
 
-def pivot_tolerance(limits: Limits, direction: Direction) -> Scalar:
-    """Entries of `direction` up to this size are zeros."""
+def feasibility_tolerance(limits: Limits, state: Dictionary, side: int) -> Scalar | Cells:
+    """Slacks of that `side` up to this size are ties."""
+    common = state.sides[side].tolerance
+    if limits.own_tolerances is None:
+        return common
+    return jnp.minimum(common, state.in_cells(side, limits.own_tolerances[side]))
+
+
+def pivot_tolerance(limits: Limits, direction: Direction, scalings: int = 2) -> Scalar | Cells:
+    """Entries of `direction` up to this size are zeros, by the best of so many more `scalings`."""
     tol = tolerances(direction.size.dtype)
-    error = jnp.maximum(tol.pivot * direction.size, tol.residual_margin * direction.residual)
-    return limits.relaxation * error
+    errors = (
+        jnp.maximum(tol.pivot * size, tol.residual_margin * residual)
+        for size, residual in ((direction.size, direction.residual), *direction.rescaled[:scalings])
+    )
+    common, *others = errors
+    # If pivots keep failing, it may be on entries that are real, but too small to pivot on.
+    others = [jnp.where(limits.relaxation > tol.relaxation, common, each) for each in others]
+    return limits.relaxation * functools.reduce(jnp.minimum, others, common)
+
+
+def at_cell(values: Scalar | Cells, cell: Index) -> Scalar:
+    return entry(values, cell) if values.ndim else values
 
 
 def own_element(own: Scalar, other: Scalar) -> Scalar:
@@ -64,9 +88,21 @@ def own_element(own: Scalar, other: Scalar) -> Scalar:
     return jnp.where(jnp.abs(own - other) < jnp.abs(other) / 2, own, other)
 
 
-def direction_errors(far: Direction, element: Scalar) -> tuple[Scalar, Scalar]:
-    """The estimated error in each entry of the near direction, and of the `far` one."""
-    return tolerances(element.dtype).eps + far.error / element, far.error
+def direction_errors(
+    limits: Limits, far: Direction, cell: Index, element: Scalar, step: Scalar
+) -> tuple[Scalar, Scalar]:
+    """The estimated error in each entry of the near direction, and of the `far` one.
+
+    The former comes from that of the pivot `element`, which is in this `cell`. It is infinite if
+    the `step` is so long that no more pivots may follow before a rebuild.
+    """
+    eps = tolerances(element.dtype).eps
+    common = far.residual + eps * far.size
+    own = (entry(residual + eps * size, cell) for size, residual in far.rescaled)
+    near = eps + functools.reduce(jnp.minimum, own, common) / element
+    if limits.longest_step is not None:
+        near = jnp.where(step * far.size > limits.longest_step, jnp.inf, near)
+    return near, common
 
 
 def status_of_pivot(
@@ -74,21 +110,24 @@ def status_of_pivot(
     cursor: Cursor,
     near: int,
     direction: Direction,
+    cell: Index,
     element: Scalar,
     *,
     is_blocked: Flag,
     exchanges: Flag,
     has_room: Flag,
 ) -> Index:
-    """Whether the pivot on `element` may be made."""
-    tol, zero = tolerances(element.dtype), pivot_tolerance(limits, direction)
+    """Whether the pivot on the `element` in this `cell` may be made."""
+    tol, zero = tolerances(element.dtype), pivot_tolerance(limits, direction, scalings=0)
     # A ray proves nothing if entries that might have blocked it were taken for zeros.
     proof = Status.INFEASIBLE if near == PRIMAL else Status.UNBOUNDED
     ray = first_of((zero <= tol.ray * direction.size, proof), otherwise=Status.PRECISION_LIMIT)
     # At the rank of M, a pivot that would enlarge the basis can only be rounding error.
     full = first_of((limits.is_at_rank, ray), otherwise=Status.MAX_NONZEROS)
     is_inaccurate = direction.residual > MAX_RESIDUAL * tol.eps * direction.size
-    is_unsafe = is_inaccurate | (element < tol.small_pivot * zero)
+    # A pivot that only the bulk's scaling can see makes the sizes of the last rebuild obsolete.
+    own_zero = at_cell(pivot_tolerance(limits, direction, scalings=1), cell)
+    is_unsafe = is_inaccurate | (element < tol.small_pivot * own_zero)
     return first_of(
         (cursor.status != RUNNING, cursor.status),
         (~is_blocked, ray),

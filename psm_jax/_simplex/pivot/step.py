@@ -62,7 +62,7 @@ def step(problem: Problem, limits: Limits, state: Dictionary) -> Dictionary:
 def _long_step(problem: Problem, limits: Limits, state: Dictionary) -> Dictionary:
     """At a fixed λ, the trigger is a variable that is already past its corner."""
     state, corner, is_marginal = long_step.find_entering(limits, state)
-    direction = state.tableau.column(problem.operator, corner.cell)
+    direction = state.tableau.column(problem.operator, corner.cell, limits.scalings[PRIMAL])
     state = long_step.flipped(problem, limits, state, corner, direction)
     pivot = with_scalars_fused(_pivot(problem, limits, state, corner, DUAL, direction))
     return _updated(problem, state, pivot, gains=~(pivot.degenerate | is_marginal))
@@ -98,7 +98,7 @@ def _pivot(
         return (of_near, of_far) if near == PRIMAL else (of_far, of_near)
 
     # 3. Compute the step direction of the far side, unless a long step has.
-    direction = direction or direction_from[near](problem.operator, at.cell)
+    direction = direction or direction_from[near](problem.operator, at.cell, limits.scalings[far])
 
     # 4. Select the blocker, by the ratio test.
     found = find_blocker(limits, state, far, at, direction)
@@ -125,6 +125,7 @@ def _pivot(
         cursor,
         near,
         direction,
+        blocker.corner.cell,
         found.element,
         is_blocked=far_step.value < jnp.inf,
         exchanges=exchanges,
@@ -132,20 +133,24 @@ def _pivot(
     )
     happens = status == RUNNING
     exchanges &= happens
+    errors = safeguards.direction_errors(limits, direction, blocker.corner.cell, found.element, far_step.value)
     updates = side_updates(
         trigger,
         blocker,
         new_cells=primal_first(exchange.primal_cell, exchange.dual_cell),
         steps=(near_step, far_step),
         overshoot=overshoot,
-        errors=safeguards.direction_errors(direction, found.element),
+        errors=errors,
         happens=happens,
         exchanges=exchanges,
     )
+    degenerate = far_step.value <= sides[far].tolerance
+    if limits.own_tolerances is not None:
+        degenerate &= gap.value <= entry(limits.own_tolerances[far], blocker.variable)
     return Pivot(
         status,
         moves=(trigger.move, jnp.where(exchanges, blocker.move, trigger.move)),
-        degenerate=far_step.value <= sides[far].tolerance,
+        degenerate=degenerate,
         exchange=exchange.only_if(exchanges),
         updates=primal_first(*updates),
         directions=primal_first(near_change, direction.change),

@@ -11,25 +11,36 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._xla.arrays import Flag, Index, Scalar, dot, entry, largest, select
+from ..._xla.arrays import Flag, Index, Scalar, dot, entry, select
 from ..._xla.kernels import materialised, reduced
 from ..._xla.struct import STATIC, Struct
 from ..problem.basis import EMPTY, Basis, first_indices
 from ..problem.costs import Positions, Problem
 from ..problem.operators import Gathered, Indices, Operator, Term, Vector
+from ..problem.operators.terms import taken
 from ..tolerances import tolerances
 
 
+class Scaling(NamedTuple):
+    """The size that each variable's value, or its dual, is taken to have."""
+
+    sizes: Float[Array, " variables"]
+    shares: Float[Array, " variables"]  # of the tolerances that follow from them
+
+
+Scalings = tuple[Scaling, ...]
+
+
 class Direction(NamedTuple):
-    """How one side's cells change when a variable of the other side moves by one."""
+    """How one side's cells change when a variable of the other side moves by one.
+
+    Its size is a scalar, unless it has been measured again in other scalings, for each cell.
+    """
 
     change: Float[Array, " cells"]
     size: Scalar  # the size of the numbers that were summed
     residual: Scalar  # the error seen in entries whose true value is known
-
-    @property
-    def error(self) -> Scalar:
-        return self.residual + tolerances(self.size.dtype).eps * self.size
+    rescaled: tuple[tuple[Vector, Vector], ...] = ()  # those two for each cell, in each scaling
 
 
 class Exchange(NamedTuple):
@@ -90,7 +101,7 @@ class Reduced(Struct):
         d = self.shape[1]
         return jnp.concatenate([jnp.arange(d, dtype=jnp.int32), d + self.basis.rows])
 
-    def row(self, operator: Operator, leaving: Index) -> Direction:
+    def row(self, operator: Operator, leaving: Index, scalings: Scalings = ()) -> Direction:
         """Δz_N."""
         (columns, rows), inverse = self._slots(), self.basis.inverse
         own, unit = self._decode(leaving, self.shape[0])
@@ -99,7 +110,8 @@ class Reduced(Struct):
             lambda *sofar: -dot(times(*sofar, own, at=columns) + unit, inverse), rows, operator
         )
         change = -times((rows, guess), own, correction=correction)
-        return _direction(change, guess + correction, known_at=self.basis.columns, known=unit)
+        parts = [_split(scaling, self.shape[1])[::-1] for scaling in scalings]
+        return _direction(change, guess + correction, self.basis.slots[::-1], unit, parts)
 
     def rows(self, operator: Operator, weights: Float[Array, " cells"]) -> Float[Array, " cells"]:
         """The sum of each basic cell's `row` times its weight, in one pass over M.
@@ -112,7 +124,7 @@ class Reduced(Struct):
         tight = -dot(pushes.at[columns].get(mode="clip") + weights[m:], self.basis.inverse)
         return jnp.concatenate([-pushes - operator.transposed_times((rows, tight)), tight])
 
-    def column(self, operator: Operator, entering: Index) -> Direction:
+    def column(self, operator: Operator, entering: Index, scalings: Scalings = ()) -> Direction:
         """Δx_B."""
         (columns, rows), inverse = self._slots(), self.basis.inverse
         own, unit = self._decode(entering, self.shape[1])
@@ -121,7 +133,8 @@ class Reduced(Struct):
             lambda *sofar: dot(inverse, unit - times(*sofar, own, at=rows)), columns, operator
         )
         change = times((columns, guess), own, correction=correction)
-        return _direction(change, guess + correction, known_at=self.basis.rows, known=unit)
+        parts = [_split(scaling, self.shape[1]) for scaling in scalings]
+        return _direction(change, guess + correction, self.basis.slots, unit, parts)
 
     def _decode(self, cell: Index, natural: int) -> tuple[Term, Vector]:
         """A cell as a unit vector, split into its part before the slots and its part in them."""
@@ -156,12 +169,12 @@ class Reduced(Struct):
         slots = jax.lax.broadcasted_iota(jnp.int32, self.basis.slots.shape, 1)
         of_columns = jax.lax.broadcasted_iota(jnp.int32, self.basis.slots.shape, 0) == 0
         freed = slots == jnp.where(of_columns, pivot.leaving - m, pivot.entering - d)
-        taken = slots == jnp.where(of_columns, pivot.primal_cell - m, pivot.dual_cell - d)
+        filled = slots == jnp.where(of_columns, pivot.primal_cell - m, pivot.dual_cell - d)
         factors = jnp.where(of_columns, column[None, m:], row[None, d:])
-        u, rho = jnp.where(taken, 1, jnp.where(freed, 0, factors))
+        u, rho = jnp.where(filled, 1, jnp.where(freed, 0, factors))
         inverse = _rank_one(self.basis.inverse, freed[0], freed[1], u, rho, pivot.reciprocal)
         arriving = jnp.where(of_columns, pivot.entering, pivot.leaving)
-        indices = jnp.where(taken, arriving, jnp.where(freed, EMPTY, self.basis.slots))
+        indices = jnp.where(filled, arriving, jnp.where(freed, EMPTY, self.basis.slots))
         gathered, data = self.gathered, operator.data_by_slot()
         if gathered is not None and data is not None:
             gathered = (
@@ -201,10 +214,36 @@ def _rank_one(
     return kept + jnp.outer(u * reciprocal, rho)
 
 
-def _direction(change: Vector, slots: Vector, known_at: Indices, known: Vector) -> Direction:
-    error = jnp.where(known_at == EMPTY, 0, change.at[known_at].get(mode="clip") - known)
-    size, residual = reduced([jnp.abs(slots), jnp.abs(error)])
-    return Direction(jnp.concatenate([change, slots]), jnp.maximum(size, 1), residual)
+def _split(scaling: Scaling, columns: int) -> tuple[Scaling, Scaling]:
+    return Scaling(*(a[:columns] for a in scaling)), Scaling(*(a[columns:] for a in scaling))
+
+
+def _direction(
+    product: Vector,
+    solved: Vector,
+    slots: Int[Array, "2 slots"],
+    known: Vector,
+    scalings: list[tuple[Scaling, Scaling]],
+) -> Direction:
+    """What was `solved` for belongs to the first `slots`. The `product` is `known` at the second.
+
+    Each scaling has a part for the variables that the first name, and one for the second.
+    """
+    solved_at, known_at = slots
+    error = jnp.where(known_at == EMPTY, 0, product.at[known_at].get(mode="clip") - known)
+    in_slots = [taken(first.sizes, solved_at) for first, _ in scalings]
+    errors = [error / taken(second.sizes, known_at) for _, second in scalings]
+    size, residual, *others = reduced(
+        [jnp.abs(a) for a in (solved, error, *(solved / sizes for sizes in in_slots), *errors)]
+    )
+    cells = [
+        jnp.concatenate([second.sizes * second.shares, sizes])
+        for (_, second), sizes in zip(scalings, in_slots, strict=True)
+    ]
+    rescaled = tuple(
+        (sizes * others[i], sizes * others[len(cells) + i]) for i, sizes in enumerate(cells)
+    )
+    return Direction(jnp.concatenate([product, solved]), jnp.maximum(size, 1), residual, rescaled)
 
 
 class Full(NamedTuple):
@@ -236,23 +275,17 @@ class Full(NamedTuple):
         return self.nonbasic_variables
 
     # Products, not slices: XLA copies a carried matrix that is both sliced and updated.
-    def row(self, operator: Operator, leaving: Index) -> Direction:
+    def row(self, operator: Operator, leaving: Index, scalings: Scalings = ()) -> Direction:
         """Δz_N."""
-        return self._direction(-dot(self._unit(leaving, 0), self.entries))
+        return _measured(-dot(self._unit(leaving, 0), self.entries), self.nonbasic(), scalings)
 
-    def column(self, operator: Operator, entering: Index) -> Direction:
+    def column(self, operator: Operator, entering: Index, scalings: Scalings = ()) -> Direction:
         """Δx_B."""
-        return self._direction(dot(self.entries, self._unit(entering, 1)))
+        return _measured(dot(self.entries, self._unit(entering, 1)), self.basic(), scalings)
 
     def _unit(self, cell: Index, axis: int) -> Vector:
         cells = jnp.arange(self.entries.shape[axis], dtype=jnp.int32)
         return (cells == cell).astype(self.entries.dtype)
-
-    @staticmethod
-    def _direction(change: Vector) -> Direction:
-        size = jnp.maximum(largest(change), 1)
-        # No entry is known here, so assume a moderate error, short of what forces a rebuild.
-        return Direction(change, size, size * tolerances(change.dtype).eps ** 0.85)
 
     def proposal(
         self, leaving: Index, entering: Index, element: Scalar, max_active: Index
@@ -274,6 +307,17 @@ class Full(NamedTuple):
             jnp.where(in_row, entering, basic),
             jnp.where(in_column, leaving, nonbasic),
         )
+
+
+def _measured(change: Vector, variables: Int[Array, " cells"], scalings: Scalings) -> Direction:
+    """No entry is known here, so assume a moderate error, short of what forces a rebuild."""
+    cells, share = (
+        [taken(s.sizes, variables) for s in scalings],
+        tolerances(change.dtype).eps ** 0.85,
+    )
+    size, *others = reduced([jnp.abs(a) for a in (change, *(change / sizes for sizes in cells))])
+    size, rescaled = jnp.maximum(size, 1), map(jnp.multiply, cells, others)
+    return Direction(change, size, size * share, tuple((a, a * share) for a in rescaled))
 
 
 Tableau = Reduced | Full

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._xla.arrays import Scalar, dot
+from ..._xla.arrays import Scalar, dot, power_of_two
 from ..._xla.compensated import Split, split_sum
 from ..._xla.inversion import SMALL, inverted
-from ..._xla.lanes import Result, any_lane
+from ..._xla.lanes import Result, any_lane, when
 from ..._xla.precision import unless_on_tpu
+from ..tolerances import tolerances
 from .costs import Costs, Positions, Problem, pinned
-from .operators import Indices, Term, Vector
+from .operators import Dense, Indices, Term, Vector
 
 EMPTY = 2**30  # the index held by a free slot
 REFINEMENTS = 3
@@ -32,9 +33,10 @@ class Point(NamedTuple):
     duals: Float[Array, " variables"]
 
 
-def first_indices(mask: Bool[Array, " size"], count: int) -> Indices:
-    """The first `count` places where `mask` holds, padded with EMPTY."""
-    found, indices = jax.lax.top_k(mask.astype(jnp.float32), count)
+def first_indices(mask: Bool[Array, " size"], count: int, ranks: Vector | None = None) -> Indices:
+    """The first `count` places where `mask` holds, padded with EMPTY. Higher `ranks` come first."""
+    keys = mask if ranks is None else jnp.where(mask, ranks, 0)
+    found, indices = jax.lax.top_k(keys.astype(jnp.float32), count)
     return jnp.where(found > 0, indices, EMPTY)
 
 
@@ -70,7 +72,11 @@ class Basis(NamedTuple):
         """
         operator, d = jax.lax.stop_gradient(problem.operator), problem.operator.shape[1]
         basic = problem.costs.is_basic(positions)
-        columns, rows = first_indices(basic[:d], capacity), first_indices(~basic[d:], capacity)
+        # Columns with huge entries are eliminated first. Otherwise a row that has one could be the
+        # pivot of another column, and spread it over all the rows.
+        ranks = problem.bulk and power_of_two(problem.bulk.units[:d])
+        columns = first_indices(basic[:d], capacity, ranks)
+        rows = first_indices(~basic[d:], capacity)
         if operator.offset.dtype == jnp.float64:
             columns = unless_on_tpu(columns)
 
@@ -123,7 +129,18 @@ class Basis(NamedTuple):
 
         x = refined(lambda x: dot(self.inverse, misfit(x)), wanted.base)
         columns = fixed.value[:d].at[self.columns].set(x, mode="drop")
-        return jnp.concatenate([columns, rows_of((self.columns, x), *rest)])
+        values = jnp.concatenate([columns, rows_of((self.columns, x), *rest)])
+
+        def again() -> Vector:
+            assert isinstance(operator, Dense)
+            head, tail = split_sum(columns, operator.matrix.T)
+            rows = head - (operator.offset if with_target else 0) + tail
+            miss = wanted.value - rows.at[self.rows].get(mode="clip")
+            times = lambda x, at=None: operator.times((self.columns, x), at=at)  # noqa: E731
+            step = refined(lambda x: dot(self.inverse, miss - times(x, self.rows)), miss)
+            return jnp.append(columns.at[self.columns].add(step, mode="drop"), rows + times(step))
+
+        return _polished(problem, values, again)
 
     def _duals(self, problem: Problem, fixed: "_Affine") -> Vector:
         """The duals z of all variables, given those of the basic ones. The solve is for -z."""
@@ -139,7 +156,28 @@ class Basis(NamedTuple):
 
         u = refined(lambda u: dot(misfit(u), self.inverse), wanted.base)
         rows = fixed.value[d:].at[self.rows].set(-u, mode="drop")
-        return jnp.concatenate([operator.transposed_times((self.rows, u), *rest), rows])
+        duals = jnp.concatenate([operator.transposed_times((self.rows, u), *rest), rows])
+
+        def again() -> Vector:
+            assert isinstance(operator, Dense)
+            columns = jnp.add(*split_sum(-rows, operator.matrix))
+            miss = wanted.value - columns.at[self.columns].get(mode="clip")
+            times = lambda u, at=None: operator.transposed_times((self.rows, u), at=at)  # noqa: E731
+            step = refined(lambda u: dot(miss - times(u, self.columns), self.inverse), miss)
+            return jnp.append(columns + times(step), rows.at[self.rows].add(-step, mode="drop"))
+
+        return _polished(problem, duals, again)
+
+
+def _polished(problem: Problem, solved: Vector, again: Callable[[], Vector]) -> Vector:
+    """Heavy rows may cancel one another, so with any of those a solve is corrected `again`.
+
+    That takes its residual with extra digits, of which float32 has too few to gain anything.
+    """
+    if problem.bulk is None or problem.is_compensated or tolerances(solved.dtype).compensation == 1:
+        return solved
+    change = when(any_lane(problem.bulk.has_heavy_rows), lambda: again() - solved)
+    return solved + jax.lax.stop_gradient(change)
 
 
 def with_basis(

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ..._xla.arrays import Scalar, dot, finite, largest
 from ..._xla.host import is_traced
+from . import sizes
 from .basis import EMPTY, first_indices
 from .costs import Problem
 from .operators import Term, Vector
@@ -16,12 +17,15 @@ from .operators import Term, Vector
 class Certificate(NamedTuple):
     """Three numbers that are zero at an optimum, from `path.certificate(lam)`.
 
-    Each is relative to the size of its terms, with rows and columns scaled to unit size.
+    Each condition is measured against the size of its own terms, so that neither the units of
+    the data nor one huge entry can hide a violation. Where the constraints are on a covariance or a
+    product of two matrices, its rows and columns are scaled to unit size instead.
 
     Attributes:
         primal_violation: How far the solution breaks its constraints.
         dual_violation: How far the multipliers break theirs.
-        gap: The difference between the primal and the dual objective.
+        gap: The difference between the primal and the dual objective, or any one variable's part
+            of it if that is larger.
 
     Examples:
         >>> import psm_jax
@@ -72,8 +76,8 @@ def certify(problem: Problem, x: Vector, z_rows: Vector, lam: Scalar, capacity: 
     # A box's dual pushes against one of its bounds, so that bound must exist.
     push = duals - level
     bound = jnp.where(push > 0, upper, lower)
-    primal = largest(jnp.where(is_box, outside(values), 0))
-    dual = largest(jnp.where(is_box, jnp.where(jnp.isinf(bound), push, 0), outside(duals)))
+    primal = jnp.where(is_box, outside(values), 0)
+    dual = jnp.where(is_box, jnp.where(jnp.isinf(bound), push, 0), outside(duals))
 
     target = operator.target()
     objective = total_cost(problem, values, lam)
@@ -82,10 +86,21 @@ def certify(problem: Problem, x: Vector, z_rows: Vector, lam: Scalar, capacity: 
         largest(values if problem.is_general else target), problem.floors.primal
     )
     objective_size = jnp.maximum(jnp.sum(jnp.abs(values * duals)), jnp.abs(objective))
+    dual_size = jnp.maximum(largest(duals), problem.floors.dual)
+    gap = _relative(jnp.abs(objective - dual_objective), objective_size + problem.floors.objective)
+    if problem.bulk is not None:
+        own_values, own_duals = sizes.of_values(problem, values), sizes.of_duals(problem, duals)
+        primal_size, dual_size = (
+            jnp.minimum(primal_size, own_values),
+            jnp.minimum(dual_size, own_duals),
+        )
+        # One huge term can fill both objectives, so each variable's part of the gap counts too.
+        off_value = jnp.where(is_box, values - bound, values)
+        off_dual = jnp.where(is_box, push, duals - jnp.where(values > 0, upper, lower))
+        parts = _relative(off_value, own_values), _relative(off_dual, own_duals)
+        gap = jnp.maximum(gap, jnp.max(jnp.minimum(*parts)))
     return Certificate(
-        _relative(primal, primal_size),
-        _relative(dual, jnp.maximum(largest(duals), problem.floors.dual)),
-        _relative(jnp.abs(objective - dual_objective), objective_size + problem.floors.objective),
+        jnp.max(_relative(primal, primal_size)), jnp.max(_relative(dual, dual_size)), gap
     )
 
 
@@ -96,5 +111,5 @@ def _term(vector: Vector, is_dense: bool, capacity: int) -> Term:
     return indices, jnp.where(indices == EMPTY, 0, vector.at[indices].get(mode="clip"))
 
 
-def _relative(error: Scalar, size: Scalar) -> Scalar:
-    return error / jnp.where(size > 0, size, 1)
+def _relative(error: Float[Array, "..."], size: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.abs(error) / jnp.where(size > 0, size, 1)

@@ -21,8 +21,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Int8
 
-from ..._xla.arrays import Index, Scalar, entry, finite
+from ..._xla.arrays import Flag, Index, Scalar, entry, finite
 from ..._xla.struct import STATIC, Struct
+from ..tolerances import tolerances
+from .bulk import Bulk
 from .lanes import LaneIndex
 from .operators import Operator
 
@@ -147,6 +149,13 @@ class Floors(NamedTuple):
     dual: Scalar
     objective: Scalar
     bound: Scalar  # the width of the narrowest constraint at the top of the path, or 0
+    contrast: Scalar  # how far huge entries outweigh the others in the products that make up M
+
+    @property
+    def has_lost_digits(self) -> Flag:
+        """Whether those others are too coarsely rounded for the accuracy that is promised."""
+        tol = tolerances(self.primal.dtype)
+        return jnp.asarray(self.contrast * tol.eps > tol.objective / 10)
 
 
 class Problem(Struct):
@@ -163,6 +172,7 @@ class Problem(Struct):
     dual_moves: bool = field(metadata=STATIC)  # the paper's c̄ ≠ 0
     # Kinks whose rates are zero. It is solved at its one λ, by long steps, from any basis.
     is_fixed: bool = field(metadata=STATIC, default=False)
+    bulk: Bulk | None = None  # only for a `Dense` operator
 
     def lane(self, index: LaneIndex) -> Self:
         return self

@@ -13,6 +13,7 @@ from ..tolerances import tolerances
 from .basis import Basis, Point
 from .costs import Positions, Problem, slacks
 from .operators import Vector
+from .sizes import of_values
 
 SHORT_RISE = 1e-3  # the share of λ by which it may rise to open even a tiny violation
 
@@ -58,6 +59,9 @@ def rounded_onto_segment(
     is_column = jnp.arange(len(positions), dtype=jnp.int32) < d
     size = jnp.maximum(largest(frozen.values[:d]), jnp.minimum(problem.floors.bound, 1))
     reach = tol.violation * lam + (0 if problem.dual_moves else tol.slack * size)
+
+    if (own := of_values(problem, frozen.values, basis)) is not None:
+        size = jnp.minimum(size, own)
 
     def is_negligible(values: Array) -> Array:
         return is_column & (jnp.abs(values) <= 2 * tol.slack * size)

@@ -7,19 +7,32 @@ from ..pivot.record import Cursor
 from ..problem.basis import Basis, refined
 from ..problem.costs import Problem
 from ..problem.operators import Gram
-from ..status import Status
+from ..status import Status, is_ray
 from ..tolerances import tolerances
-from .rebuild import MAX_BOUND_ERROR
+from .check import MAX_BOUND_ERROR
+
+FULL_TABLEAU_MARGIN = 256  # its directions are not refined, so it takes larger entries for zeros
 
 
 def ended(
     problem: Problem, cursor: Cursor, basis: Basis, lambda_min: Scalar, never_passed: Flag
 ) -> Cursor:
     cursor = cursor._replace(lam=jnp.where(never_passed, jnp.inf, cursor.lam))
+    is_unproved = is_ray(cursor.status) & _may_hide_a_blocker(problem)
+    cursor = select(is_unproved, cursor.with_status(Status.PRECISION_LIMIT), cursor)
     if problem.dual_moves:
         return cursor
     cursor = _completed_within_rounding(problem, cursor, lambda_min)
     return _above_uncertain_knot(problem, _unless_nearly_singular(problem, cursor, basis))
+
+
+def _may_hide_a_blocker(problem: Problem) -> Flag:
+    """Whether ordinary entries can pass for zeros beside the huge ones, in any scaling."""
+    if problem.bulk is None:
+        return problem.floors.has_lost_digits
+    tol = tolerances(problem.bulk.units.dtype)
+    zero = tol.pivot * (FULL_TABLEAU_MARGIN if problem.is_general else 1)
+    return jnp.max(problem.bulk.units) * zero > 1
 
 
 def _completed_within_rounding(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
@@ -28,8 +41,9 @@ def _completed_within_rounding(problem: Problem, cursor: Cursor, lambda_min: Sca
     But if it was still pivoting at the scale of rounding, more knots may be hidden there.
     """
     tol = tolerances(lambda_min.dtype)
-    rate = jnp.maximum(jnp.max(problem.costs.rate[2]) / problem.floors.primal, 1)
-    shift = (cursor.lam - lambda_min) * rate
+    size = problem.floors.primal if problem.bulk is None else problem.bulk.primal
+    rate = jnp.maximum(jnp.max(problem.costs.rate[2]) / size, 1)
+    shift = (cursor.lam - lambda_min) * rate * problem.floors.contrast
     is_rounding = (cursor.status == Status.INFEASIBLE.value) & (shift <= tol.violation)
     is_rounding |= (cursor.status == Status.PRECISION_LIMIT.value) & (shift < tol.near_end)
     complete = cursor._replace(lam=lambda_min, bottom=cursor.lam).with_status(Status.COMPLETE)

@@ -146,6 +146,9 @@ def rebuilt(problem: Problem, goal: Goal, slots: int, schedule: str, state: Stat
         pause_lambda=tol.drop * checkpoint.lam,
         relaxation=relaxation,
         max_ties=32 + 4 * goal.max_active,
+        own_tolerances=fresh.own_tolerances,
+        scalings=fresh.scalings,
+        longest_step=fresh.longest_step,
     )
     record = state.record._replace(cursor=checkpoint.with_status(status))
     dictionary, limits, checkpoint, passed, backoff = with_scalars_fused(
@@ -199,10 +202,8 @@ def reviewed(problem: Problem, goal: Goal, slots: int, current: Round) -> State:
 
     # Only a dictionary that comes straight from the data may end the path.
     is_final = (cursor.pivots == checkpoint.pivots) & (reason != Reason.POSSIBLY_UNBOUNDED.value)
-    if not problem.dual_moves:  # boxes close as λ falls, so only a check at the end sees them all
-        is_final &= (cursor.status != Status.COMPLETE.value) | (
-            current.rebuilt_at <= goal.lambda_min
-        )
+    # Tolerances shrink as λ falls, so only a check at the very end sees all the knots.
+    is_final &= (cursor.status != Status.COMPLETE.value) | (current.rebuilt_at <= goal.lambda_min)
     record = record._replace(cursor=cursor.with_status(jnp.where(is_final, cursor.status, PAUSED)))
     basis = tableau.basis if isinstance(tableau, Reduced) else _no_basis(problem, slots)
     return State(record, current.iterates, basis, checkpoint, reason, backoff)

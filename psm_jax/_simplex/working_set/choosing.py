@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Float32, Int
 
-from ..._xla.arrays import Index, dot, finite
+from ..._xla.arrays import Index, finite
 from ..pivot.record import Cursor
 from ..problem.basis import Point
 from ..problem.costs import Positions, Problem, pinned
 from ..problem.margins import margins
-from ..problem.operators import Indices, Vector
+from ..problem.operators import Dense, Indices, Vector
+from ..problem.operators.terms import taken
+from ..problem.sizes import column_terms, norm
 
 MIN_ENTRIES = 2**19  # a pivot that reads fewer is cheaper than the pricing
 ENTRIES_PER_VARIABLE = 60  # a variable's share of a pivot costs as much as so many entries
@@ -85,6 +87,7 @@ class WorkingSet(NamedTuple):
         """The smaller problem, whose columns bear the linear costs of the other rows."""
         d, floors = problem.operator.shape[1], problem.floors
         costs, pull = problem.costs.take(self.variables(problem)), None
+        bulk = problem.bulk and problem.bulk.take(self.variables(problem))
         if self.rows is not None and problem.dual_moves:
             tables = problem.costs.base[:, d:], problem.costs.rate[:, d:]
             z = jnp.stack([pinned(table, cursor.positions[d:]) for table in tables])
@@ -94,9 +97,16 @@ class WorkingSet(NamedTuple):
             costs = costs.tilted(*jnp.pad(own, ((0, 0), (0, len(self.rows)))))
             # It is a sum over those rows, and keeps the rounding error of all of them.
             now = z[0] + finite(cursor.lam) * z[1]
-            floors = floors._replace(dual=jnp.maximum(floors.dual, jnp.sqrt(dot(now, now))))
+            floors = floors._replace(dual=jnp.maximum(floors.dual, norm(now)))
+            if bulk is not None and problem.bulk is not None:
+                assert isinstance(problem.operator, Dense)
+                terms = taken(column_terms(problem.operator, now), self.columns)
+                bulk = bulk._replace(
+                    floors=bulk.floors + jnp.pad(terms, (0, len(self.rows))),
+                    dual=jnp.maximum(bulk.dual, norm(now * problem.bulk.units[d:])),
+                )
         operator = problem.operator.restricted(*self)
-        return problem.replace(operator=operator, costs=costs, floors=floors), pull
+        return problem.replace(operator=operator, costs=costs, floors=floors, bulk=bulk), pull
 
 
 def first_scores(problem: Problem, positions: Positions) -> Scores:

@@ -15,8 +15,10 @@ from jaxtyping import Array, Float, Float32, Int
 from ..._xla.arrays import Flag, Index, finite
 from ..._xla.lanes import when
 from ..pivot.dictionary import DUAL, PRIMAL
-from ..problem.costs import Costs, Positions, Problem, slacks
-from ..problem.operators import Indices, Operator
+from ..pivot.record import Cursor
+from ..problem import sizes
+from ..problem.costs import Costs, Positions, Problem, pinned, slacks
+from ..problem.operators import Indices, Operator, Vector
 from ..run.iterates import Iterates
 from .choosing import Pull, Scores, Shape, WorkingSet
 
@@ -24,6 +26,7 @@ EXACT_PER_PASS = 16  # enough that a pass over M is bound by arithmetic, not by 
 BOXES_PER_PASS = 4
 SUSPECTS = 1024  # the most variables on each side that are checked again exactly
 PASS_ENTRIES = 2**21  # that a pass may hold at once, in each of its arrays
+MARGIN = 16  # on a variable's own terms, which leave out the error of solving for the basis
 
 Table = Float[Array, "variables boxes"]
 
@@ -59,6 +62,11 @@ class Others(NamedTuple):
     chosen: WorkingSet
     magnitudes: Operator | None  # without them, each box is one iterate
     pull: Pull | None
+    shares: tuple[Vector, Vector] | None  # of the tolerances, for each variable's value and dual
+
+    def tolerance(self, side: int, variables: slice | Indices, points: Points) -> Table:
+        common = points.tolerance[None, :, side]
+        return common if self.shares is None else self.shares[side][variables, None] * common
 
     def left_out(self) -> dict[int, tuple[slice, Indices]]:
         """For each side that has any such variables, all of its own and those that were chosen."""
@@ -83,6 +91,29 @@ class Others(NamedTuple):
 
     def _images(self, operator: Operator, points: Points) -> tuple[Table, Table]:
         return operator.images((self.chosen.columns, points.x), (self.chosen.rows, points.z))
+
+
+def tolerance_shares(
+    problem: Problem, start: Cursor, chosen: WorkingSet, points: Points, last: Index
+) -> tuple[Vector, Vector] | None:
+    """How far each variable's own terms are below the common bound, at either end of a run."""
+    if problem.bulk is None:
+        return None
+    m, d = problem.operator.shape
+    rows, columns = (slice(None) if some is None else some for some in chosen)
+
+    def shares(own: Vector, solution: Vector) -> Vector:
+        common = sizes.norm(solution) / MARGIN
+        return jnp.where(own < common, own / common, 1)
+
+    def at(step: Index) -> tuple[Vector, Vector]:
+        x = jnp.zeros(d, points.x.dtype).at[columns].set(points.x[step])
+        z = pinned(problem.costs.at(points.lam[step]), start.positions)[d:]
+        z = z.at[rows].set(points.z[step])
+        values = sizes.of_values(problem, jnp.pad(x, (0, m)))
+        return shares(values, x), shares(sizes.of_duals(problem, jnp.pad(z, (d, 0))), z)
+
+    return jax.tree.map(jnp.minimum, at(jnp.int32(0)), at(last))
 
 
 class Priced(NamedTuple):
@@ -132,7 +163,7 @@ def price(others: Others, points: Points, last: Index, stride: Index) -> Priced:
                 free[side],
                 middle.lam,
                 None if half is None else (reach[side], half.lam),
-                middle.tolerance[:, side],
+                others.tolerance(side, variables, middle),
             )
             if half is not None:  # boxes are long, so what was near in the first is far behind
                 nearness = jnp.where(boxes[None, :] == last // stride, nearness, jnp.inf)
@@ -192,7 +223,9 @@ def _checked_again(
             base, rate = others.pull[:, suspects, None]
             free -= base + rate * points.lam[None, :]
     costs, positions = problem.costs.take(variables), others.positions[variables]
-    room, nearness = _room(costs, positions, free, points.lam, None, points.tolerance[:, side])
+    room, nearness = _room(
+        costs, positions, free, points.lam, None, others.tolerance(side, variables, points)
+    )
     steps = jnp.arange(len(points.lam), dtype=jnp.int32)
     each = jnp.where(room >= 0, nearness, _failure_scores(room, steps, len(steps)))
     return jnp.min(jnp.where(steps[None, :] <= last, each, jnp.inf), axis=1).astype(jnp.float32)
@@ -204,7 +237,7 @@ def _room(
     free: Table,
     lam: Float[Array, " boxes"],
     radius: tuple[Table, Float[Array, " boxes"]] | None,
-    tolerance: Float[Array, " boxes"],
+    tolerance: Table,
 ) -> tuple[Table, Table]:
     """A lower bound on each variable's slack in each box, within tolerance; and its nearness."""
     base, rate, at = costs.base[..., None], costs.rate[..., None], positions[:, None]
@@ -217,6 +250,6 @@ def _room(
         steepest = jnp.where(at == 0, jnp.maximum(lower, upper), level)
         drift = radius[0] + steepest * radius[1][None, :]
     span = jnp.where(at == 0, finite(jnp.abs(table[1])) + finite(jnp.abs(table[2])), drift)
-    span += tolerance[None, :] + jnp.finfo(free.dtype).tiny
-    nearness = (jnp.abs(slack) - tolerance[None, :]) / span
-    return slack - drift + tolerance[None, :], jnp.where(nearness >= 0, nearness, 0)
+    span += tolerance + jnp.finfo(free.dtype).tiny
+    nearness = (jnp.abs(slack) - tolerance) / span
+    return slack - drift + tolerance, jnp.where(nearness >= 0, nearness, 0)

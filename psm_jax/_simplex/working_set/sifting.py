@@ -24,7 +24,7 @@ from ..run.iterates import Iterates
 from ..run.loop import Goal, run
 from ..status import RUNNING, is_dead_end
 from .choosing import Scores, Shape, WorkingSet, first_scores
-from .pricing import Others, Points, boxes_per_pass, checks_again, price
+from .pricing import Others, Points, boxes_per_pass, checks_again, price, tolerance_shares
 
 FEWEST_PIVOTS, MOST_PIVOTS = 31, 255  # the range of the pivots between two pricings
 BREAK_EVEN = 12  # a pricing costs about this many pivots on the whole problem
@@ -129,8 +129,10 @@ def sift(
         schedule="in_turn",
     )
     made = trial.cursor.pivots - cursor.pivots
-    others = Others(problem, cursor.positions, chosen, magnitudes, pull)
-    right, fresh, is_doubt = price(others, Points.of(working, iterates), made, stride)
+    points = Points.of(working, iterates)
+    shares = tolerance_shares(problem, cursor, chosen, points, made)
+    others = Others(problem, cursor.positions, chosen, magnitudes, pull, shares)
+    right, fresh, is_doubt = price(others, points, made, stride)
     # Until there is progress, earlier violators are still needed, but after all the new ones.
     earlier = jnp.where((right == 0) & (scores < 0), scores / (2 * size + 2), jnp.inf)
     scores = jnp.minimum(fresh, earlier)

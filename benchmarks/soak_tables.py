@@ -1,0 +1,214 @@
+"""Tables as they really come, with codes for "missing" among them, for every model.
+
+    python -m benchmarks.soak_tables [--problems 2000] [--first-seed 0]
+
+Each is solved in both dtypes, alone or as a lane of a `vmap`, and judged by `benchmarks.exact`.
+"""
+
+import argparse
+import sys
+import warnings
+from collections import Counter
+
+import jax
+import numpy as np
+
+import psm_jax
+from psm_jax import Status
+from psm_jax._inputs import x64
+
+from . import exact, soak
+from .hard_inputs import BLEMISHES, CODES, TABLES, blemished, table
+
+LOSSES = ("quantile", "svm", "lad_lasso", "quantile_process")
+MODELS = (*soak.MODELS, "quantile_process", "quantile", "svm")
+ROWS, COLUMNS = 61, 5
+ERROR = {64: 1e-6, 32: 1e-3}  # in float64, the error at which a path promises to stop
+
+
+class Case:
+    """One call. Its options hold no code, so that the lanes of a batch can differ in their data."""
+
+    def __init__(self, seed: int, **chosen) -> None:
+        self.rng = rng = np.random.default_rng(seed)
+        drawn = {
+            "model": MODELS[seed % len(MODELS)],
+            "kind": rng.choice(TABLES) if rng.random() < 0.5 else "gaussian",
+            "blemish": rng.choice(BLEMISHES),
+            "code": rng.choice(CODES),
+            "count": rng.choice([0, 1, 1, 1, 2, 5]),
+            "is_batched": rng.random() < 0.3,
+        }
+        vars(self).update(drawn | chosen)
+        if self.model in ("lp", "linprog"):
+            self._program()
+            return
+        X, y, weights = table(self.kind, ROWS, COLUMNS, rng)
+        rows, labels = rng.choice(ROWS, self.count, replace=False), np.sign(y - np.median(y) - 1e-9)
+        labels[[y.argmin(), y.argmax()]] = -1, 1
+        X, y, weights = blemished(self.blemish, self.code, rows, X, y, weights)
+        self.args, self.options = (X, labels if self.model in ("svm", "lpd") else y), {}
+        if self.model in ("clime", "diffnet", "matrix_dantzig"):
+            self._matrix(X, rows)
+            return
+        if weights is not None:
+            self.options["sample_weight"] = weights
+        if self.model != "lpd":
+            self.options["fit_intercept"] = bool(rng.integers(2))
+        if self.model == "quantile":
+            self.options["quantile"] = float(rng.choice([0.125, 0.5, 0.75]))
+
+    def _matrix(self, X: np.ndarray, rows: np.ndarray) -> None:
+        rng, self.args = self.rng, (X,)
+        if self.model == "diffnet":  # chain graphs, with links of opposite signs
+            Z = rng.standard_normal((ROWS, 4))
+            pair = X[:, :3] + 0.5 * X[:, 1:4] * (abs(X[:, 1:4]) < 9), Z[:, :3] - 0.375 * Z[:, 1:]
+            self.args = tuple(a.astype(np.float32).astype(float) for a in pair)
+        elif self.model == "matrix_dantzig":
+            kept = np.append(rows, np.arange(4))[:4]
+            self.args = X[kept], table("gaussian", 3, 3, rng)[0], table("gaussian", 4, 3, rng)[0]
+
+    def _program(self) -> None:
+        """max cᵀx with Ax ≤ b and x ≥ 0, with the code in A, in b or in c."""
+        rng, code = self.rng, float(np.float32(min(self.code, 1e18)))  # 1e20 is no bound at all
+        A, b, c = (
+            rng.integers(low, 65, size) / 16 for low, size in ((-24, (9, 7)), (8, 9), (-8, 7))
+        )
+        A[-1], rows = 1, rng.choice(8, self.count, replace=False)
+        A, b, _ = blemished(self.blemish, code, rows, A, b, None)
+        if self.blemish == "weight":
+            c[rows % 7] = code * rng.choice([-1, 1], self.count)
+        self.args, self.options = (A, abs(b), c, rng.integers(0, 9, 9) / 4, -np.ones(7)), {}
+        self.kind = "gaussian"
+
+    @property
+    def name(self) -> str:
+        code = f"{self.code:g} in {self.count} × {self.blemish}" if self.count else "no code"
+        return f"{self.model}, {self.kind}, {code}" + ", batched" * self.is_batched
+
+    def call(self, *args):
+        if self.model == "linprog":
+            return psm_jax.linprog(-args[2], *args[:2])
+        if self.model == "lp":
+            return psm_jax.lp_path(psm_jax.ParametricLP(*args))
+        if self.model == "quantile_process":
+            return psm_jax.quantile_process(*args, 0.5, **self.options)
+        return getattr(psm_jax, f"{self.model}_path")(*args, lambda_min=0.0, **self.options)
+
+    def solve(self):
+        """The result, or None if the data are refused because their squares overflow."""
+        if self.is_batched:  # the other lane has no code
+            pairs = (np.stack([np.where(abs(a) < 9999, a, 1), a]) for a in self.args)
+            return jax.tree.map(lambda leaf: leaf[1], jax.vmap(self.call)(*pairs))
+        try:
+            return self.call(*self.args)
+        except ValueError as error:
+            if "overflow" not in str(error):
+                raise
+
+    def probes(self, path) -> list[float]:
+        """The end, a knot, points between knots, and a λ of the size that users ask for."""
+        knots = np.asarray(path.knots, float)
+        places = self.rng.integers(0, len(knots), 4)
+        shares = self.rng.random(4) * (np.arange(4) > 0)
+        inside = knots[places] + shares * (knots[np.maximum(places - 1, 0)] - knots[places])
+        lams = np.append(inside, [knots[-1], max(0.3, knots[-1])])
+        return lams.astype(path.knots.dtype).astype(float).tolist()
+
+    def error(self, path, lam: float, rounding: float) -> float:
+        if self.model == "lp":
+            # On a steep segment, the solution is that of a λ a few roundings away.
+            x, near = path.solution(lam), lam * (1 + 4 * rounding * np.arange(-1, 2))
+            return min(exact.program_error(*self.args, x, each, rounding) for each in near)
+        if self.model != "quantile_process":
+            return self._error(path, lam, rounding, self.model, self.options, lam)
+        near = np.clip(lam + rounding * np.array([0, -0.25, 0.25]), 0, 1)  # τ is rounded too
+        options = (self.options | {"quantile": tau} for tau in near)
+        errors = (self._error(path, lam, rounding, "quantile", each, 0.5) for each in options)
+        return min(errors)
+
+    def _error(self, path, lam: float, rounding: float, model: str, options: dict, at: float) -> float:
+        keep = {"symmetrize": False} if model in ("clime", "diffnet") else {}
+        coef = np.asarray(path.coef(lam, **keep), float)
+        solutions = coef.T if model == "clime" else [coef.ravel()]
+        if options.get("fit_intercept") and model != "dantzig":
+            solutions = [np.append(coef, float(path.intercept(lam)))]
+        pairs = zip(exact.problems(model, *self.args, **options), solutions, strict=True)
+        return max(problem.error(x, at, rounding) for problem, x in pairs)
+
+    def verdict(self, bits: int) -> tuple[list[str], bool]:
+        """The faults, and whether the call stopped short and said so."""
+        with x64(bits == 64), warnings.catch_warnings():
+            warnings.simplefilter("ignore", psm_jax.PathWarning)
+            result, rounding = self.solve(), soak.ROUNDING[bits]
+            if result is None:
+                return [], True
+            if self.model == "linprog":
+                if (status := int(result.status)) != 0:
+                    return [f"status {status}"] * (status != 4), True
+                errors = {0: exact.program_error(*self.args, result.x, 0.0, rounding)}
+                return self._faults(errors, bits), False
+            status, end = Status(int(result.status)), float(result.lambda_min)
+            lams = self.probes(result) if np.isfinite(end) else []
+            faults = self._faults({lam: self.error(result, lam, rounding) for lam in lams}, bits)
+        if status == Status.INFEASIBLE and self.model != "lp":
+            below = (
+                p.optimum(0.999 * end)
+                for p in exact.problems(self.model, *self.args, **self.options)
+            )
+            # In float32 the warning says that the problem may be only nearly infeasible.
+            is_false = all(below)
+            return faults + [f"called infeasible below {end:.6g}"] * (
+                is_false and bits == 64
+            ), is_false
+        is_owned = status in (Status.COMPLETE, Status.PRECISION_LIMIT, Status.INVALID_INPUT)
+        return faults + [f"{status.name} at {end:.6g}"] * (not is_owned), status != Status.COMPLETE
+
+    @staticmethod
+    def _faults(errors: dict[float, float], bits: int) -> list[str]:
+        return [
+            f"λ = {lam:.6g}: off by {e:.1e}" for lam, e in errors.items() if not e <= ERROR[bits]
+        ]
+
+
+def judge(seed: int) -> dict[int, tuple[list[str], bool]]:
+    return {bits: Case(seed).verdict(bits) for bits in (64, 32)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=2000)
+    parser.add_argument("--first-seed", type=int, default=0)
+    args = parser.parse_args()
+    seeds = sorted(
+        range(args.first_seed, args.first_seed + args.problems), key=lambda s: s % len(MODELS)
+    )
+    wrong, stopped, counts = Counter(), Counter(), Counter()
+    for seed, verdicts in soak.in_workers(
+        judge, seeds, 2, lambda s: MODELS[s % len(MODELS)] in LOSSES
+    ):
+        case = Case(seed)
+        family = (
+            "losses"
+            if case.model in LOSSES
+            else "programs"
+            if case.model in ("lp", "linprog")
+            else "constraints"
+        )
+        cell = family, abs(case.code) if case.count else 0
+        counts[cell] += 1
+        for bits, (faults, is_short) in (verdicts or {64: (["hang"], False)}).items():
+            wrong[bits] += bool(faults)
+            stopped[cell, bits] += is_short
+            if faults:
+                print(f"seed {seed}, {case.name}, float{bits}: {faults[0]}", flush=True)
+    print(f"JAX {jax.__version__}, {len(seeds)} tables, each in both dtypes")
+    print(f"wrong, hung or NaN: {wrong[64]} in float64, {wrong[32]} in float32")
+    for cell, count in sorted(counts.items()):
+        early = ", ".join(f"{stopped[cell, bits]} in float{bits}" for bits in (64, 32))
+        print(f"{cell[0]}, code {cell[1]:g}: of {count}, stopped early {early}")
+    sys.exit(wrong.total() > 0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""How much of a table is lost when its columns are multiplied by one another.
+
+One huge entry in a row is as harmless as a dummy. But two make their columns nearly equal, and
+what tells those apart is lost in the rounding of their product.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._simplex.problem.bulk import largest_ordinary
+from .._simplex.problem.scaling import typical
+from .._xla.arrays import Flag, Scalar
+from .._xla.kernels import two_largest
+from .moments import Weights, central_point, weighted_rows
+
+Matrix = Float[Array, "n d"]
+
+
+def of_entries(X: Matrix) -> Scalar:
+    """How far the second largest entry of any row is above the ordinary ones."""
+    return jnp.maximum(jnp.max(two_largest(_excess(X))[1]), 1)
+
+
+def of_products(
+    X: Matrix, weights: Weights, is_centred: Flag | bool = True, y: Float[Array, " n"] | None = None
+) -> Scalar:
+    """How far one row can outweigh the ordinary rows in two columns of XᵀX, or in Xᵀy."""
+    X, weights, y = jax.lax.stop_gradient((X, weights, y))
+
+    def excess(columns: Matrix) -> Matrix:
+        origin = central_point(columns, weights)
+        if weights is not None:  # a row that has most of the weight is about the mean
+            is_mean = 2 * jnp.max(weights) > jnp.sum(weights)
+            origin = jnp.where(is_mean, columns[jnp.argmax(weights)], origin)
+        return _excess(weighted_rows(columns - jnp.where(is_centred, origin, 0)[None, :], weights))
+
+    first, second = two_largest(excess(X))
+    if y is not None:
+        second = jnp.maximum(second, jnp.minimum(first, excess(y[:, None])[:, 0]))
+    rows = len(X) if weights is None else jnp.sum(weights > 0, dtype=X.dtype)
+    return jnp.maximum(jnp.max(second) ** 2 / rows, 1)
+
+
+def _excess(X: Matrix) -> Matrix:
+    """Each entry over the ordinary ones of its column, unless those of other columns are larger.
+
+    All columns share one λ, so nothing is lost with entries that are too small to have a say.
+    """
+    X = jax.lax.stop_gradient(X)
+    ordinary = largest_ordinary(X, empty=0)
+    return jnp.abs(X) / jnp.maximum(ordinary, typical(ordinary))[None, :]
