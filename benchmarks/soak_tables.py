@@ -121,13 +121,21 @@ class Case:
             x, near = path.solution(lam), lam * (1 + 4 * rounding * np.arange(-1, 2))
             return min(exact.program_error(*self.args, x, each, rounding) for each in near)
         if self.model != "quantile_process":
-            return self._error(path, lam, rounding, self.model, self.options, lam)
+            error = self._error(path, lam, rounding, self.model, self.options, lam)
+            if self.model not in LOSSES or error < rounding:
+                return error
+            # The solution jumps at a knot, whose λ is rounded.
+            near = lam * (1 + rounding * np.array([-0.25, 0.25]))
+            errors = (self._error(path, lam, rounding, self.model, self.options, at) for at in near)
+            return min(error, *errors)
         near = np.clip(lam + rounding * np.array([0, -0.25, 0.25]), 0, 1)  # τ is rounded too
         options = (self.options | {"quantile": tau} for tau in near)
         errors = (self._error(path, lam, rounding, "quantile", each, 0.5) for each in options)
         return min(errors)
 
-    def _error(self, path, lam: float, rounding: float, model: str, options: dict, at: float) -> float:
+    def _error(
+        self, path, lam: float, rounding: float, model: str, options: dict, at: float
+    ) -> float:
         keep = {"symmetrize": False} if model in ("clime", "diffnet") else {}
         coef = np.asarray(path.coef(lam, **keep), float)
         solutions = coef.T if model == "clime" else [coef.ravel()]

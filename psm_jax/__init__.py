@@ -23,7 +23,7 @@ from ._paths.result import LinprogResult
 from ._replicates import map_replicates
 from ._simplex.problem.certificate import Certificate
 from ._simplex.status import Status
-from ._solving.messages import PathWarning
+from ._warnings import PathWarning
 
 __version__ = "0.2.0"
 

@@ -24,6 +24,7 @@ LAYERS = [
         "_limits",
         "_progress",
         "_tables",
+        "_warnings",
         "_xla",
         "_programs",
         *(f"_simplex.{part}" for part in ENGINE),

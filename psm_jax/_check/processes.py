@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from .._programs import compiles
-from .._solving.messages import PathWarning
+from .._warnings import PathWarning
 from .._xla.precision import device_has_float64, x64
 from .cases import CASES
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._solving.messages import PathWarning
+from .._warnings import PathWarning
 from .._xla.lanes import Result, default_device
 from .._xla.precision import x64
 from .._xla.process import has_started

@@ -30,6 +30,7 @@ class Sample(NamedTuple):
     ) -> tuple["Sample", Names]:
         if cov is None:
             rows = _inputs.matrix(name, X)
+            _inputs.warn_if_blurred(name, X, rows)
             weights = _inputs.sample_weight(weights, len(rows))
             return cls(rows, weights, None), _inputs.column_names(X)
         if weights is not None:

@@ -51,10 +51,13 @@ class LinearModel(StatisticalModel):
         rows, names = _inputs.matrix("X", X), _inputs.column_names(X)
         penalty = _inputs.penalty_weights(penalty_weights, rows.shape[1:], names)
         weights = _inputs.sample_weight(sample_weight, len(rows))
-        y, classes = cls._checked_response(y, len(rows), weights)
+        response, classes = cls._checked_response(y, len(rows), weights)
+        _inputs.warn_if_blurred("X", X, rows)
+        if classes is None:
+            _inputs.warn_if_blurred("y", y, response)
         more |= {"feature_names": names, "classes": classes}
         more["positive"] = _inputs.mask("positive", positive, rows.shape[1], names)
-        return cls(rows, y, penalty, weights, bool(fit_intercept), **more)
+        return cls(rows, response, penalty, weights, bool(fit_intercept), **more)
 
     @staticmethod
     def _checked_response(y: Data, rows: int, weights: Checked) -> tuple[Checked, tuple | None]:

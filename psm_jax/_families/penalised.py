@@ -214,7 +214,7 @@ def _bulk(
     y: Float[Array, " n"],
     widths: Float[Array, " n"],
 ) -> Bulk:
-    """Where terms vanish, those of a typical row stand in. X has no intercept, and is not scaled."""
+    """Where terms vanish, those of a typical row stand in. X is unscaled, with no intercept."""
     rows, columns = operator.shape
     entries = jnp.pad(least_ordinary(X), (0, columns - X.shape[1]), constant_values=1)
     target, weight = (jnp.minimum(typical(a), 1) for a in (y, widths))

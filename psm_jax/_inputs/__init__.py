@@ -17,9 +17,11 @@ from .arrays import (
     labels_of,
     matrix,
     on_host,
+    refuse_missing,
     same_columns,
     vector,
 )
+from .digits import likely_cause, warn_if_blurred
 from .keywords import (
     Seed,
     are_counts,
@@ -77,6 +79,7 @@ __all__ = [
     "labels_of",
     "lambda_max",
     "levels",
+    "likely_cause",
     "mask",
     "matrix",
     "on_host",
@@ -84,6 +87,7 @@ __all__ = [
     "penalty_matrix",
     "penalty_weights",
     "precision",
+    "refuse_missing",
     "require_order_of_columns",
     "same_columns",
     "sample_weight",
@@ -92,6 +96,7 @@ __all__ = [
     "seconds",
     "usable_weights",
     "vector",
+    "warn_if_blurred",
     "working_dtype",
     "x64",
 ]

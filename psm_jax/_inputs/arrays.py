@@ -44,6 +44,17 @@ def _is_arrow(value: Data) -> bool:
     return hasattr(type(value), "column_names")
 
 
+def _refuse_coded_nulls(name: str, value: Data) -> None:
+    """NumPy would read each null of an Arrow dictionary as its last category."""
+    is_table = _is_arrow(value)
+    for j, column in enumerate(value.columns if is_table else [value]):
+        if hasattr(getattr(column, "type", None), "index_type") and column.null_count:
+            index = first_true(np.asarray(column.is_null())) + (j,) * is_table
+            raise ValueError(
+                f"{name} has a missing value (NaN){place(index, column_names(value))}."
+            )
+
+
 def _by_columns(frame: Data) -> np.ndarray:
     """Each column keeps its type, where the frame's own conversion would turn dates to numbers."""
     own = frame.columns if _is_arrow(frame) else [frame[name] for name in frame.columns]
@@ -113,6 +124,7 @@ def on_host(name: str, value: Data) -> np.ndarray:
         if kinds <= set("biuf") and (value.ndim == 2 or kinds == {"f"}):
             return np.asarray(value.to_numpy(dtype=np.float64, na_value=np.nan))
         return np.asarray(value.to_numpy())
+    _refuse_coded_nulls(name, value)
     if column_names(value) is not None:
         return _by_columns(value)
     try:
@@ -122,6 +134,14 @@ def on_host(name: str, value: Data) -> np.ndarray:
     # NumPy turns every number of a list into text if one entry is text.
     is_mixed = result.dtype.kind in "US" and isinstance(value, list | tuple)
     return np.asarray(value, dtype=object) if is_mixed else result
+
+
+def refuse_missing(name: str, value: Data) -> None:
+    """For labels, which may be of any type."""
+    labels = on_host(name, value)
+    missing = np.vectorize(is_missing, "?")(labels) if labels.dtype == object else labels != labels
+    if missing.any():
+        raise ValueError(f"{name} has a missing value (NaN){place(first_true(missing))}.")
 
 
 def _real(name: str, values: np.ndarray, names: Names) -> np.ndarray:

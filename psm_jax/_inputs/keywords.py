@@ -19,10 +19,10 @@ from .arrays import (
     column_names,
     first_true,
     flattened,
-    is_missing,
     matrix,
     on_host,
     place,
+    refuse_missing,
     same_columns,
     vector,
 )
@@ -207,11 +207,7 @@ def are_counts(weights: Checked, weight_type: str | None) -> bool:
 def groups(value: Data, rows: int) -> Int[np.ndarray, " n"]:
     """Labels of any kind, as the numbers of their clusters."""
     labels = flattened("groups", on_host("groups", value), rows, "row of X")
-    if (
-        labels.dtype.kind in "OfmM"
-        and (missing := np.fromiter(map(is_missing, labels), bool)).any()
-    ):
-        raise ValueError(f"groups has a missing value (NaN){place(first_true(missing))}.")
+    refuse_missing("groups", labels)
     numbers: dict[object, int] = {}
     clusters = np.array([numbers.setdefault(label, len(numbers)) for label in labels.tolist()])
     if len(numbers) < 2:

@@ -14,10 +14,10 @@ from .arrays import (
     column_names,
     first_true,
     flattened,
-    is_missing,
     matrix,
     on_host,
     place,
+    refuse_missing,
     vector,
 )
 from .traced import asymmetry
@@ -36,10 +36,7 @@ def labels(name: str, value: Data, rows: int, weights: Checked | None = None) ->
     values = flattened(name, on_host(name, value), rows, "row of X")
     if values.dtype.kind in "fc":
         array(name, values)
-    if values.dtype.kind == "O":
-        for row, item in enumerate(values):
-            if is_missing(item):
-                raise ValueError(f"{name} has a missing value (NaN) at row {row}.")
+    refuse_missing(name, values)
     try:
         classes, codes = np.unique(values, return_inverse=True)
     except TypeError:

@@ -33,8 +33,8 @@ from .._saving import Saved
 from .._simplex.problem.certificate import Certificate
 from .._solving.formulation import Intercept, Live
 from .._solving.history import History
-from .._solving.messages import PathWarning
 from .._solving.model import Model
+from .._warnings import PathWarning
 from .._xla.arrays import Flag
 
 

@@ -24,11 +24,12 @@ from .._simplex.status import Status
 from .._solving.batch import Batch
 from .._solving.formulation import Formulation, Live
 from .._solving.groups import Group
-from .._solving.messages import advice, warn
+from .._solving.messages import advice
 from .._solving.model import Model
 from .._solving.solve import is_transformed, plain_call
 from .._solving.solver import compile_ahead
 from .._solving.stops import Stops
+from .._warnings import warn
 from .._xla.arrays import Index, Scalar
 from .._xla.host import fetched, matmul, nan_unless, numpy_for, without_gradient
 from .._xla.lanes import schedule
@@ -75,6 +76,12 @@ class LinearProgram(General):
         row_lower = xp.concatenate([xp.full_like(b_ub, -np.inf), b_eq])
         A, row_upper = xp.concatenate([A_ub, A_eq]), xp.concatenate([b_ub, b_eq])
         return cls(A, c, bounds[0], bounds[1], row_lower, row_upper)
+
+    def as_given(self, inequalities: int) -> dict[str, _inputs.Checked]:
+        """The costs and constraints, by the names of their arguments."""
+        b = np.where(self.row_upper < INFINITE, self.row_upper, 0)
+        (A_ub, A_eq), (b_ub, b_eq) = (np.split(a, [inequalities]) for a in (self.A, b))
+        return {"c": self.c, "A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq}
 
     def formulate(self, live: Live) -> Formulation:
         lower = jnp.concatenate([self.lower, self.row_lower])
@@ -159,7 +166,10 @@ def linprog(
         result, status = on_host((), model)
         # SciPy is silent when one of its options stops it.
         if int(result.status) == 4:
-            warn(f"linprog found no solution. {advice(Status(int(status)), c.dtype)}")
+            cause = _inputs.likely_cause(model.as_given(inequalities))
+            warn(
+                f"linprog found no solution. {advice(Status(int(status)), c.dtype)} {cause}".strip()
+            )
         elif status == Status.TIME_LIMIT and time_limit is not None:
             warn("linprog found no solution. The time limit ran out.")
         # Unlike arrays, these can be the keys of a dict.

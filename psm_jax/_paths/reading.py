@@ -15,7 +15,8 @@ from .._solving import reader
 from .._solving.batch import Batch
 from .._solving.formulation import Detail, Reading
 from .._solving.groups import Group
-from .._solving.messages import advice, warn
+from .._solving.messages import advice
+from .._warnings import warn
 from .._xla.arrays import Tree
 from .._xla.host import fetched, is_traced, nan_unless, numpy_for
 from .._xla.transforms import Shape, concrete_or_traced

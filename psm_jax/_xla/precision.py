@@ -73,6 +73,16 @@ def device_has_float64() -> bool:
     return getattr(device, "platform", device) in ("cpu", "gpu", "cuda", "rocm")
 
 
+def use_float64() -> str:
+    """How to get it, as a sentence of a message."""
+    if not device_has_float64():
+        return f'This device has no float64, so pass dtype="float64" {ON_THE_CPU}.'
+    return (
+        'Pass dtype="float64"; or under jit or vmap, first call '
+        'jax.config.update("jax_enable_x64", True).'
+    )
+
+
 def where_it_runs(dtype: DTypeLike) -> AbstractContextManager[object]:
     """Work on a float64 result goes to the CPU if the default device has no float64."""
     if np.dtype(dtype) != np.float64 or device_has_float64():

@@ -25,7 +25,7 @@ from .._families.ridge import Ridged
 from .._families.statistical import StatisticalModel
 from .._inputs import Data, Seed
 from .._paths.path import Path
-from .._solving.messages import warn
+from .._warnings import warn
 from ..selection._choice import Choice
 from ..selection._criteria import least_bic, path_for_bic
 from ..selection._cross_validation import least_held_out_loss

@@ -12,10 +12,10 @@ from .._models.quantile import Quantile
 from .._paths.linear import LinearPath
 from .._simplex.status import Status
 from .._solving.formulation import Detail, Formulation, Live
-from .._solving.messages import warn
 from .._solving.reader import read_on_host
 from .._solving.solve import solve_on_host
 from .._solving.stops import Stops
+from .._warnings import warn
 from .._xla.cores import memory_budget
 
 # A replicate moves the fit past about √(nd) rows, so it is solved on this many times that number.

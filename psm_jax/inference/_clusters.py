@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .. import _inputs
-from .._solving.messages import warn
+from .._warnings import warn
 
 FEW = 30
 

@@ -19,11 +19,11 @@ from .._inputs import Data
 from .._models.clime import refuse_constant_columns
 from .._models.dantzig import Dantzig
 from .._solving.formulation import Detail, Live
-from .._solving.messages import warn
 from .._solving.model import Sizes
 from .._solving.reader import read_on_host
 from .._solving.solve import plain_call, solve, solve_on_host
 from .._solving.stops import Stops
+from .._warnings import warn
 from .._xla.host import is_traced
 from ..selection._study import fits
 from ._clusters import Clusters

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._inputs import Names
-from .._solving.messages import warn
+from .._warnings import warn
 
 LISTED = 50  # columns that a warning names
 Matrix = Float[np.ndarray, "n d"]

@@ -12,9 +12,9 @@ from .._families.statistical import host_centred
 from .._inputs import Data
 from .._models.quantile import Quantile
 from .._simplex.status import Status
-from .._solving.messages import warn
 from .._solving.solve import plain_call, solve
 from .._solving.stops import Stops
+from .._warnings import warn
 from .._xla.host import is_traced
 from ._bootstrap import replicated
 from ._clusters import Clusters

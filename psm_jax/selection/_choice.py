@@ -9,7 +9,7 @@ from jaxtyping import Float
 from .. import _tables
 from .._docstrings import documented
 from .._paths.path import Path
-from .._solving.messages import warn
+from .._warnings import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

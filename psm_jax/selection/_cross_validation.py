@@ -15,9 +15,10 @@ from .._inputs import DType
 from .._paths.path import Path
 from .._simplex.buffers import Clock
 from .._simplex.status import Status
-from .._solving.messages import advice, warn
+from .._solving.messages import advice_for
 from .._solving.resamples import map_paths
 from .._solving.solve import plain_call
+from .._warnings import warn
 from .._xla.cores import map_on_cores, memory_budget
 from ._choice import Choice, Curve, least, warn_at_ends
 from ._folds import Splitter, fold_weights
@@ -115,10 +116,10 @@ def least_held_out_loss(
     reached = ~np.isnan(folds).any(axis=0) & (grid >= np.asarray(path.lambda_min))
     if not reached.any():
         raise ValueError(
-            f"No λ was reached on all folds. {advice(Status(status.max()), grid.dtype)}"
+            f"No λ was reached on all folds. {advice_for(study.model, Status(status.max()))}"
         )
     if not reached.all() and (lambdas is not None or status.max() != Status.INFEASIBLE):
-        reason = advice(Status(status.max()), grid.dtype)
+        reason = advice_for(study.model, Status(status.max()))
         warn(f"Only λ ≥ {grid[reached].min():.6g} was scored. {reason}")
     grid, folds = grid[reached], folds[:, reached]
 

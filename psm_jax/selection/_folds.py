@@ -9,7 +9,7 @@ from typing_extensions import TypeAliasType
 
 from .. import _inputs
 from .._families.statistical import RowWeights, StatisticalModel
-from .._solving.messages import warn
+from .._warnings import warn
 
 DEFAULT_FOLDS = 5
 # A number of folds, an object with `split`, or pairs of row numbers.
@@ -55,7 +55,9 @@ def joint_fold_weights(
 def _splits(cv: Splitter, X: np.ndarray, y: np.ndarray, metadata: dict[str, Any]) -> list[Any]:
     if hasattr(cv, "split"):
         others = {name: value for name, value in metadata.items() if name != "groups"}
-        return list(cv.split(X, y, metadata.get("groups"), **others))
+        if (groups := metadata.get("groups")) is not None:
+            _inputs.refuse_missing("groups", groups)
+        return list(cv.split(X, y, groups, **others))
     if cv is None or isinstance(cv, numbers.Integral):
         raise TypeError("groups needs a splitter that uses them, such as GroupKFold.")
     return list(cv)

@@ -133,7 +133,9 @@ def _pivot(
     )
     happens = status == RUNNING
     exchanges &= happens
-    errors = safeguards.direction_errors(limits, direction, blocker.corner.cell, found.element, far_step.value)
+    errors = safeguards.direction_errors(
+        limits, direction, blocker.corner.cell, found.element, far_step.value
+    )
     updates = side_updates(
         trigger,
         blocker,

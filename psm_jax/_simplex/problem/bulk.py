@@ -78,7 +78,7 @@ def largest_ordinary(values: Float[Array, "size ..."], empty: float = 1) -> Floa
     If all the values are zero, the result is `empty`.
     """
     low = _Cluster.lowest(values)
-    is_bulk = low.is_compact & (2 * low.count > low.present)
+    is_bulk = low.is_compact & (2 * low.members > low.present)
     return jnp.where(is_bulk, low.top, jnp.where(low.present > 0, low.peak, empty))
 
 
@@ -89,14 +89,14 @@ def least_ordinary(X: Float[Array, "rows columns"]) -> Float[Array, " columns"]:
     """
     low, rows = _Cluster.lowest(X), largest_ordinary(largest(jax.lax.stop_gradient(X), axis=1))
     common = jnp.minimum(jnp.min(jnp.where(low.present > 0, low.peak, jnp.inf)), rows)
-    return jnp.where(low.is_compact & (low.count >= FEWEST), low.top, common)
+    return jnp.where(low.is_compact & (low.members >= FEWEST), low.top, common)
 
 
 class _Cluster(NamedTuple):
     """The smaller magnitudes among those that are not zero."""
 
     top: Float[Array, "..."]
-    count: Float[Array, "..."]
+    members: Float[Array, "..."]
     is_compact: Bool[Array, "..."]
     peak: Float[Array, "..."]  # the largest of all
     present: Float[Array, "..."]  # and their number

@@ -88,12 +88,10 @@ def certify(problem: Problem, x: Vector, z_rows: Vector, lam: Scalar, capacity: 
     objective_size = jnp.maximum(jnp.sum(jnp.abs(values * duals)), jnp.abs(objective))
     dual_size = jnp.maximum(largest(duals), problem.floors.dual)
     gap = _relative(jnp.abs(objective - dual_objective), objective_size + problem.floors.objective)
-    if problem.bulk is not None:
-        own_values, own_duals = sizes.of_values(problem, values), sizes.of_duals(problem, duals)
-        primal_size, dual_size = (
-            jnp.minimum(primal_size, own_values),
-            jnp.minimum(dual_size, own_duals),
-        )
+    own_values, own_duals = sizes.of_values(problem, values), sizes.of_duals(problem, duals)
+    if own_values is not None and own_duals is not None:
+        primal_size = jnp.minimum(primal_size, own_values)
+        dual_size = jnp.minimum(dual_size, own_duals)
         # One huge term can fill both objectives, so each variable's part of the gap counts too.
         off_value = jnp.where(is_box, values - bound, values)
         off_dual = jnp.where(is_box, push, duals - jnp.where(values > 0, upper, lower))

@@ -3,8 +3,9 @@
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
-from ..._xla.arrays import Flag, Index
+from ..._xla.arrays import Flag, Index, Scalar
 from ..pivot.record import Cursor
 from ..tolerances import MAX_RELAXATIONS, Tolerances
 
@@ -17,21 +18,33 @@ class Backoff(NamedTuple):
 
     update_limit: Index
     relaxations: Index
-    idle_rebuilds: Index  # the rebuilds in a row that have added no checked pivot
+    idle_rebuilds: Index  # the rebuilds in a row that have made no progress
+    best: Scalar  # at a fixed λ, the least objective of any checkpoint
 
     @classmethod
-    def none(cls, tol: Tolerances) -> Self:
-        return cls(jnp.int32(tol.update_limit), jnp.int32(0), jnp.int32(0))
+    def none(cls, tol: Tolerances, dtype: DTypeLike) -> Self:
+        zero = jnp.int32(0)
+        return cls(jnp.int32(tol.update_limit), zero, zero, jnp.array(jnp.inf, dtype))
 
-    def after(self, passed: Flag, pivots: Index, tol: Tolerances) -> "Backoff":
-        """The backoff after a check that covered so many `pivots`."""
-        limit, relaxations, idle = self
+    def after(
+        self, passed: Flag, pivots: Index, tol: Tolerances, objective: Scalar | None = None
+    ) -> "Backoff":
+        """The backoff after a check that covered so many `pivots`.
+
+        On a path, each checked pivot is progress. At a fixed λ the `objective` must fall too.
+        """
+        limit, relaxations, idle, best = self
+        progresses = passed & (pivots > 0)
+        if objective is not None:
+            progresses &= objective < best
+            best = jnp.where(progresses, objective, best)
         limit = jnp.where(pivots > 0, jnp.minimum(2 * limit, tol.update_limit), limit)
         tighter = jnp.where(pivots >= RECOVERY, jnp.maximum(relaxations - 1, 0), relaxations)
         return Backoff(
             jnp.where(passed, limit, jnp.maximum(pivots // 4, 1)),
             jnp.where(passed, tighter, jnp.where(pivots <= 1, relaxations + 1, relaxations)),
-            jnp.where(passed & (pivots > 0), 0, idle + 1),
+            jnp.where(progresses, 0, idle + 1),
+            best,
         )
 
     def is_hopeless(self, checkpoint: Cursor) -> Flag:

@@ -97,7 +97,8 @@ def is_optimal(
         ],
         sums=[jnp.where(problem.costs.is_box & ~is_column, BOUND_SHARE * terms, terms)],
     )
-    solved = solved if problem.bulk is not None else 1
+    if problem.bulk is None:
+        solved = jnp.ones_like(solved)
     primal_bound = primal_error + tol.eps * primal.common * solved
     dual_bound = dual_error + tol.eps * dual.norm * solved
     price = dual.common if problem.dual_moves else dual.norm  # a loss charges for any error at all
@@ -108,7 +109,9 @@ def is_optimal(
         # Then violations of the size of a tie only come from storing x and z.
         ties = tol.slack * (primal.common * price + dual.common * primal.norm) * solved
         objective_error -= (1 - tol.compensation) * jnp.minimum(objective_error, ties)
-    is_accurate = objective_error <= tol.objective * (objective + _least_objective(problem, is_basic))
+    is_accurate = objective_error <= tol.objective * (
+        objective + _least_objective(problem, is_basic)
+    )
     if not problem.dual_moves:
         is_accurate &= primal_bound <= MAX_BOUND_ERROR * problem.floors.bound
         # The huge entries alone decide the first segment, while λ is still of their size.

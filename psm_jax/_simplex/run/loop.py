@@ -103,7 +103,7 @@ def begun(
 ) -> State:
     d = problem.operator.shape[1]
     reason = reasons.at_start(cursor, jnp.any(problem.costs.is_basic(cursor.positions)[:d]))
-    backoff = Backoff.none(_tolerances(problem, slots))
+    backoff = Backoff.none(_tolerances(problem, slots), cursor.lam.dtype)
     return State(
         Record.begin(cursor, size), iterates, _no_basis(problem, slots), cursor, reason, backoff
     )
@@ -130,7 +130,8 @@ def rebuilt(problem: Problem, goal: Goal, slots: int, schedule: str, state: Stat
     # A long step's checkpoint is not trusted, since a basis on the way has a lesser check.
     passed = fresh.passes if problem.is_fixed else fresh.passes | response.trust
     checkpoint = select(passed, fresh.cursor, state.checkpoint)
-    backoff = state.backoff.after(passed, cursor.pivots - state.checkpoint.pivots, tol)
+    checked = cursor.pivots - state.checkpoint.pivots
+    backoff = state.backoff.after(passed, checked, tol, fresh.objective)
     status = first_of(
         (cursor.status >= 0, cursor.status),  # a lane that has finished, in a batch that has not
         (backoff.is_hopeless(checkpoint), Status.PRECISION_LIMIT),

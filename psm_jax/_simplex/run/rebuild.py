@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..._xla.arrays import Flag, Scalar, largest
+from ..._xla.arrays import Flag, Scalar, dot, finite, largest
 from ..pivot.dictionary import Pair, Side
 from ..pivot.record import Cursor
 from ..pivot.tableaux import Full, Reduced, Scaling, Scalings, Tableau
@@ -14,6 +14,7 @@ from ..problem.basis import Basis, Point
 from ..problem.bulk import HEAVY
 from ..problem.costs import Problem, pinned
 from ..problem.margins import margins
+from ..problem.operators import Vector
 from ..problem.sizes import Sizes
 from ..tolerances import tolerances
 from . import check
@@ -27,9 +28,10 @@ class Rebuilt(NamedTuple):
     sides: tuple[Side, Side]
     cursor: Cursor
     passes: Flag  # whether the basis passes the check
-    own_tolerances: tuple[Sizes, Sizes] | None
-    scalings: tuple[Scalings, Scalings]
-    longest_step: Scalar | None
+    objective: Scalar | None  # at a fixed λ, up to a constant
+    own_tolerances: tuple[Sizes, Sizes] | None = None  # these three are as in `Limits`
+    scalings: tuple[Scalings, Scalings] = (), ()
+    longest_step: Scalar | None = None
 
 
 def rebuild(
@@ -60,9 +62,9 @@ def rebuild(
     z = check.Side.dual(problem, duals, sizes.of_duals(problem, duals, basis))
     point, rates = Point(values, duals), basis.rates(problem, positions)
     slack, rate = found = margins(problem, positions, lam, point, rates)
-    primal_tie = dual_tie = relaxation * tol.slack
-    if problem.is_fixed:  # a violation that the check accepts may be noise, and must not be chased
-        dual_tie = ENTERING_SHARE * tol.violation
+    primal_tie = relaxation * tol.slack
+    # At a fixed λ, a violation that the check accepts may be noise, and must not be chased.
+    dual_tie = ENTERING_SHARE * tol.violation if problem.is_fixed else primal_tie
     tolerance = jnp.where(is_basic, primal_tie * x.sizes, dual_tie * z.sizes)
 
     # Carried rates may have taken λ past a knot. It rises until every slack is open again.
@@ -94,22 +96,33 @@ def rebuild(
         active = [jnp.take(v, basis.columns, fill_value=0) for v in (values, rates.values)]
         primal = primal._replace(values=(active[0] + rise * active[1], active[1]))
     cursor = cursor._replace(lam=lam, positions=positions)
+    objective = _gain_on_zero(problem, lam, duals) if problem.is_fixed else None
+    fresh = Rebuilt(tableau, (primal, dual), cursor, passes, objective)
     if problem.bulk is None or x.own is None or z.own is None:
-        return Rebuilt(tableau, (primal, dual), cursor, passes, None, ((), ()), None)
-    units, ones = problem.bulk.units, jnp.ones_like(x.own)
+        return fresh
+    units, ones, longest_step = problem.bulk.units, jnp.ones_like(x.own), None
     shares = jnp.maximum(problem.bulk.shares, tol.heavy_row)
     scalings = (
         (Scaling(x.own, ones), Scaling(units, shares)),
         (Scaling(z.own, ones), Scaling(1 / units, ones)),
     )
-    longest_step = None
     if not problem.primal_moves:
         # A fit may jump to a huge target and back, with few digits left for the ordinary ones.
         far = HEAVY * problem.bulk.primal
         longest_step = jnp.where(largest(problem.operator.offset) > HEAVY * far, far, jnp.inf)
         primal_tie *= jnp.where(x.norm > longest_step, tol.heavy_row, 1)
-    own_tolerances = primal_tie * x.own, dual_tie * z.own
-    return Rebuilt(tableau, (primal, dual), cursor, passes, own_tolerances, scalings, longest_step)
+    return fresh._replace(
+        own_tolerances=(primal_tie * x.own, dual_tie * z.own),
+        scalings=scalings,
+        longest_step=longest_step,
+    )
+
+
+def _gain_on_zero(problem: Problem, lam: Scalar, duals: Vector) -> Scalar:
+    """The objective less that of x = 0. A huge target adds nothing while its row keeps its side."""
+    target, (_, below, above) = problem.operator.offset, problem.costs.at(lam)
+    at_zero = finite(jnp.where(target > 0, below[-len(target) :], above[-len(target) :]))
+    return dot(at_zero - duals[-len(target) :], target)
 
 
 def _in_cells(pair: Pair, variables: Int[Array, " cells"], vacant: float) -> Pair:

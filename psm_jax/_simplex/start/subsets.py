@@ -130,4 +130,6 @@ def _on_rows(
     sampled = jnp.where(
         is_sample, costs.base * weights[None, :].astype(costs.base.dtype), subset.costs.base
     )
-    return subset.replace(costs=Costs(costs.is_box, sampled, costs.rate))
+    # A proposal need not allow for rounding in the sum over the other rows.
+    bulk = problem.bulk and problem.bulk.take(chosen.variables(problem))
+    return subset.replace(costs=Costs(costs.is_box, sampled, costs.rate), bulk=bulk)

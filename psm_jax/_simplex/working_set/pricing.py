@@ -102,7 +102,8 @@ def tolerance_shares(
     m, d = problem.operator.shape
     rows, columns = (slice(None) if some is None else some for some in chosen)
 
-    def shares(own: Vector, solution: Vector) -> Vector:
+    def shares(own: Vector | None, solution: Vector) -> Vector:
+        assert own is not None
         common = sizes.norm(solution) / MARGIN
         return jnp.where(own < common, own / common, 1)
 

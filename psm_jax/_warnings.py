@@ -1,0 +1,28 @@
+"""The package's one warning."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+
+
+class PathWarning(UserWarning):
+    """A result stops short of what was asked, or rests on an assumption that looks doubtful.
+
+    Examples:
+        >>> import psm_jax
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=psm_jax.PathWarning):
+        ...     path = psm_jax.dantzig_path([[1, 0], [0, 1]], [3, 1], max_pivots=1)
+        >>> float(path.lambda_min)
+        1.0
+    """
+
+
+def warn(message: str) -> None:
+    """Give a `PathWarning` that is attributed to the first caller outside the package."""
+    package, level = os.path.dirname(__file__) + os.sep, 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PathWarning, stacklevel=level)
