@@ -12,6 +12,7 @@ import numpy as np
 
 decimal.getcontext().prec = 150
 ZERO, ONE, INFINITY, NOISE = Decimal(0), Decimal(1), Decimal("inf"), Decimal("1e-100")
+NEAREST = 200
 
 
 def exact(values) -> np.ndarray:
@@ -69,18 +70,35 @@ class Penalised:
     over: np.ndarray
     under: np.ndarray
 
-    def optimum(self, lam: float) -> tuple[np.ndarray, np.ndarray]:
-        bounds = Decimal(lam) * self.weights
-        u, x = maximise(self.y, self.M.T, -bounds, bounds, -self.under, self.over)
+    def optimum(self, lam: float, guess: tuple | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """x and the duals. To save time, rows far from a `guess` at those are summed into one.
+
+        The duals are feasible even so, and so a wrong guess only makes its own error look larger.
+        """
+        bounds, near, u = Decimal(lam) * self.weights, slice(None), np.full(len(self.y), ZERO)
+        if guess is not None:
+            u = np.minimum(np.maximum(exact(guess[1]), -self.under), self.over)
+            (M, y), widths = (a.astype(float) for a in (self.M, self.y)), self.over + self.under
+            sizes = abs(M).max(axis=1) * widths.astype(float)
+            is_inside = np.minimum(self.over - u, u + self.under) > widths / 1000
+            is_kept = is_inside | (sizes > 1000 * np.median(sizes))
+            near = np.argsort(np.where(is_kept, -1, abs(y - M @ guess[0])))[:NEAREST]
+            u[near] = ZERO
+        M, y = np.vstack([self.M[near], u @ self.M]), np.append(self.y[near], u @ self.y)
+        limits = np.append(-self.under[near], ZERO), np.append(self.over[near], ONE)
+        found, x = maximise(y, M.T, -bounds, bounds, *limits)
+        u = u * found[-1]
+        u[near] = found[:-1]
         return x, u
 
-    def error(self, x: np.ndarray, lam: float, rounding: float) -> float:
+    def error(self, x: np.ndarray, lam: float, rounding: float, duals=None) -> float:
         """The excess over the optimum, beside what the ordinary rows and the penalty cost.
 
         It is summed term by term against the optimal duals, so no huge loss that every fit must
         bear takes part. A residual may be off by `rounding` times the size of its own terms.
         """
-        (best, u), x, slopes = self.optimum(lam), exact(x), Decimal(lam) * self.weights
+        best, u = self.optimum(lam, None if duals is None else (x, duals))
+        x, slopes = exact(x), Decimal(lam) * self.weights
         terms = abs(self.M) @ abs(x) + abs(self.y)
         r = _beyond(self.y - self.M @ x, Decimal(rounding) * terms)
         rows = np.maximum(self.over * r, -self.under * r) - u * r

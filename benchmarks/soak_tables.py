@@ -1,6 +1,6 @@
 """Tables as they really come, with codes for "missing" among them, for every model.
 
-    python -m benchmarks.soak_tables [--problems 2000] [--first-seed 0]
+    python -m benchmarks.soak_tables [--problems 2000] [--first-seed 0] [--large]
 
 Each is solved in both dtypes, alone or as a lane of a `vmap`, and judged by `benchmarks.exact`.
 """
@@ -22,12 +22,21 @@ from .hard_inputs import BLEMISHES, CODES, TABLES, blemished, table
 
 LOSSES = ("quantile", "svm", "lad_lasso", "quantile_process")
 MODELS = (*soak.MODELS, "quantile_process", "quantile", "svm")
-ROWS, COLUMNS = 61, 5
+FAMILIES = dict.fromkeys(LOSSES, "losses") | dict.fromkeys(("lp", "linprog"), "programs")
+# The model, the shape, and whether one λ is wanted rather than a path.
+LARGE = (
+    ("quantile", (20_000, 6), True),
+    ("svm", (20_000, 6), True),
+    ("lad_lasso", (6000, 24), True),
+    ("quantile", (9000, 5), False),
+)
 ERROR = {64: 1e-6, 32: 1e-3}  # in float64, the error at which a path promises to stop
 
 
 class Case:
     """One call. Its options hold no code, so that the lanes of a batch can differ in their data."""
+
+    shape = 61, 5
 
     def __init__(self, seed: int, **chosen) -> None:
         self.rng = rng = np.random.default_rng(seed)
@@ -43,8 +52,9 @@ class Case:
         if self.model in ("lp", "linprog"):
             self._program()
             return
-        X, y, weights = table(self.kind, ROWS, COLUMNS, rng)
-        rows, labels = rng.choice(ROWS, self.count, replace=False), np.sign(y - np.median(y) - 1e-9)
+        X, y, weights = table(self.kind, *self.shape, rng)
+        rows = rng.choice(len(X), self.count, replace=False)
+        labels = np.sign(y - np.median(y) - 1e-9)
         labels[[y.argmin(), y.argmax()]] = -1, 1
         X, y, weights = blemished(self.blemish, self.code, rows, X, y, weights)
         self.args, self.options = (X, labels if self.model in ("svm", "lpd") else y), {}
@@ -61,7 +71,7 @@ class Case:
     def _matrix(self, X: np.ndarray, rows: np.ndarray) -> None:
         rng, self.args = self.rng, (X,)
         if self.model == "diffnet":  # chain graphs, with links of opposite signs
-            Z = rng.standard_normal((ROWS, 4))
+            Z = rng.standard_normal((len(X), 4))
             pair = X[:, :3] + 0.5 * X[:, 1:4] * (abs(X[:, 1:4]) < 9), Z[:, :3] - 0.375 * Z[:, 1:]
             self.args = tuple(a.astype(np.float32).astype(float) for a in pair)
         elif self.model == "matrix_dantzig":
@@ -142,7 +152,10 @@ class Case:
         if options.get("fit_intercept") and model != "dantzig":
             solutions = [np.append(coef, float(path.intercept(lam)))]
         pairs = zip(exact.problems(model, *self.args, **options), solutions, strict=True)
-        return max(problem.error(x, at, rounding) for problem, x in pairs)
+        return max(problem.error(x, at, rounding, **self.hints(path, lam)) for problem, x in pairs)
+
+    def hints(self, path, lam: float) -> dict:
+        return {}
 
     def verdict(self, bits: int) -> tuple[list[str], bool]:
         """The faults, and whether the call stopped short and said so."""
@@ -179,6 +192,32 @@ class Case:
         ]
 
 
+class LargeCase(Case):
+    """A loss on so many rows that it takes long steps, subsets of the rows or working sets."""
+
+    def __init__(self, seed: int, **chosen) -> None:
+        model, self.shape, self.is_fit = LARGE[seed % len(LARGE)]
+        rng = np.random.default_rng([seed, 1])
+        drawn = {"model": model, "count": rng.choice([1, 2, 5, 100])}
+        super().__init__(seed, **drawn | chosen)
+        self.lam = float(rng.choice([0, 1, 20]) if self.is_fit else self.shape[0] // 8)
+        self.lam *= float(np.median(self.options.get("sample_weight", 1)))
+
+    def call(self, *args):
+        span = {"lambda_min": self.lam} | ({"lambda_max": self.lam} if self.is_fit else {})
+        return getattr(psm_jax, f"{self.model}_path")(*args, **span, **self.options)
+
+    def hints(self, path, lam: float) -> dict:
+        return {"duals": np.asarray(path.dual(lam)) * (self.args[1] if self.model == "svm" else 1)}
+
+    def probes(self, path) -> list[float]:
+        return sorted({float(path.lambda_min), *super().probes(path)[:2]})
+
+
+def judge_large(seed: int) -> dict[int, tuple[list[str], bool]]:
+    return {bits: LargeCase(seed).verdict(bits) for bits in (64, 32)}
+
+
 def judge(seed: int) -> dict[int, tuple[list[str], bool]]:
     return {bits: Case(seed).verdict(bits) for bits in (64, 32)}
 
@@ -187,22 +226,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=2000)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--large", action="store_true", help="losses on thousands of rows")
     args = parser.parse_args()
-    seeds = sorted(
-        range(args.first_seed, args.first_seed + args.problems), key=lambda s: s % len(MODELS)
+    kind, function, period = (
+        (LargeCase, judge_large, LARGE) if args.large else (Case, judge, MODELS)
     )
+    seeds = range(args.first_seed, args.first_seed + args.problems)
+    seeds = sorted(seeds, key=lambda seed: seed % len(period))
     wrong, stopped, counts = Counter(), Counter(), Counter()
-    for seed, verdicts in soak.in_workers(
-        judge, seeds, 2, lambda s: MODELS[s % len(MODELS)] in LOSSES
-    ):
-        case = Case(seed)
-        family = (
-            "losses"
-            if case.model in LOSSES
-            else "programs"
-            if case.model in ("lp", "linprog")
-            else "constraints"
-        )
+
+    def half(seed: int) -> bool:
+        return seed % 2 if args.large else MODELS[seed % len(MODELS)] in LOSSES
+
+    for seed, verdicts in soak.in_workers(function, seeds, 2, half):
+        case = kind(seed)
+        family = FAMILIES.get(case.model, "constraints")
         cell = family, abs(case.code) if case.count else 0
         counts[cell] += 1
         for bits, (faults, is_short) in (verdicts or {64: (["hang"], False)}).items():

@@ -45,7 +45,8 @@ class Bulk(NamedTuple):
         matrix, row_floors, column_floors, weights = jax.lax.stop_gradient(
             (matrix, row_floors, column_floors, weights)
         )
-        columns = 1 / largest_ordinary(matrix)
+        ordinary = largest_ordinary(matrix, empty=0)
+        columns = 1 / jnp.where(ordinary > 0, ordinary, 1)
         rows = jnp.maximum(largest(matrix * columns[None, :], axis=1), 1)
         heaviness = rows * weights
         shares = jnp.where(heaviness > HEAVY, 1 / heaviness, 1)
@@ -54,12 +55,12 @@ class Bulk(NamedTuple):
             jnp.concatenate([jnp.ones_like(columns), shares]),
             jnp.concatenate([column_floors, row_floors]),
             jnp.min(row_floors),
-            jnp.min(column_floors * columns),
+            jnp.min(jnp.where(ordinary > 0, column_floors * columns, 1)),
         )
 
     @property
     def has_heavy_rows(self) -> Flag:
-        return jnp.any(self.shares < 1)
+        return (self.shares < 1).any()
 
     def take(self, variables: Int[Array, " some"]) -> "Bulk":
         return Bulk(

@@ -60,7 +60,11 @@ class KinkSearch(NamedTuple):
         cursor = found(self)
         if is_traced(cursor) or not self.takes_long_steps:
             return cursor
-        has_failed = is_dead_end(cursor.status) or cursor.status == Status.MAX_NONZEROS
+        has_failed = cursor.status == Status.MAX_NONZEROS
+        if is_dead_end(cursor.status):
+            # Heavy rows that float32 cannot resolve would also end a path, and only much later.
+            bulk = fetched(self.problem.bulk)
+            has_failed = cursor.lam.dtype != np.float32 or bulk is None or not bulk.has_heavy_rows
         return found(self._replace(takes_long_steps=False)) if has_failed else cursor
 
     def _top(self, lambda_min: Scalar) -> Cursor:

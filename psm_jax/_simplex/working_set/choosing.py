@@ -101,9 +101,10 @@ class WorkingSet(NamedTuple):
             if bulk is not None and problem.bulk is not None:
                 assert isinstance(problem.operator, Dense)
                 terms = taken(column_terms(problem.operator, now), self.columns)
+                ordinary = now * (problem.bulk.units * problem.bulk.shares)[d:]
                 bulk = bulk._replace(
                     floors=bulk.floors + jnp.pad(terms, (0, len(self.rows))),
-                    dual=jnp.maximum(bulk.dual, norm(now * problem.bulk.units[d:])),
+                    dual=jnp.maximum(bulk.dual, norm(ordinary)),
                 )
         operator = problem.operator.restricted(*self)
         return problem.replace(operator=operator, costs=costs, floors=floors, bulk=bulk), pull

@@ -1,0 +1,167 @@
+"""Codes for "missing", huge weights and large offsets. The judge works with 150 digits."""
+
+import jax
+import numpy as np
+import pyarrow as pa
+import pytest
+from sklearn.model_selection import GroupKFold
+
+import psm_jax
+from benchmarks import exact
+from benchmarks.hard_inputs import BLEMISHES
+from benchmarks.soak import MODELS
+from benchmarks.soak_tables import LOSSES, Case, LargeCase
+from psm_jax import PathWarning, Status
+from psm_jax._inputs import likely_cause, x64
+from psm_jax.estimators import QuantileLasso, SparseSVC
+from tests.helpers import TALL, data
+
+
+def plane(rows=60, columns=3, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((rows, columns))
+    return X, X[:, 0] - X[:, 1] + 0.1 * rng.standard_normal(rows)
+
+
+def error(model, X, y, path, lam, **options):
+    x = np.asarray(path.coef(lam), float)
+    x = np.append(x, path.intercept(lam)) if options.get("fit_intercept") else x
+    (problem,) = exact.problems(model, X, y, **options)
+    return problem.error(x, lam, 16 * float(np.finfo(path.lambda_min.dtype).eps))
+
+
+def test_the_judge_sees_what_an_objective_hides():
+    X, y = plane()
+    y[0] = 1e12
+    (problem,) = exact.problems("lad_lasso", X, y)
+    best = problem.optimum(1.0)[0].astype(float)
+    losses = [np.abs(y - X @ x).sum() + np.abs(x).sum() for x in (best, 0 * best)]
+    assert losses[1] == pytest.approx(losses[0], rel=1e-9)
+    assert problem.error(best, 1.0, 1e-15) < 1e-12 < 1 < problem.error(0 * best, 1.0, 1e-15)
+    clipped = psm_jax.lad_lasso_path(X, np.minimum(y, 100))  # an outlier's size has no say
+    np.testing.assert_allclose(best, clipped.coef(1.0), atol=1e-12)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(("bits", "code"), [(32, 9_999_999), (64, 1e12)])
+def test_a_code_in_two_fields_of_a_row(bits, code):
+    X, y = plane()
+    X[0, :2] = code
+    with x64(bits == 64):
+        path = psm_jax.quantile_path(X, y, fit_intercept=True, lambda_min=1.0)
+        np.testing.assert_allclose(path.coef(1.0), [1, -1, 0], atol=0.06)
+        assert error("quantile", X, y, path, 1.0, fit_intercept=True) < 1e-5
+
+
+@pytest.mark.parametrize("model", ["quantile", "svm"])
+@pytest.mark.parametrize("blemish", BLEMISHES)
+def test_float64_gets_a_loss_right_beside_a_huge_code(model, blemish):
+    for seed, code in enumerate([-9999, 9_999_999, 1e12]):
+        case = Case(seed, model=model, blemish=blemish, code=code, count=1, is_batched=False)
+        assert case.verdict(64) == ([], False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", sorted({*MODELS, *LOSSES}))
+@pytest.mark.parametrize("bits", [64, 32])
+def test_no_model_is_wrong_beside_a_code(model, bits):
+    for seed in range(12):
+        case = Case(seed, model=model, blemish=BLEMISHES[seed % 6], count=1 + seed // 6)
+        case.is_batched = False
+        assert case.verdict(bits)[0] == [], case.name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("transform", [jax.jit, lambda function: function])
+def test_a_weight_of_zero_removes_a_huge_row_from_a_matrix_that_lanes_share(transform):
+    X, y = plane()
+    X[0], weights = 1e12, 1.0 * (np.arange(60) != np.arange(2)[:, None])
+    paths = transform(jax.vmap(lambda w: psm_jax.quantile_path(X, y, sample_weight=w)))(weights)
+    for lane, own in enumerate(weights):
+        assert paths.status[lane] == Status.COMPLETE
+        assert error("quantile", X, y, paths[lane], 1.0, sample_weight=own) < 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("blemish", ["fields", "row", "weight"])
+def test_long_steps_and_working_sets_beside_huge_codes(seed, blemish):
+    options = {"kind": "gaussian", "code": 1e12, "count": 2, "is_batched": False}
+    assert LargeCase(seed, blemish=blemish, **options).verdict(64) == ([], False)
+
+
+@pytest.mark.slow
+def test_long_steps_that_gain_nothing_end():
+    X, y = plane(20_000, 6)
+    X[:100] = y[:100] = 999_999
+    span = {"lambda_min": 20, "lambda_max": 20}
+    with pytest.warns(PathWarning, match="PRECISION_LIMIT.*likely cause"):
+        psm_jax.quantile_path(X, y, dtype="float32", **span)
+    # Those rows hold the sum of the coefficients at 1.
+    assert float(psm_jax.quantile_path(X, y, **span).coef(20.0).sum()) == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_estimators_beside_a_huge_code():
+    X, y = plane()
+    X[0, :2] = 1e12
+    np.testing.assert_allclose(
+        QuantileLasso(alpha=0.01, standardize=False).fit(X, y).coef_, [1, -1, 0], atol=0.06
+    )
+    assert SparseSVC(0.01, standardize=False).fit(X, y > 0).score(X[1:], y[1:] > 0) > 0.9
+
+
+def test_a_path_that_stops_names_the_entry(float32):
+    X, y = plane()
+    X[7, 1:], X[9, 1:] = 2e12, 1e12
+    frame = pa.table(dict(zip("abc", X.T, strict=True)))
+    with pytest.warns(PathWarning, match=r"likely cause is X at row 7, column [12] \('[bc]'\)"):
+        assert psm_jax.quantile_path(frame, y).status == Status.PRECISION_LIMIT
+
+
+def test_only_an_entry_that_stands_out_is_named():
+    X, _ = plane()
+    weights = np.where(np.arange(60) == 5, 1e8, 1)
+    assert "sample_weight at row 5, which is 1e+08 times" in likely_cause(
+        {"X": X, "sample_weight": weights}
+    )
+    kernel = np.exp(-8 * ((X[:, None] - X[None]) ** 2).sum(axis=-1))
+    assert likely_cause({"X": X * [1e-9, 1, 1e9]}) == likely_cause({"X": kernel}) == ""
+
+
+@pytest.mark.parametrize("model", ["dantzig", "quantile", "clime"])
+def test_a_column_that_float32_blurs_is_named(model, float32):
+    X, y = data(shape=TALL)
+    X[:, 4] = 1.7e9 + np.linspace(0, 600, len(X))
+    X[3, 4] = -9999  # which must not pass for the column's spread
+    with pytest.raises(PathWarning, match='blurs the values of column 4 of X.*dtype="float64"'):
+        getattr(psm_jax, f"{model}_path")(*(X, y)[: 1 + (model != "clime")])
+
+
+def test_a_response_that_float32_blurs_is_named_and_years_are_not(float32):
+    X, y = data(shape=TALL)
+    X[:, 0] = 2000 + np.arange(len(X)) // 3
+    with pytest.warns(PathWarning, match="blurs the values of y"):
+        psm_jax.dantzig_path(X, y + 1e7, fit_intercept=True, max_nonzeros=2)
+    exact_path = psm_jax.dantzig_path(X, y + 1e7, fit_intercept=True, dtype="float64")
+    path = psm_jax.dantzig_path(X, y + 100, fit_intercept=True)
+    np.testing.assert_allclose(path.coef(1.0), exact_path.coef(1.0), atol=1e-3)
+
+
+def test_the_nulls_of_an_arrow_dictionary_are_missing_values():
+    X, y = data(shape=TALL)
+    coded = pa.array([None if i == 4 else i % 3 for i in range(len(y))]).dictionary_encode()
+    table = pa.table({"a": X[:, 0], "b": coded})
+    for call, where in [
+        (lambda: psm_jax.dantzig_path(table, y), r"X .* row 4, column 1 \('b'\)"),
+        (lambda: psm_jax.dantzig_path(X, table["b"]), "y .* row 4"),
+        (lambda: psm_jax.svm_path(X, coded), "y .* row 4"),
+        (lambda: SparseSVC().fit(X, coded), "y .* row 4"),
+        (lambda: psm_jax.inference.debiased(X, y, groups=coded), "groups .* row 4"),
+        (
+            lambda: QuantileLasso(0.5, "cv", cv=GroupKFold(2)).fit(X, y, groups=coded),
+            "groups .* row 4",
+        ),
+    ]:
+        with pytest.raises(ValueError, match=where):
+            call()
