@@ -33,7 +33,7 @@ def test_a_huge_entry_does_not_fool_the_certificate(model):
     others = {"sample_weight": 1.0 * (np.arange(30) > 0), "fit_intercept": False}
     without = solve(model, X * (np.arange(6) >= 2), y, **others)
     path = solve(model, X, y, fit_intercept=False)
-    assert np.abs(path.coef(lam)[:2]).max() > 0.05
+    assert np.all(path.coef(lam)[:2])
     scaled = jax.jit(lambda model: model.formulate(Live({})))(path._model)
     units, signs = jax.device_get(scaled.units), y if model == "svm" else 1
 
