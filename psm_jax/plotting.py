@@ -196,6 +196,8 @@ def plot_intervals(
 ) -> Axes:
     """Draw the intervals with the least p-values. Those that leave out zero are coloured.
 
+    A column with too few effective rows is grey, and is marked with †.
+
     Args:
         intervals: The result of `inference.debiased`, or of `quantile_intervals` for one quantile.
         rows: The most columns of X to show, or None for all.
@@ -217,13 +219,15 @@ def plot_intervals(
         raise ValueError("These intervals have several quantiles. Use plot_quantile_bands.")
     ax, shown = _axes(ax), intervals._ranked()[:rows]
     lower, upper, places = intervals.lower[shown], intervals.upper[shown], np.arange(len(shown))
-    colours = np.where((lower > 0) | (upper < 0), "C0", "0.6").tolist()
+    is_doubtful = intervals._has_too_few[shown]
+    colours = np.where(((lower > 0) | (upper < 0)) & ~is_doubtful, "C0", "0.6").tolist()
     ax.axvline(0, color="0.3", linewidth=0.6)
     ax.hlines(places, lower, upper, colors=colours)
     ax.scatter(intervals.coef[shown], places, s=16, c=colours, zorder=3)
     ax.set_yticks(places, intervals._names(shown), parse_math=False, usetex=False)
     ax.yaxis.set_inverted(True)
-    ax.set_xlabel(f"coefficient, with its {intervals.level:g} confidence interval")
+    note = "\n† too few rows or clusters" * bool(is_doubtful.any())
+    ax.set_xlabel(f"coefficient, with its {intervals.level:g} confidence interval{note}")
     return ax
 
 
@@ -231,6 +235,8 @@ def plot_quantile_bands(
     intervals: "QuantileIntervals", axes: Sequence[Axes] | None = None, *, rows: int | None = 20
 ) -> np.ndarray:
     """Each coefficient against τ, with its confidence band. The intercept comes first.
+
+    A title is marked with † if its coefficient has too few effective rows at some τ.
 
     Args:
         intervals: The result of `inference.quantile_intervals` for a list of quantiles.
@@ -266,7 +272,8 @@ def plot_quantile_bands(
     panels, order = np.ravel(np.array(axes, object)), np.argsort(intervals.quantile)
     if len(panels) < len(bands):
         raise ValueError(f"There are {len(bands)} panels to draw, but only {len(panels)} Axes.")
-    names, taus = ["intercept", *intervals._names(shown)], np.sort(intervals.quantile)
+    mark = " †" * bool(np.any(intervals.intercept_effective_rows < intervals._least_rows))
+    names, taus = [f"intercept{mark}", *intervals._names(shown)], np.sort(intervals.quantile)
     for ax, name, band in zip(panels, names, bands, strict=False):
         coef, lower, upper = np.array(band)[:, order]
         ax.fill_between(taus, lower, upper, alpha=0.25, linewidth=0)

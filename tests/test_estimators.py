@@ -336,3 +336,24 @@ def test_a_number_for_alpha_on_wide_data_warns_before_anything_is_solved(name, m
     monkeypatch.setattr(estimators._base, "fit_at", None)
     with pytest.raises(psm_jax.PathWarning, match='alpha="cv".*ridge="auto"'):
         getattr(estimators, name)().fit(*data("svm"))
+
+
+def test_class_weights_are_weights_of_the_rows():
+    X, y = data(shape=TALL)
+    labels, own = np.where(y > np.sort(y)[21], "rare", "common"), 1.0 + np.arange(30) % 2
+    is_rare = labels == "rare"
+    balanced = own.sum() / 2 / np.where(is_rare, own[is_rare].sum(), own[~is_rare].sum())
+    for class_weight, factors in (({"rare": 3}, 1 + 2 * is_rare), ("balanced", balanced)):
+        model = estimators.SparseSVC(0.1, class_weight=class_weight).fit(X, labels, own)
+        expected = estimators.SparseSVC(0.1).fit(X, labels, own * factors)
+        np.testing.assert_allclose(model.coef_, expected.coef_, atol=1e-12)
+    assert not np.allclose(model.coef_, estimators.SparseSVC(0.1).fit(X, labels, own).coef_)
+    for class_weight in ("even", {"rare": -1}, {"other": 2}):
+        with pytest.raises(ValueError, match="class_weight"):
+            estimators.SparseSVC(class_weight=class_weight).fit(X, labels)
+
+
+def test_displaying_an_estimator_does_not_solve_its_path():
+    model = estimators.QuantileLasso([0.3, 0.7]).fit(*data(shape=TALL))
+    assert "coef_" in dir(model) and model._repr_html_() and "path_" not in vars(model)
+    assert len(model.path_) == 2 and "path_" in dir(model)

@@ -2,6 +2,7 @@
 
 import pickle
 import subprocess
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -166,3 +167,90 @@ def test_doubtful_and_bad_input_names_the_cause():
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("method", ["sandwich", pytest.param("bootstrap", marks=pytest.mark.slow)])
+def test_the_size_of_an_outlier_has_no_say(method):
+    X, y = sample()
+    mild, wild = (
+        quantile_intervals(X, np.append(fill, y[1:]), method=method) for fill in (1e3, 1e11)
+    )
+    np.testing.assert_allclose(wild.stderr, mild.stderr, rtol=1e-6)
+
+
+def test_a_code_in_two_columns_does_not_pass_for_a_dependence():
+    rng = np.random.default_rng(0)
+    X, noise = rng.standard_normal((60, 3)), rng.standard_normal(60)
+    y, results = X[:, 0] - X[:, 1] + noise, []
+    for code in (1e6, 1e12):
+        X[0, :2] = code
+        results.append(quantile_intervals(X, y))
+    np.testing.assert_allclose(results[1].upper, results[0].upper, rtol=1e-2)
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(60) // 2])
+def test_counts_are_repeated_rows(groups):
+    (X, y), counts = sample(), np.arange(60) % 3 + (np.arange(60) % 2)
+    again = None if groups is None else groups.repeat(counts)
+    with warnings.catch_warnings(action="ignore", category=PathWarning):  # repeats look like ties
+        repeated = quantile_intervals(X.repeat(counts, 0), y.repeat(counts), 0.41, groups=again)
+        counted = quantile_intervals(X, y, 0.41, groups=groups, sample_weight=counts)
+    for name in ("coef", "upper", "effective_rows", "covariance", "intercept_stderr"):
+        np.testing.assert_allclose(getattr(counted, name), getattr(repeated, name), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_weights_and_the_covariance_are_those_of_quantreg(tmp_path):
+    if reason := r_peers.missing("quantreg"):
+        pytest.skip(reason)
+    (X, y), weights = sample(200), np.random.default_rng(1).uniform(0.5, 3, 200)
+    y[0] = 1e11
+    np.savetxt(tmp_path / "data.txt", np.column_stack([y, weights, X]))
+    script = """d <- as.matrix(read.table("data.txt"))
+        fit <- quantreg::rq(d[, 1] ~ d[, -(1:2)], 0.3, weights = d[, 2])
+        s <- summary(fit, se = "ker", covariance = TRUE)
+        cat(format(c(s$coefficients[-1, c(1, 2, 4)], s$cov[-1, -1]), digits = 15))"""
+    expected = np.array(subprocess.check_output(["Rscript", "-e", script], cwd=tmp_path).split())
+    result = quantile_intervals(X, y, 0.3, sample_weight=weights)
+    found = np.concatenate([result.coef, result.stderr, result.pvalues, *result.covariance])
+    np.testing.assert_allclose(found, expected.astype(float), rtol=1e-6)
+
+
+def test_precisions_weigh_the_loss_whatever_their_scale():
+    (X, y), weights = sample(), np.random.default_rng(1).uniform(0.5, 1, 60)
+    one, other = (quantile_intervals(X, y, sample_weight=scale * weights) for scale in (1, 1e-6))
+    np.testing.assert_allclose([*one.coef, one.intercept], fitted(X, y, 0.5, weights))
+    np.testing.assert_allclose(one.stderr, other.stderr)
+
+
+@pytest.mark.slow
+def test_the_bootstrap_draws_a_weight_for_each_repeat_of_a_row():
+    (X, y), counts = sample(), 1 + np.arange(60) % 3
+    result = quantile_intervals(X, y, 0.4, method="bootstrap", sample_weight=counts, replicates=6)
+    weights = np.random.default_rng(0).standard_gamma(counts, (6, 60))
+    expected = np.cov([fitted(X, y, 0.4, each)[:3] for each in weights], rowvar=False)
+    np.testing.assert_allclose(result.covariance, expected, rtol=1e-6)
+
+
+def test_the_covariance_gives_the_variance_of_a_contrast():
+    X, y = sample()
+    X, taus = X / X.std(axis=0), [0.4, 0.6]
+    result = quantile_intervals(X, y, taus, columns=[0, 2])
+    # With these columns, the first coefficient is the difference of those two.
+    other = quantile_intervals(np.column_stack([X[:, 0], X[:, 0] + X[:, 2]]), y, taus)
+    block = result.covariance[:, ::2, ::2]
+    np.testing.assert_allclose(block @ [1, -1] @ [1, -1], other.stderr[:, 0] ** 2, rtol=1e-6)
+    assert result.covariance.shape == (2, 3, 3) and np.isnan(result.covariance[:, 1]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("function", [quantile_intervals, psm_jax.inference.debiased])
+def test_powers_of_a_column_on_a_device_with_no_float64(function, monkeypatch, float32):
+    rng = np.random.default_rng(0)
+    age = rng.uniform(18, 65, 100_000)
+    X, y = age[:, None] ** np.arange(1, 4), np.log(age) + rng.standard_normal(len(age))
+    expected = function(X, y)
+    monkeypatch.setattr(psm_jax._inputs, "device_has_float64", lambda: False)
+    result = function(X, y)
+    np.testing.assert_allclose(result.stderr, expected.stderr, rtol=1e-3)
+    assert np.all(np.abs(result.coef - expected.coef) < expected.stderr / 20)

@@ -198,7 +198,7 @@ def test_scoring_takes_losses_gains_and_the_auc():
 
     for call, error, message in (
         (lambda: regression("roc_auc"), TypeError, "needs a classifier"),
-        (lambda: regression("r2"), ValueError, "scoring must be"),
+        (lambda: regression("r3"), ValueError, "scoring must be"),
         (lambda: regression(lambda a, b: 1.0), ValueError, "minimised or maximised"),
         (
             lambda: classifier("roc_auc", sample_weight=1.0 * ((y > 0) | (y < np.sort(y)[2]))),
@@ -208,3 +208,50 @@ def test_scoring_takes_losses_gains_and_the_auc():
     ):
         with pytest.raises(error, match=message):
             call()
+
+
+def held_out(function, X, y, scoring, **keywords):
+    rule = {"cv": 3, "num_lambdas": 8, "scoring": scoring}
+    return psm_jax.selection.cross_validate(function, X, y, **rule, **keywords).scores
+
+
+@pytest.mark.filterwarnings("ignore:The chosen")
+def test_scoring_takes_scikit_learns_scorers_and_metrics_of_labels():
+    (X, y), weights = data(shape=TALL), {"sample_weight": 1 + np.arange(30) % 3}
+    regression = functools.partial(held_out, psm_jax.dantzig_path, X, y, **weights)
+    as_loss = metrics.make_scorer(metrics.mean_squared_error, greater_is_better=False)
+    for scoring in ("neg_mean_squared_error", as_loss):
+        np.testing.assert_allclose(regression(scoring), regression(None))
+    np.testing.assert_allclose(regression("r2"), regression(metrics.r2_score))
+
+    for labels in (1 * (y > 0), np.sign(y)):
+        classifier = functools.partial(held_out, psm_jax.lpd_path, X, labels, **weights)
+        for scoring in ("accuracy", metrics.accuracy_score):  # its own score is the error rate
+            np.testing.assert_allclose(classifier(scoring), classifier(None) - 1)
+        np.testing.assert_allclose(classifier(metrics.f1_score), classifier("f1"))
+        by_scorer = classifier(metrics.get_scorer("roc_auc"))
+        np.testing.assert_allclose(1 + by_scorer, classifier("roc_auc"), atol=1e-14)
+
+
+@pytest.mark.filterwarnings("ignore:The chosen")
+def test_a_pinball_loss_scores_the_quantile_that_is_fitted():
+    scores = functools.partial(held_out, psm_jax.quantile_path, *data(shape=TALL), quantile=0.8)
+    np.testing.assert_allclose(scores(metrics.mean_pinball_loss), scores(None))
+    median = scores(functools.partial(metrics.mean_pinball_loss, alpha=0.5))
+    np.testing.assert_allclose(median, scores(metrics.mean_absolute_error) / 2)
+    with pytest.warns(psm_jax.PathWarning, match="scores the median.*alpha=0.8"):
+        scores(metrics.make_scorer(metrics.mean_pinball_loss, greater_is_better=False))
+
+
+@pytest.mark.parametrize(
+    "scoring",
+    [
+        lambda a, b: np.corrcoef(a, b)[0, 1] ** 2,
+        lambda a, b: 1 - np.corrcoef(a, b)[0, 1] ** 2,
+        lambda a, b: np.mean(a - b),
+    ],
+)
+def test_a_score_of_no_clear_direction_is_refused_whatever_the_rounding(scoring):
+    for seed in range(60):
+        with pytest.raises(ValueError, match="minimised or maximised"):
+            held_out(psm_jax.dantzig_path, *data(shape=TALL, seed=seed), scoring)

@@ -103,6 +103,11 @@ class LinearModel(StatisticalModel):
             None if self.positive is None else jnp.pad(self.positive, (0, int(self.fit_intercept)))
         )
 
+    @property
+    def level(self) -> float:
+        """The quantile of y that a pinball loss should score."""
+        return 0.5
+
     def losses(self, y: Rows, fitted: Rows) -> Rows:
         """The loss of each row, by which held-out rows are scored."""
         raise TypeError(f"A {self.name} path has no held-out loss.")

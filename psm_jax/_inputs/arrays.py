@@ -60,6 +60,8 @@ def _by_columns(frame: Data) -> np.ndarray:
     own = frame.columns if _is_arrow(frame) else [frame[name] for name in frame.columns]
     columns = [np.asarray(column) for column in own]
     is_numeric = all(column.dtype.kind in "biuf" for column in columns)
+    if is_numeric and len(columns) == 1:  # it may hold labels, which float64 would round
+        return columns[0][:, None]
     table = np.empty(frame.shape, np.float64 if is_numeric else object)
     for j, column in enumerate(columns):
         table[:, j] = column if is_numeric else np.fromiter(column, object, len(column))
@@ -119,6 +121,8 @@ def on_host(name: str, value: Data) -> np.ndarray:
     if hasattr(value, "toarray"):
         return np.asarray(value.toarray())
     if hasattr(value, "iloc"):
+        if value.shape[1:] == (1,):  # it may hold labels, which float64 would round
+            return on_host(name, value.iloc[:, 0])[:, None]
         dtypes = value.dtypes if value.ndim == 2 else [value.dtype]
         kinds = {dtype.kind for dtype in dtypes}
         if kinds <= set("biuf") and (value.ndim == 2 or kinds == {"f"}):

@@ -41,6 +41,10 @@ class Quantile(_Laplace):
         tau, ones = self.quantile, jnp.ones_like(self.y)
         return Loss(self.y, -tau * ones, (1 - tau) * ones, (tau > 0) & (tau < 1))
 
+    @property
+    def level(self) -> float:
+        return float(self.quantile)
+
     def losses(self, y: Rows, fitted: Rows) -> Rows:
         return np.maximum(self.quantile * (y - fitted), (self.quantile - 1) * (y - fitted))
 

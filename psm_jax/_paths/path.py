@@ -207,8 +207,17 @@ class Path(Solved):
         lane, xp = fetched(lane), numpy_for(self, lane)
         if not is_traced(lane):
             np.broadcast_to(0, self.status.shape)[lane]  # JAX would clamp an index out of range
-        model, history = jax.tree.map(lambda a: xp.asarray(a)[lane], (self._model, self._history))
+        index, axes = lane if isinstance(lane, tuple) else (lane,), self.status.ndim
+
+        def taken(leaf: Array) -> Array:
+            return xp.asarray(leaf)[*index, *[slice(None)] * (leaf.ndim - axes)]
+
+        model, history = jax.tree.map(taken, (self._model, self._history))
         return self.of(model, history, self._capacity)
+
+    def __hash__(self) -> int:
+        """Arrays have no hash, and `jax.jit(path.coef)` needs one."""
+        return id(self)
 
     def __repr__(self) -> str:
         name = f"{type(self).__name__}({getattr(self._model, 'name', None)}"

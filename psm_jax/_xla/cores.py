@@ -11,8 +11,7 @@ import jax
 
 from .lanes import Result, default_device
 from .meshes import no_mesh
-from .precision import working_dtype, x64
-from .process import host_settings
+from .process import callers_settings, host_settings
 
 Item = TypeVar("Item")
 MEMORY = 2**30  # bytes, for all the work that one call has under way
@@ -78,7 +77,7 @@ def map_on_devices(
     """
     results: dict[int, Result] = {}
     errors: list[BaseException] = []
-    places, is_float64 = iter(range(len(items))), working_dtype() == "float64"
+    places, settings = iter(range(len(items))), callers_settings()
 
     def fail(error: BaseException) -> None:
         errors.append(error)
@@ -87,8 +86,7 @@ def map_on_devices(
     def work(device: jax.Device) -> None:
         _is_worker.set(True)
         try:
-            # JAX's settings belong to a thread, so each worker takes over the caller's.
-            with x64(is_float64), jax.default_device(device), no_mesh(), host_settings():
+            with settings(), jax.default_device(device), no_mesh(), host_settings():
                 while not errors and (place := next(places, None)) is not None:
                     results[place] = function(items[place])
         except BaseException as error:

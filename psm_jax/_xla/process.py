@@ -4,10 +4,12 @@
 import concurrent.futures.thread  # noqa: F401
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
-from jax._src import xla_bridge  # JAX has no public way to ask whether it has started
+
+# JAX has no public way to list its contexts, or to ask whether it has started.
+from jax._src import config, xla_bridge
 
 FORKED = (
     "This process was forked after JAX had started, and JAX would hang in it. Start workers with "
@@ -45,6 +47,21 @@ if hasattr(os, "register_at_fork"):
 def refuse_forked_process() -> None:
     if _is_forked:
         raise RuntimeError(FORKED)
+
+
+def callers_settings() -> Callable[[], contextlib.AbstractContextManager[object]]:
+    """JAX's contexts belong to a thread. The result makes this thread's the contexts of another."""
+    values = {state: state.value for state in config.config_states.values()}
+
+    @contextlib.contextmanager
+    def taken_over() -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for state, value in values.items():
+                if state.value != value:
+                    stack.enter_context(state(value))
+            yield
+
+    return taken_over
 
 
 def host_settings() -> contextlib.AbstractContextManager[None]:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import numbers
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
@@ -218,6 +219,12 @@ class PathEstimator(BaseEstimator):
             raise NotFittedError(f"This {type(self).__name__} has no path_ until it is fitted.")
         paths = vars(self)["_unsolved"]
         return list(map(solved, paths)) if isinstance(paths, list) else solved(paths)
+
+    def __dir__(self) -> list[str]:
+        """scikit-learn and its display read every name here, so none may start a solve."""
+        names = (name for name in object.__dir__(self) if name != "path_" or name in vars(self))
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            return [name for name in names if hasattr(self, name)]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

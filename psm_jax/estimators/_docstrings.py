@@ -14,7 +14,7 @@ PARAMETERS = _docstrings.KEYWORDS | {
     "cv": "The number of folds, or a splitter, for the rules that need them. `fit` passes it "
     "`groups=`, or with metadata routing whatever it requests.",
     "scoring": 'What the rules "cv" and "cv_1se" score. None is the model\'s own loss. It may be '
-    '"roc_auc" for a classifier, or a function of the true and the fitted values, as in '
+    "a scikit-learn scorer, its name, or a function of the true and the fitted values, as in "
     "`selection.cross_validate`.",
     "random_state": "What shuffles the folds: a seed, a `RandomState`, or None for NumPy's own.",
     "params": "Metadata for the splitter, such as `groups`.",

@@ -1,11 +1,12 @@
 """Regressors and classifiers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import d2_pinball_score
+from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
@@ -242,11 +243,35 @@ class QuantileLasso(_Regressor):
         return float(np.mean(scores))
 
 
+def _weighted_by_class(class_weight: Data, y: np.ndarray, sample_weight: Data) -> np.ndarray:
+    classes, codes = np.unique(y, return_inverse=True)
+    with _inputs.x64(True):
+        weights: Any = _inputs.sample_weight(1 if sample_weight is None else sample_weight, len(y))
+        if isinstance(class_weight, Mapping):
+            given = compute_class_weight(dict(class_weight), classes=classes, y=y)[codes]
+            return weights * _inputs.sample_weight(given, len(y), "class_weight")
+    if not (isinstance(class_weight, str) and class_weight == "balanced"):
+        raise ValueError(f'class_weight must be a dict, "balanced" or None, not {class_weight!r}.')
+    totals = np.bincount(codes, weights)
+    return weights * totals[totals > 0].mean() / np.where(totals > 0, totals, 1)[codes]
+
+
 class _Classifier(ClassifierMixin, _Linear):
-    def _fit(self, function: Callable[..., Path], X: Data, y: Data, **keywords: Data) -> Self:
+    def _fit(
+        self,
+        function: Callable[..., Path],
+        X: Data,
+        y: Data,
+        class_weight: Data = None,
+        **keywords: Data,
+    ) -> Self:
         X, y = self._validated(X, y)
         check_classification_targets(y)
         self.classes_, X = np.unique(y), dense(X)
+        if class_weight is not None:
+            keywords["sample_weight"] = _weighted_by_class(
+                class_weight, y, keywords["sample_weight"]
+            )
         targets = [y] if len(self.classes_) <= 2 else [y == label for label in self.classes_]
         fits = [self._solve(function, X, target, **keywords)[0] for target in targets]
         coefs, intercepts, *_, ridges = map(list, zip(*fits, strict=True))
@@ -282,6 +307,8 @@ class SparseSVC(_Classifier):
     have an entry for each class.
 
     Args:
+        class_weight: A dict from labels to weights, which multiply those of their rows; or
+            "balanced", which gives each class the same total weight. The mean is then weighted.
 
     Attributes:
         coef_: A row of d coefficients, in the units of X, or one row for each of many classes.
@@ -293,6 +320,8 @@ class SparseSVC(_Classifier):
         >>> SparseSVC().fit([[-1], [1]], ["no", "yes"]).predict([[3]]).tolist()
         ['yes']
     """
+
+    class_weight: Mapping[Hashable, float] | str | None = None  # for what was pickled without it
 
     def __init__(
         self,
@@ -306,10 +335,11 @@ class SparseSVC(_Classifier):
         cv: Splitter = 5,
         scoring: Scoring = None,
         random_state: Seed = 0,
+        class_weight: Mapping[Hashable, float] | str | None = None,
     ) -> None:
         self.penalty_weights, self.scoring = penalty_weights, scoring
         self.alpha, self.fit_intercept, self.standardize = alpha, fit_intercept, standardize
-        self.cv, self.random_state = cv, random_state
+        self.cv, self.random_state, self.class_weight = cv, random_state, class_weight
         self.positive, self.penalty_matrix = positive, penalty_matrix
 
     @documented
@@ -326,6 +356,7 @@ class SparseSVC(_Classifier):
             svm_path,
             X,
             y,
+            self.class_weight,
             fit_intercept=self.fit_intercept,
             positive=self.positive,
             penalty_matrix=self.penalty_matrix,

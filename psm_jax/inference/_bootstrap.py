@@ -6,7 +6,7 @@ from dataclasses import field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Int8
+from jaxtyping import Array, Float, Int8
 
 from .._models.quantile import Quantile
 from .._paths.linear import LinearPath
@@ -17,6 +17,7 @@ from .._solving.solve import solve_on_host
 from .._solving.stops import Stops
 from .._warnings import warn
 from .._xla.cores import memory_budget
+from ._noise import Noise
 
 # A replicate moves the fit past about √(nd) rows, so it is solved on this many times that number.
 NEAR_ROWS, MIN_SHRINKAGE = 5, 3
@@ -40,10 +41,8 @@ class Restarted(Quantile):
         return super().formulate(live).replace(start=start)
 
 
-def replicated(
-    fit: LinearPath, clusters: Int[np.ndarray, " n"], count: int, rng: np.random.Generator
-) -> Coefs:
-    """The unpenalised `fit` again, with an exponential weight for each cluster of rows."""
+def replicated(fit: LinearPath, noise: Noise, count: int, rng: np.random.Generator) -> Coefs:
+    """The unpenalised `fit` again, with an exponential weight for each observation or cluster."""
     model, history = fit._model, fit._history
     assert isinstance(model, Quantile)
     positions, d = history.positions_above(np.full_like(history.end, -1)), model.sizes["d"]  # type: ignore[arg-type]
@@ -52,9 +51,9 @@ def replicated(
     )
     coef, parts = np.asarray(fit.coef(0.0)), []
     # The weights of so many replicates are held at once, each with a part of the rows.
-    most = max(memory_budget() // ((32 + 8 * d) * len(clusters)), 2)
+    most = max(memory_budget() // ((32 + 8 * d) * len(noise.counts)), 2)
     for size in map(len, np.array_split(range(count), -(-count // most))):
-        weights = rng.exponential(size=(size, clusters.max() + 1)).astype(model.dtype)[:, clusters]
+        weights = _drawn(noise, size, rng).astype(model.dtype)
         coefs = _solved_on_near_rows(restarted, coef, weights)
         if (is_left := np.isnan(coefs[:, 0])).any():
             coefs[is_left] = _solved(restarted, weights[is_left])
@@ -63,6 +62,12 @@ def replicated(
     if len(solved) < count:
         warn(f"{count - len(solved)} of {count} replicates were lost to rounding error.")
     return solved
+
+
+def _drawn(noise: Noise, size: int, rng: np.random.Generator) -> Weights:
+    if noise.clusters is None:  # a sum of exponential weights has a gamma law
+        return rng.standard_gamma(noise.counts, (size, len(noise.counts)))
+    return rng.exponential(size=(size, noise.clusters.max() + 1))[:, noise.clusters] * noise.counts
 
 
 def _solved_on_near_rows(

@@ -45,11 +45,10 @@ def warn_unidentified(columns: Int[np.ndarray, " some"], names: Names) -> None:
         )
 
 
-def listed(columns: Int[np.ndarray, " some"], names: Names) -> str:
+def listed(columns: Int[np.ndarray, " some"], names: Names, has_intercept: bool = False) -> str:
     labels = [repr(names[j]) if names else str(j) for j in columns[:LISTED]]
-    return f"Columns {', '.join(labels)}" + f" and {len(columns) - LISTED} more" * (
-        len(columns) > LISTED
-    )
+    more = f" and {len(columns) - LISTED} more" * (len(columns) > LISTED)
+    return f"Columns {', '.join(labels + ['(intercept)'] * int(has_intercept))}{more}"
 
 
 def independent_columns(centred: Matrix) -> Int[np.ndarray, " rank"]:

@@ -4,7 +4,7 @@ import dataclasses
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .. import _tables
 from .._docstrings import documented
@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 Vector = Float[np.ndarray, " d"]
+NUMBERS = ("coef", "stderr", "lower", "upper", "pvalue", "holm", "bh")
+MARK = " †"
+FOOTNOTE = "† Too few rows or clusters carry this coefficient to trust its interval."
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -29,6 +32,9 @@ class Intervals:
         lower: The lower end of each coefficient's own confidence interval.
         upper: Its upper end.
         pvalues: Two-sided, for a coefficient of zero, and not adjusted.
+        effective_rows: How many rows, or clusters, really carry each estimate: (Σv)² / Σv², over
+            their parts v of its variance. For a quantile, rows count 2 min(τ, 1 - τ) each. Where
+            that is too few for the variance to be trusted, tables and plots mark the column with †.
         level: The confidence level.
         sigma: The noise level that was used, for a row of weight 1.
         feature_names: The columns of X, if it was a frame.
@@ -52,6 +58,17 @@ class Intervals:
     level: float
     sigma: float | None
     feature_names: tuple[str | int, ...] | None
+    effective_rows: Vector = None  # type: ignore[assignment]
+    _least_rows: float = 0  # fewer effective rows are marked
+
+    def __post_init__(self) -> None:
+        if self.effective_rows is None:
+            vars(self)["effective_rows"] = np.full(np.shape(self.coef), np.nan)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """What an older release did not compute is NaN."""
+        vars(self).update(state)
+        self.__post_init__()
 
     @documented
     def adjusted_pvalues(self, method: Literal["holm", "bh"] = "holm") -> Vector:
@@ -67,6 +84,7 @@ class Intervals:
         if method not in ("holm", "bh"):
             raise ValueError(f'method must be "holm" or "bh", not {method!r}.')
         order, result = self._ranked(), np.full_like(self.pvalues, np.nan)
+        order = order[~np.isnan(self.pvalues[order])]
         pvalues, count = self.pvalues[order], len(order)
         if method == "holm":
             adjusted = np.maximum.accumulate(pvalues * (count - np.arange(count)))
@@ -95,7 +113,7 @@ class Intervals:
             "holm": "Holm",
             "bh": "BH",
         }
-        numbers = {headings.get(name, name): a for name, a in columns.items() if name != "feature"}
+        numbers = {headings.get(name, name): a for name, a in columns.items() if name in NUMBERS}
         shown = order[:rows]
         names = ["feature", *self._names(shown)]
         cells = [list(numbers), *([f"{a[j]:.3g}" for a in numbers.values()] for j in shown)]
@@ -104,9 +122,8 @@ class Intervals:
             name.ljust(width) + "".join(f" {cell:>11}" for cell in row)
             for name, row in zip(names, cells, strict=True)
         ]
-        return "\n".join(
-            lines + [f"… and {len(order) - len(shown)} more"] * (len(shown) < len(order))
-        )
+        lines += [f"… and {len(order) - len(shown)} more"] * (len(shown) < len(order))
+        return "\n".join(lines + [FOOTNOTE] * bool(self._has_too_few[shown].any()))
 
     @documented
     def plot(self, ax: "Axes | None" = None, *, rows: int | None = 20) -> "Axes":
@@ -126,8 +143,8 @@ class Intervals:
         """A pandas frame with a row for each column of X, in their order.
 
         Returns:
-            The columns `coef`, `stderr`, `lower`, `upper` and `pvalue`, and the adjusted p-values
-            `holm` and `bh`. The index is `feature`.
+            The columns `coef`, `stderr`, `lower`, `upper` and `pvalue`, the adjusted p-values
+            `holm` and `bh`, `effective_rows`, and the flag `too_few_rows`. The index is `feature`.
         """
         return _tables.frame(self._columns(), index=["feature"])
 
@@ -141,25 +158,44 @@ class Intervals:
             "pvalue": self.pvalues,
             "holm": self.adjusted_pvalues("holm"),
             "bh": self.adjusted_pvalues("bh"),
+            "effective_rows": self.effective_rows,
+            "too_few_rows": self._has_too_few,
         }
 
     def _repr_html_(self) -> str:
         caption = f"{100 * self.level:g}% confidence intervals, with the least p-values first"
-        return _tables.html_table(caption, self._columns(), self._ranked().tolist())
+        return marked_html(caption, self._columns(), self._ranked().tolist())
 
     def __repr__(self) -> str:
         return self.table()
 
     def _ranked(self) -> Int[np.ndarray, " chosen"]:
         """The columns by the size of their t statistic, since the least p-values round to zero."""
-        chosen = np.flatnonzero(~np.isnan(self.pvalues))
-        with np.errstate(divide="ignore"):
+        chosen = np.flatnonzero(~np.isnan(self.coef))
+        with np.errstate(divide="ignore", invalid="ignore"):
             return chosen[
                 np.argsort(-np.abs(self.coef[chosen] / self.stderr[chosen]), kind="stable")
             ]
 
     def _names(self, columns: Int[np.ndarray, " some"]) -> list[str]:
-        return [str(self.feature_names[j]) if self.feature_names else f"x{j}" for j in columns]
+        names = [str(self.feature_names[j]) if self.feature_names else f"x{j}" for j in columns]
+        marks = np.atleast_2d(self._has_too_few)[:, columns].any(axis=0)
+        return [name + MARK * bool(mark) for name, mark in zip(names, np.ravel(marks), strict=True)]
+
+    @property
+    def _has_too_few(self) -> Bool[np.ndarray, " d"]:
+        return self.effective_rows < self._least_rows
+
+
+def marked_html(caption: str, columns: _tables.Columns, rows: list[int]) -> str:
+    """A table in which a mark stands for the flag `too_few_rows`."""
+    flags, shown = (
+        columns["too_few_rows"],
+        {k: v for k, v in columns.items() if k != "too_few_rows"},
+    )
+    pairs = zip(columns["feature"], flags, strict=True)
+    shown["feature"] = [f"{name}{MARK}" if flag else name for name, flag in pairs]
+    return _tables.html_table(caption + f". {FOOTNOTE}" * bool(np.any(flags)), shown, rows)
 
 
 def student_intervals(

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .. import _tables
-from ._intervals import Intervals
+from ._intervals import FOOTNOTE, MARK, Intervals, marked_html
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
-ARRAYS = ("coef", "stderr", "lower", "upper", "pvalues")
+ARRAYS = ("coef", "stderr", "lower", "upper", "pvalues", "effective_rows")
 INTERCEPT = "(intercept)"
 PerQuantile = float | Float[np.ndarray, " quantiles"]
 
@@ -33,6 +33,7 @@ class QuantileIntervals(Intervals):
         intercept_lower: The lower end of its interval.
         intercept_upper: The upper end.
         intercept_pvalue: Its p-value.
+        intercept_effective_rows: The rows or clusters that carry it.
 
     Examples:
         >>> import psm_jax
@@ -52,6 +53,28 @@ class QuantileIntervals(Intervals):
     intercept_lower: PerQuantile
     intercept_upper: PerQuantile
     intercept_pvalue: PerQuantile
+    intercept_effective_rows: PerQuantile = None  # type: ignore[assignment]
+    # The columns that were fitted, and their covariance, which is small even if X is very wide.
+    _covariance: tuple[Int[np.ndarray, " k"], Float[np.ndarray, "*quantiles k k"]] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.intercept_effective_rows is None:
+            vars(self)["intercept_effective_rows"] = np.nan * self.intercept
+
+    @property
+    def covariance(self) -> Float[np.ndarray, "*quantiles d d"]:
+        """That of `coef`, so that a contrast cᵀθ has the variance cᵀ `covariance` c.
+
+        The row and the column of a coefficient with no standard error are NaN.
+        """
+        d = self.coef.shape[-1]
+        result = np.full((*self.coef.shape, d), np.nan)
+        if self._covariance is not None:
+            fitted, values = self._covariance
+            result[..., fitted[:, None], fitted] = values
+        result[..., range(d), range(d)] = self.stderr**2
+        return result
 
     def adjusted_pvalues(
         self, method: Literal["holm", "bh"] = "holm"
@@ -62,9 +85,13 @@ class QuantileIntervals(Intervals):
     def table(self, rows: int | None = 20) -> str:
         """As text: for each quantile its intercept, and so many columns with the least p-values."""
         numbers = np.column_stack([np.ravel(self.quantile), *self._intercepts()[:4]])
-        heading = "τ = {:g}: intercept {:.3g}, stderr {:.3g}, from {:.3g} to {:.3g}\n"
-        pairs = zip(numbers, self._each(), strict=True)
-        return "\n\n".join(heading.format(*own) + each.table(rows) for own, each in pairs)
+        heading = "τ = {1:g}: intercept{0} {2:.3g}, stderr {3:.3g}, from {4:.3g} to {5:.3g}\n"
+        marks = np.where(np.ravel(self.intercept_effective_rows) < self._least_rows, MARK, "")
+        parts = zip(marks, numbers, self._each(), strict=True)
+        text = "\n\n".join(
+            heading.format(mark, *own) + each.table(rows) for mark, own, each in parts
+        )
+        return text + f"\n{FOOTNOTE}" * (any(marks) and FOOTNOTE not in text)
 
     def to_frame(self) -> "DataFrame":
         """As in `Intervals`, with a last row for the intercept.
@@ -91,6 +118,7 @@ class QuantileIntervals(Intervals):
 
     def _each(self) -> list[Intervals]:
         common: Any = {"level": self.level, "sigma": None, "feature_names": self.feature_names}
+        common["_least_rows"] = self._least_rows
         arrays = (np.atleast_2d(getattr(self, name)) for name in ARRAYS)
         return [
             Intervals(**dict(zip(ARRAYS, own, strict=True)), **common)
@@ -99,18 +127,19 @@ class QuantileIntervals(Intervals):
 
     def _intercepts(self) -> list[Float[np.ndarray, " quantiles"]]:
         """The intercept's results, in the order of `ARRAYS`."""
-        parts = "", "_stderr", "_lower", "_upper", "_pvalue"
+        parts = "", "_stderr", "_lower", "_upper", "_pvalue", "_effective_rows"
         return [np.ravel(getattr(self, f"intercept{part}")) for part in parts]
 
     def _columns(self) -> _tables.Columns:
         columns: dict[str, list[object]] = {}
-        for tau, each, *intercept in zip(
+        for tau, each, *intercept, rows in zip(
             np.ravel(self.quantile), self._each(), *self._intercepts(), strict=True
         ):
             own = each._columns()
             if np.ndim(self.quantile):
                 columns.setdefault("quantile", []).extend([tau] * (len(each.coef) + 1))
-            for name, last in zip(own, [INTERCEPT, *intercept, np.nan, np.nan], strict=True):
+            lasts = [INTERCEPT, *intercept, np.nan, np.nan, rows, rows < self._least_rows]
+            for name, last in zip(own, lasts, strict=True):
                 columns.setdefault(name, []).extend([*own[name], last])
         return columns
 
@@ -119,6 +148,4 @@ class QuantileIntervals(Intervals):
         shown = {name: values for name, values in columns.items() if name not in ("holm", "bh")}
         taus = ", ".join(f"{tau:g}" for tau in np.ravel(self.quantile))
         caption = f"{100 * self.level:g}% confidence intervals at τ = {taus}, by the {self.method}"
-        return _tables.html_table(
-            caption, shown, np.flatnonzero(~np.isnan(columns["coef"])).tolist()
-        )
+        return marked_html(caption, shown, np.flatnonzero(~np.isnan(columns["coef"])).tolist())

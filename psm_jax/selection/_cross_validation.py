@@ -57,10 +57,12 @@ def cross_validate(
         lambdas: The values to score. By default, a geometric grid from `lambda_max` down to the
             end of the path, or to `lambda_max` / 1000 if the path goes to 0.
         num_lambdas: The size of that grid.
-        scoring: None for the model's own loss; "roc_auc" for a classifier; or a function of the
-            true and the fitted values, which for a classifier are θ₀ + Xθ. It is tried on a
-            perfect fit to see whether it is a loss or a gain, and a gain is negated in the
-            result. If the held-out rows have unequal weights, it also gets `sample_weight=`.
+        scoring: None for the model's own loss; a scikit-learn scorer, or its name; or a function
+            of the true and the fitted values. For a classifier those are θ₀ + Xθ, or labels if it
+            takes no real numbers. Such a function is tried on good and bad fits to see whether it
+            is a loss or a gain, and is refused if that is unclear. A gain is negated in the
+            result, and "roc_auc" is given as 1 - AUC. If the held-out rows have unequal weights,
+            it also gets `sample_weight=`. A pinball metric with no `alpha` gets the quantile.
         groups: Passed to the splitter.
         seed: What shuffles the folds: a number, a `RandomState`, or None for NumPy's own.
         **keywords: Passed to `path_function`.

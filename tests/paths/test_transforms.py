@@ -226,3 +226,9 @@ def test_clime_spreads_its_columns(mesh):
     X = data("clime")[0][:, :5]
     path = psm_jax.clime_path(X, mesh=mesh)
     np.testing.assert_allclose(path.coef(0.0), np.linalg.inv(np.cov(X.T, bias=True)))
+
+
+def test_a_method_of_a_path_can_be_jitted():
+    first, second = (psm_jax.dantzig_path(*data(seed=seed)) for seed in (0, 1))
+    for path in (first, second, first):
+        np.testing.assert_allclose(jax.jit(path.coef)(2.0), path.coef(2.0), atol=1e-12)

@@ -1,5 +1,7 @@
 """`vmap` with no `jit` around it, which the host solves in groups."""
 
+import threading
+
 import jax
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from psm_jax._programs import Program
 from psm_jax._simplex import driver
 from psm_jax._solving import batch as batches
 from psm_jax._xla import cores
+from psm_jax._xla.transforms import is_staging
 from tests.helpers import (
     MODELS,
     TALL,
@@ -278,3 +281,27 @@ def test_paths_that_do_not_fit_in_memory_are_made_again(monkeypatch):
     monkeypatch.setattr(cores, "MEMORY", 1)
     found = selection.stars(psm_jax.clime_path, X, subsamples=3)
     np.testing.assert_allclose(found.scores, expected.scores)
+
+
+def test_an_ellipsis_stands_for_the_axes_of_the_batch():
+    X, y = data()
+    responses = np.arange(1.0, 7).reshape(2, 3, 1) * y
+    paths = jax.vmap(jax.vmap(lambda y: psm_jax.dantzig_path(X, y)))(responses)
+    for index in (np.s_[..., 1], np.s_[1, ...], np.s_[...], np.s_[..., None], np.s_[..., [2, 0]]):
+        np.testing.assert_allclose(paths[index].objective(1.0), paths.objective(1.0)[index])
+
+
+def test_replicates_have_the_callers_contexts_in_every_thread(monkeypatch):
+    monkeypatch.setattr(psm_jax._replicates, "cores", lambda: 2)
+    keys, barrier, seen = jax.random.split(jax.random.key(0), 2), threading.Barrier(2), []
+
+    def draw(key):
+        if not is_staging():  # each thread must take one
+            barrier.wait(60)
+            seen.append(jax.config.jax_default_matmul_precision)
+        return jax.random.uniform(key, (3,))
+
+    with jax.threefry_partitionable(False), jax.default_matmul_precision("bfloat16"):
+        expected = jax.vmap(lambda key: jax.random.uniform(key, (3,)))(keys)
+        np.testing.assert_array_equal(psm_jax.map_replicates(draw, keys), expected)
+    assert seen == ["bfloat16"] * 2

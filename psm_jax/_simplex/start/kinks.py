@@ -60,7 +60,7 @@ class KinkSearch(NamedTuple):
         cursor = found(self)
         if is_traced(cursor) or not self.takes_long_steps:
             return cursor
-        has_failed = cursor.status == Status.MAX_NONZEROS
+        has_failed = bool(cursor.status == Status.MAX_NONZEROS)
         if is_dead_end(cursor.status):
             # Heavy rows that float32 cannot resolve would also end a path, and only much later.
             bulk = fetched(self.problem.bulk)

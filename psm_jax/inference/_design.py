@@ -1,0 +1,74 @@
+"""The columns of an unpenalised fit, made independent and of one size."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._inputs import Names
+from ._identification import independent_columns, unidentified, warn_unidentified
+
+FAR = 1000  # an entry that is so many typical deviations out has no say in a scale
+
+Matrix = Float[np.ndarray, "rows columns"]
+
+
+class Design(NamedTuple):
+    """`to_users` takes a fit on the `matrix` to the chosen columns' coefficients and the intercept.
+
+    Its row is NaN for one that is not identified.
+    """
+
+    matrix: Matrix
+    to_users: Matrix
+
+    @classmethod
+    def of(cls, X: Matrix, chosen: Int[np.ndarray, " k"], names: Names) -> Self:
+        """Independent columns, centred and scaled, and then one of ones."""
+        X, ones = X[:, chosen], np.ones(len(X))
+        origin = np.median(X, axis=0)
+        bulk = clipped(X - origin)
+        means, spread = origin + bulk.mean(axis=0), bulk.std(axis=0)
+        scale = np.where(spread > 0, spread, 1)
+        standard = (X - origin - bulk.mean(axis=0)) / scale
+        # Scaling a row changes no dependence, and then a huge one cannot feign any.
+        light = 1 / np.maximum(np.abs(standard).max(axis=1) / FAR, 1)
+        levels = light**2 @ standard / (light @ light)
+        centred = (standard - levels) * light[:, None]
+        kept = independent_columns(centred)
+        is_lost = unidentified(centred, (), assumes_sparsity=False)
+        warn_unidentified(chosen[is_lost], names)
+        to_users = np.full((len(chosen) + 1, len(kept) + 1), np.nan)
+        to_users[kept] = np.eye(len(kept), len(kept) + 1) / scale[kept, None]
+        to_users[:-1][is_lost] = np.nan
+        # If a combination of the columns is a constant, as full dummies are, the intercept is lost.
+        levels += means / scale
+        implied = levels[kept] @ np.linalg.lstsq(centred[:, kept], centred[:, is_lost])[0]
+        if np.allclose(implied, levels[is_lost], atol=1e-4):
+            to_users[-1] = np.append(-means[kept] / scale[kept], 1)
+        return cls(np.column_stack([standard[:, kept], ones]), to_users)
+
+    def orthogonal(self) -> "Design":
+        """The same fits from orthogonal columns, for which float32 has enough digits."""
+        inverse = np.linalg.inv(np.linalg.qr(self.matrix / np.sqrt(len(self.matrix)), mode="r"))
+        return Design(self.matrix @ inverse, self.to_users @ inverse)
+
+    def influence(self, weights: Float[np.ndarray, " rows"]) -> Matrix:
+        """X (XᵀWX)⁻¹, with a column for each of the user's coefficients."""
+        return least_squares_influence(self.matrix, weights) @ self.to_users.T
+
+
+def least_squares_influence(X: Matrix, weights: Float[np.ndarray, " rows"]) -> Matrix:
+    """X (XᵀWX)⁻¹, without squaring the condition number."""
+    inverse = np.linalg.inv(np.linalg.qr(X * np.sqrt(weights)[:, None], mode="r"))
+    return X @ inverse @ inverse.T
+
+
+def clipped(
+    deviations: Float[np.ndarray, "rows ..."], reach: float = FAR
+) -> Float[np.ndarray, "rows ..."]:
+    """With none further out than `reach` times the median of those in its column that are not 0."""
+    sizes = np.sort(np.abs(deviations), axis=0)
+    middle = (len(sizes) - 1 + np.sum(sizes == 0, axis=0, keepdims=True)) // 2
+    bound = reach * np.take_along_axis(sizes, middle, axis=0)
+    return np.clip(deviations, -bound, bound)
