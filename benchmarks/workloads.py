@@ -20,6 +20,7 @@ import psm_jax
 from psm_jax import estimators
 
 DATA = pathlib.Path(__file__).parents[2] / "shared" / "data"
+PERCENTILES = np.arange(1, 100) / 100
 
 
 class Workload(NamedTuple):
@@ -98,8 +99,7 @@ def responses(n=200, d=2000):
 
 
 def genes():
-    with np.load(DATA / "leukemia.npz") as file:
-        X, y = file["X"], file["y"]
+    X, y = real("leukemia")
 
     def call():
         result = psm_jax.inference.debiased(X[:, 1:], X[:, 0] + y, columns=range(64))
@@ -118,6 +118,33 @@ def one_quantile(X, y, alpha=1e-3, quantile=0.5, **keywords):
     return call
 
 
+def correlated(n=5000, d=200):
+    """Columns that share a factor and follow a chain, and skewed noise whose level varies."""
+    rng = np.random.default_rng(0)
+    X = chain(n, d) + rng.standard_normal((n, 1))
+    noise = rng.exponential(size=n) * np.exp(X[:, 0] / 4)
+    return X, X @ rng.standard_normal(d) / 4 + noise
+
+
+def real(name):
+    with np.load(DATA / f"{name}.npz") as file:
+        return file["X"], file["y"]
+
+
+def percentiles(X, y):
+    def call():
+        model = estimators.QuantileLasso(PERCENTILES, 0).fit(X, y)
+        residuals = y - model.coef_ @ X.T - model.intercept_[:, None]
+        return (residuals * (PERCENTILES[:, None] - (residuals < 0))).mean(axis=1).tolist(), "-"
+
+    return call
+
+
+def bootstrap(X, y):
+    intervals = functools.partial(psm_jax.inference.quantile_intervals, method="bootstrap")
+    return lambda: (intervals(X, y).stderr.tolist(), "-")
+
+
 def one_svm(X, y, alpha=1e-3):
     def call():
         model = estimators.SparseSVC(alpha).fit(X, y > 0)
@@ -134,6 +161,24 @@ def chosen(X, y):
 def network(d=800):
     X = chain(200, d)
     return path("diffnet_path", (X[:100], X[100:] * np.linspace(1, 2, d)), max_nonzeros=100)
+
+
+def opposite_chains(n=100, d=800):
+    """Standardised samples whose precision matrices have links of 0.4 and of -0.3."""
+    rng, links, samples = np.random.default_rng(0), np.eye(d, k=1) + np.eye(d, k=-1), []
+    for link in (0.4, -0.3):
+        root = np.linalg.cholesky(np.eye(d) + link * links)
+        samples.append(standardised(np.linalg.solve(root.T, rng.standard_normal((d, n))).T))
+    return path("diffnet_path", samples, max_nonzeros=100)
+
+
+def gene_network(d=600):
+    X, y = real("colon")
+    return path("diffnet_path", [standardised(X[y == c, :d]) for c in (-1, 1)], max_nonzeros=60)
+
+
+def standardised(X):
+    return (X - X.mean(axis=0)) / X.std(axis=0)
 
 
 def program(m, n):
@@ -193,6 +238,26 @@ WORKLOADS = {
         "`QuantileLasso(alpha=0.001)`, 50,000 × 23 rounded, one-hot and collinear",
         lambda: one_quantile(*prices()),
     ),
+    "columns": Workload(
+        "`QuantileLasso(alpha=0)`, 5,000 × 200, correlated and skewed",
+        lambda: one_quantile(*correlated(), 0),
+    ),
+    "wagepan": Workload(
+        "`QuantileLasso(alpha=0)`, `wagepan`, 4,360 × 555 with dummies",
+        lambda: one_quantile(*real("wagepan"), 0),
+        needs_shared=True,
+    ),
+    "percentiles": Workload(
+        "99 quantiles, 50,000 × 20", lambda: percentiles(*regression(50_000, 20))
+    ),
+    "cps1988": Workload(
+        "99 quantiles of `cps1988`, 28,155 × 9",
+        lambda: percentiles(*real("cps1988")),
+        needs_shared=True,
+    ),
+    "bootstrap": Workload(
+        "200 bootstrap replicates, 5,000 × 10", lambda: bootstrap(*regression(5000, 10))
+    ),
     "trend": Workload(
         "`QuantileLasso`, a trend of 1,000 points, at λ = 1000",
         lambda: one_quantile(*trend(), 1.0, fit_intercept=False, **second_differences()),
@@ -209,6 +274,10 @@ WORKLOADS = {
         "Five folds of a median regression, 250,000 × 10", lambda: chosen(*regression(250_000, 10))
     ),
     "network": Workload("Differential network, 100 × 800, to 100 nonzeros", network),
+    "chains": Workload("The same, for chain graphs with opposite links", opposite_chains),
+    "colon": Workload(
+        "The same, for 600 genes of `colon`, to 60 nonzeros", gene_network, needs_shared=True
+    ),
     "lp": Workload("`lp_path`, 1400 × 1700, its first 200 pivots", parametric),
     "large_linprog": Workload("`linprog`, dense, 1000 × 1500", lambda: plain_program(1000, 1500)),
 }

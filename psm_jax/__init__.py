@@ -18,7 +18,7 @@ from ._paths.linear import ClassifierPath, LinearPath
 from ._paths.lp import LPPath
 from ._paths.matrix import GraphPath, MatrixPath, PrecisionPath
 from ._paths.path import Path
-from ._paths.process import QuantileProcess
+from ._paths.quantile_process import QuantileProcess
 from ._paths.result import LinprogResult
 from ._replicates import map_replicates
 from ._simplex.problem.certificate import Certificate

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._simplex.problem.costs import Problem
-from .._simplex.problem.lanes import LaneIndex
 from .._simplex.problem.operators import Dense, Operator
 from .._simplex.problem.scaling import equilibrate
+from .._simplex.problem.stack import LaneIndex
 from .._simplex.status import Status
 from .._solving.formulation import Formulated, Formulation, Live
 from .._solving.model import Model, Sizes

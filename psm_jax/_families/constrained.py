@@ -61,7 +61,7 @@ def constrained(
     floors, bulk = jax.lax.stop_gradient(floors), None
     if ordinary is not None:
         assert isinstance(operator, Dense)
-        bulk = Bulk.of(operator.matrix, ordinary / size, jnp.maximum(slopes, least_slope))
+        bulk = Bulk.of(operator, ordinary / size, jnp.maximum(slopes, least_slope))
     problem = Problem(
         operator, columns + rows, floors, primal_moves=True, dual_moves=False, bulk=bulk
     )

@@ -10,9 +10,12 @@ from jaxtyping import Array, Float
 
 from .._simplex.problem.bulk import largest_ordinary
 from .._simplex.problem.scaling import typical
-from .._xla.arrays import Flag, Scalar
+from .._xla.arrays import Flag, Scalar, dot
 from .._xla.kernels import two_largest
+from .._xla.lanes import any_lane, when
 from .moments import Weights, central_point, weighted_rows
+
+HARMLESS = 12  # float32 can bear this contrast even in both factors of a Kronecker product
 
 Matrix = Float[Array, "n d"]
 
@@ -28,18 +31,31 @@ def of_products(
     """How far one row can outweigh the ordinary rows in two columns of XᵀX, or in Xᵀy."""
     X, weights, y = jax.lax.stop_gradient((X, weights, y))
 
-    def excess(columns: Matrix) -> Matrix:
+    rows = len(X) if weights is None else jnp.sum(weights > 0, dtype=X.dtype)
+
+    def centred(columns: Matrix) -> Matrix:
         origin = central_point(columns, weights)
         if weights is not None:  # a row that has most of the weight is about the mean
             is_mean = 2 * jnp.max(weights) > jnp.sum(weights)
             origin = jnp.where(is_mean, columns[jnp.argmax(weights)], origin)
-        return _excess(weighted_rows(columns - jnp.where(is_centred, origin, 0)[None, :], weights))
+        return weighted_rows(columns - jnp.where(is_centred, origin, 0)[None, :], weights)
 
-    first, second = two_largest(excess(X))
-    if y is not None:
-        second = jnp.maximum(second, jnp.minimum(first, excess(y[:, None])[:, 0]))
-    rows = len(X) if weights is None else jnp.sum(weights > 0, dtype=X.dtype)
-    return jnp.maximum(jnp.max(second) ** 2 / rows, 1)
+    def contrast(X: Matrix) -> Scalar:
+        first, second = two_largest(_excess(X))
+        if y is not None:
+            second = jnp.maximum(second, jnp.minimum(first, _excess(centred(y[:, None]))[:, 0]))
+        return jnp.max(second) ** 2 / rows
+
+    X = centred(X)
+    return jnp.maximum(when(any_lane(_may_have_huge_entries(X, rows)), contrast, X), 1)
+
+
+def _may_have_huge_entries(X: Matrix, rows: Scalar | int) -> Flag:
+    """Not if most entries of each column are near its root mean square. That is quick to see."""
+    ones, squares = jnp.ones(len(X), X.dtype), X**2
+    is_small = HARMLESS * squares < dot(ones, squares)[None, :] / rows
+    votes = jnp.where(X == 0, 0, jnp.where(is_small | jnp.isinf(squares), 1, -1)).astype(X.dtype)
+    return jnp.any(dot(ones, votes) > 0)
 
 
 def _excess(X: Matrix) -> Matrix:

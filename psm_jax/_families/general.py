@@ -1,7 +1,6 @@
 """The general family: min cᵀx with bounds on x and on Ax, all of them affine in λ."""
 
 import math
-from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from .._simplex.problem.bulk import Bulk, smallest
 from .._simplex.problem.costs import Costs, Floors, Problem
 from .._simplex.problem.operators import Dense, Vector
 from .._simplex.problem.scaling import Units, balance, typical
-from .._simplex.start import search
+from .._simplex.start.self_dual import SelfDual, slack_basis
 from .._simplex.status import RUNNING, Status
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Model, Sizes
@@ -26,7 +25,7 @@ class General(Model):
 
     columns: ClassVar[tuple[str, ...]] = ("n",)
     rows: ClassVar[tuple[str, ...]] = ("m",)
-    is_general: ClassVar[bool] = True
+    never_settles: ClassVar[bool] = True
     solution_jumps: ClassVar[bool] = True
     first_capacity: ClassVar[int] = _limits.MAX_NONZEROS
     traced_capacity: ClassVar[int] = _limits.MAX_NONZEROS
@@ -45,13 +44,8 @@ class General(Model):
     def extra_pivots(self, sizes: Sizes) -> int:
         return 8 * sum(self.shape(sizes))
 
-    @property
-    def searches_for_start(self) -> bool:
-        return True
-
-    def prepare_start(self, formulation: Formulation) -> Iterator[Problem]:
-        yield formulation.problem  # the engine takes longest, so it goes first
-        search.prepare(formulation.problem)
+    def search(self, sizes: Sizes) -> SelfDual:
+        return SelfDual()
 
 
 class Terms(NamedTuple):
@@ -92,11 +86,11 @@ def general(
     operator = Dense(jnp.zeros_like(rows), rows[:, None] * A * columns[None, :])
     one = jnp.ones_like(size)
     # Its last products are not compensated, so heavy rows get no tighter tolerances than others.
-    bulk = Bulk.of(operator.matrix, smallest(operator.matrix.T), smallest(operator.matrix), 0)
+    bulk = Bulk.of(operator, smallest(operator.matrix.T), smallest(operator.matrix), 0)
     floors = Floors(one, one, one, 0 * one, one)
     problem = Problem(operator, costs, floors, primal_moves=True, dual_moves=True, bulk=bulk)
     units = Units(columns * size, -rows * price, lam, size * price)
-    start = search.slack_basis(jax.lax.stop_gradient(problem))
+    start = slack_basis(jax.lax.stop_gradient(problem))
     formulation = Formulation.of(problem, units, start, valid, live)
     is_empty = jnp.any(
         (base.lower > base.upper) | (base.lower == jnp.inf) | (base.upper == -jnp.inf)

@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._simplex import routes
 from .._simplex.problem.operators import Gram, RidgedGram
 from .._simplex.problem.scaling import Scales, reciprocals
 from .._solving.model import Model, Sizes
 from .._xla.arrays import Scalar
 from .._xla.kernels import reduced
-
-MAX_FORMED = 5000  # the most columns for which a batch forms XᵀX, which then takes 200 MB
 
 
 class GramModel(Model):
@@ -25,10 +24,7 @@ class GramModel(Model):
         return min(sizes["n"], sizes["d"])
 
     def repays_forming(self, count: int) -> bool:
-        """XᵀX costs d / 80 pivots, and a path makes 8 or more. float32 lacks the digits."""
-        n, d = self.sizes["n"], self.sizes["d"]
-        is_large = n * d >= 2**17  # so that a pass over X outweighs the rest of a pivot
-        return is_large and d <= min(640 * count, MAX_FORMED) and self.dtype == jnp.float64
+        return routes.batch_forms_gram(self.sizes["n"], self.sizes["d"], self.dtype, count)
 
     def work(self, sizes: Sizes, slots: int) -> int:
         n, d = sizes["n"], sizes["d"]

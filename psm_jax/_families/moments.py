@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._xla.arrays import Flag, dot
-from .._xla.kernels import reduced
 
 BLURRING, MANY = 64, 1 / 8  # a factor of the entries, and a share of the rows
 
@@ -36,7 +35,7 @@ def harmless_origin(
     """The `origin`, or zero where it is so large that subtracting it would blur many entries."""
     counts = jnp.ones(len(X), X.dtype) if weights is None else (weights > 0).astype(X.dtype)
     is_blurred = BLURRING * jnp.abs(X) < jnp.abs(origin)[None, :]
-    (blurred,) = reduced([], [jnp.where(is_blurred, counts[:, None], 0)])
+    blurred = dot(counts, is_blurred.astype(X.dtype))
     return jnp.where(blurred > MANY * jnp.sum(counts), 0, origin)
 
 

@@ -15,24 +15,17 @@ from jaxtyping import Array, Float
 
 from .. import _inputs, _limits
 from .._inputs import Data
-from .._simplex.pivot.record import Cursor
-from .._simplex.problem.bulk import Bulk, largest_ordinary, least_ordinary
+from .._simplex.problem.bulk import Bulk, largest_ordinary, ordinary_range
 from .._simplex.problem.costs import Costs, Floors, Positions, Problem
 from .._simplex.problem.operators import Dense
 from .._simplex.problem.scaling import Units, column_scales, typical
-from .._simplex.start import fixed
-from .._simplex.start.kinks import KinkSearch
-from .._simplex.start.search import Follow
-from .._simplex.status import RUNNING, Status
+from .._simplex.start.kinks import Kinks
 from .._solving.formulation import Formulation, Live
-from .._solving.model import Sizes, Start
-from .._solving.size_classes import pivot_work
-from .._xla.arrays import Flag, Index, Scalar, largest, power_of_two
-from .._xla.host import fetched, is_traced, numpy_for
+from .._solving.model import Sizes
+from .._xla.arrays import Flag, Index, largest, power_of_two
+from .._xla.host import is_traced
 from .linear import LinearModel
 from .moments import central_point, harmless_origin
-
-SHORT_PATH = 2**29  # multiplications, at one pivot for each row: about a quarter of a second
 
 
 class Loss(NamedTuple):
@@ -126,57 +119,15 @@ class Penalised(LinearModel):
         units = Units(scale * size, -price * row_scale, lam, size * price)
         return Formulation.of(problem, units, start, valid & self.is_usable(), live, intercept)
 
-    @property
-    def searches_for_start(self) -> bool:
-        return self._has_free_part or self.lambda_max is not None
+    def search(self, sizes: Sizes) -> Kinks | None:
+        kinks = self.kinks(sizes)
+        return kinks if kinks.has_free_part or self.lambda_max is not None else None
 
-    @property
-    def _has_free_part(self) -> bool:
-        weights = self.penalty_weights
+    def kinks(self, sizes: Sizes) -> Kinks:
+        weights, rows = self.penalty_weights, sizes.get("m", 0)
         has_free_columns = weights is not None and (is_traced(weights) or not np.all(weights))
-        return has_free_columns or self.penalty_matrix is not None
-
-    @property
-    def takes_long_steps(self) -> bool:
-        """Whether long steps repay the compile of their engine. On a short path they do not."""
-        rows, slots = self.shape(self.sizes)[0], min(self.rank(self.sizes), self.capacity())
-        return rows * pivot_work(self, self.sizes, slots) > SHORT_PATH
-
-    def follows_path(self, lambda_min: Float[Array, "*models"]) -> bool:
-        return self.lambda_max is None or bool(np.max(self.lambda_max) > np.min(lambda_min))
-
-    def prepare_start(self, formulation: Formulation) -> list[Problem]:
-        if not self.takes_long_steps:
-            return [formulation.problem]
-        return fixed.prepare(formulation.problem, np.zeros((), self.dtype))  # type: ignore[arg-type]
-
-    def search(self, formulation: Formulation, live: Live, follow: Follow) -> KinkSearch:
-        D = live.masks.get("m", self.penalty_matrix)
-        return KinkSearch(
-            formulation.problem,
-            Cursor.begin(formulation.start, formulation.status, self.dtype),
-            follow,
-            # A trace compiles an engine for its search anyway.
-            self.takes_long_steps or (self.lambda_max is not None and is_traced(formulation)),
-            penalty_rows=0 if D is None else len(D),
-            large=self.dtype.type(self.sizes["n"]),
-            has_free_part=self._has_free_part,
-            has_signs=self.positive is not None,
-        )
-
-    def start(
-        self, formulation: Formulation, live: Live, lambda_min: Scalar, follow: Follow
-    ) -> Start:
-        if self.lambda_max is None:
-            return Start(self.search(formulation, live, follow).top_of_path(lambda_min))
-        top = fetched(self.lambda_max) / fetched(formulation.lambda_unit)
-        xp = numpy_for(formulation, top, lambda_min)
-        is_valid = (top >= lambda_min) & (top < np.inf)
-        status = xp.where(is_valid, formulation.status, Status.INVALID_INPUT.value)
-        cursor = self.search(formulation.replace(status=status), live, follow).optimum_at(top)
-        is_found = cursor.status == RUNNING
-        status = xp.where(is_found & (top == lambda_min), Status.COMPLETE.value, cursor.status)
-        return Start(cursor.with_status(status), xp.where(is_found, top, np.inf))
+        has_free_part = has_free_columns or self.penalty_matrix is not None
+        return Kinks(rows, has_free_part, has_signs=self.positive is not None)
 
     def sparse_variables(self) -> tuple[int, int]:
         if self.penalty_matrix is None:
@@ -216,11 +167,14 @@ def _bulk(
 ) -> Bulk:
     """Where terms vanish, those of a typical row stand in. X is unscaled, with no intercept."""
     rows, columns = operator.shape
-    entries = jnp.pad(least_ordinary(X), (0, columns - X.shape[1]), constant_values=1)
+    least, most = (
+        jnp.pad(sizes, (0, columns - X.shape[1]), constant_values=1) * scale
+        for sizes in ordinary_range(X)
+    )
     target, weight = (jnp.minimum(typical(a), 1) for a in (y, widths))
     weights = jnp.pad(jnp.maximum(widths, 1), (0, rows - len(widths)), constant_values=1)
-    floors = jnp.full(rows, target), weight * jnp.minimum(entries * scale, 1)
-    return Bulk.of(operator.matrix, *floors, weights)
+    floors = jnp.full(rows, target), weight * jnp.minimum(least, 1)
+    return Bulk.of(operator, *floors, weights, jnp.minimum(most, 1))
 
 
 def _stacked(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._inputs import Data, are_counts
+from .._paths.path import Path
 from .._solving.model import Model
 
 # One vector of row weights for each sample: two for a differential network, else one.
@@ -46,6 +47,7 @@ class StatisticalModel(Model):
     Folds and subsamples are weights, not copies, so they have the shapes of the path on all rows.
     """
 
+    path_type: ClassVar[type[Path]]
     samples: ClassVar[dict[str, str]] = {"X": "sample_weight"}  # each sample's array and weights
     score_name: ClassVar[str]
     lambda_is_sum: ClassVar[bool] = False  # λ is on the scale of a sum over rows, not of a mean

@@ -1,14 +1,13 @@
 """A plain linear program, by the self-dual parametric simplex method."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Int8
+from jaxtyping import Array, Float
 
 from .. import _inputs, _limits
 from .._docstrings import documented
@@ -16,25 +15,16 @@ from .._families.general import General, Terms, general
 from .._inputs import Data, DType
 from .._paths.precision import exported
 from .._paths.result import LinprogResult, Sensitivity
-from .._simplex.buffers import Buffers, Clock
-from .._simplex.problem.basis import Point
-from .._simplex.start.ranging import factored, ranged
-from .._simplex.start.search import Follow, Search, begin_search, find_optimum
 from .._simplex.status import Status
-from .._solving.batch import Batch
 from .._solving.formulation import Formulation, Live
-from .._solving.groups import Group
 from .._solving.messages import advice
-from .._solving.model import Model
-from .._solving.solve import is_transformed, plain_call
-from .._solving.solver import compile_ahead
+from .._solving.optima import Optimum, optimum_of
+from .._solving.solve import is_transformed
 from .._solving.stops import Stops
 from .._warnings import warn
-from .._xla.arrays import Index, Scalar
-from .._xla.host import fetched, matmul, nan_unless, numpy_for, without_gradient
-from .._xla.lanes import schedule
-from .._xla.meshes import varying, with_automatic_sharding
-from .._xla.transforms import Shape, concrete_or_traced
+from .._xla.arrays import Index
+from .._xla.host import matmul, nan_unless, numpy_for, without_gradient
+from .._xla.meshes import with_automatic_sharding
 
 INFINITE = 1e20  # as in SciPy, a bound this large is none
 _SCIPY_CODES = {
@@ -149,21 +139,10 @@ def linprog(
         stops = Stops.checked(0, None, None, seconds, progress)
         model, inequalities = LinearProgram.checked(c, A_ub, b_ub, A_eq, b_eq, bounds)
 
-        def on_host(shape: Shape, model: LinearProgram) -> tuple[LinprogResult, Index]:
-            with plain_call(stops) as clock:
-                optimum = _optima(Batch(model, shape), limits.maxiter, clock)
-            with np.errstate(all="ignore"):
-                result = _result(model, optimum, inequalities)
-            return exported(result, c.dtype.name), optimum.status
-
-        def traced(model: LinearProgram) -> tuple[LinprogResult, Index]:
-            return with_automatic_sharding(
-                lambda m: _traced(m, inequalities, limits.maxiter, schedule()), model
-            )
-
-        if is_transformed(model, stops):
-            return concrete_or_traced(on_host, traced, model, stages=True)[0]
-        result, status = on_host((), model)
+        is_plain = not is_transformed(model, stops)
+        result, status = optimum_of(model, stops, limits.maxiter, _Results(inequalities))
+        if not is_plain:
+            return result
         # SciPy is silent when one of its options stops it.
         if int(result.status) == 4:
             cause = _inputs.likely_cause(model.as_given(inequalities))
@@ -177,78 +156,19 @@ def linprog(
         return dataclasses.replace(result, **counts)
 
 
-class _Optimum(NamedTuple):
-    """In the user's units. It may have more columns and rows than the user's program."""
+@dataclasses.dataclass(frozen=True)
+class _Results:
+    """SciPy's result and our status, from an optimum. It is hashable, so it can name a program."""
 
-    x: Float[Array, "*batch n"]
-    reduced_costs: Float[Array, "*batch n"]
-    positions: Int8[Array, "*batch n"]
-    marginals: Float[Array, "*batch m"]
-    status: Int[Array, "*batch"]
-    pivots: Int[Array, "*batch"]
+    inequalities: int
 
-    @classmethod
-    def at(cls, formulation: Formulation, search: Search, point: Point) -> Self:
-        costs, units, point = fetched((formulation.problem.costs, formulation.units, point))
-        d, xp = len(units.solution), numpy_for(point)
-        reduced = (costs.base[0, :d] - point.duals[:d]) * (units.objective / units.solution)
-        reduced = xp.where(costs.is_box[:d] & (search.positions[:d] != 0), reduced, 0)
-        x, marginals = point.values[:d] * units.solution, point.duals[d:] * units.dual
-        return cls(x, reduced, search.positions[:d], marginals, search.status, search.pivots)
+    def __call__(self, model: LinearProgram, optimum: Optimum) -> tuple[LinprogResult, Index]:
+        return exported(
+            _result(model, optimum, self.inequalities), model.dtype.name
+        ), optimum.status
 
 
-def _searched(
-    model: Model, formulation: Formulation, live: Live, zero: Scalar, follow: Follow
-) -> Search:
-    search = begin_search(formulation.start, zero, zero, formulation.status)
-    return find_optimum(formulation.problem, live.variables(len(search.positions)), search, follow)
-
-
-def _optimum(
-    model: Model, formulation: Formulation, live: Live, zero: Scalar, follow: Follow
-) -> _Optimum:
-    """The optimum of one program. Its point comes from `ranged`, which the search compiled."""
-    search = _searched(model, formulation, live, zero, follow)
-    return _Optimum.at(
-        formulation, search, ranged(formulation.problem, search.positions, zero).point
-    )
-
-
-def _limited(buffers: Buffers, maxiter: int | None) -> Buffers:
-    most = buffers.max_unrecorded if maxiter is None else min(maxiter, _limits.MAX_PIVOTS)
-    return buffers._replace(max_unrecorded=most)
-
-
-def _optima(batch: Batch, maxiter: int | None, clock: Clock) -> _Optimum:
-    (m, n), dtype = batch.model.shape(batch.padding.sizes), batch.model.dtype
-    zeros = np.zeros(batch.count, dtype)
-    buffers = _limited(batch.buffers(Stops(zeros)), maxiter)
-
-    def solved(group: Group) -> _Optimum:
-        with np.errstate(all="ignore"):
-            return group.search(_optimum, zeros[group.index], buffers, clock)  # type: ignore[arg-type]
-
-    parts = batch.map_groups(solved, lambda shapes: compile_ahead(shapes, buffers), clock.abandon)
-    kinds = ((n,), dtype), ((n,), dtype), ((n,), np.int8), ((m,), dtype), *[((), np.int32)] * 2
-    blank = _Optimum._make(np.empty((batch.count, *shape), kind) for shape, kind in kinds)
-    return batch.joined(parts, blank)
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _traced(
-    model: LinearProgram, inequalities: int, maxiter: int | None, schedule: str
-) -> tuple[LinprogResult, Index]:
-    model, zero = varying((model, jnp.zeros((), model.dtype)))
-    group = Group.in_trace(model)
-    buffers = _limited(Stops(None).buffers(model, group.padding, can_grow=False), maxiter)
-    formulation, search = group.formulation, group.search(_searched, zero, buffers, Clock())
-    assert isinstance(formulation, Formulation)
-    problem, positions = formulation.problem, search.positions
-    point = factored(problem, positions).point(problem, positions, zero)
-    return _result(model, _Optimum.at(formulation, search, point), inequalities), search.status
-
-
-def _result(model: LinearProgram, optimum: _Optimum, inequalities: int) -> LinprogResult:
+def _result(model: LinearProgram, optimum: Optimum, inequalities: int) -> LinprogResult:
     (m, n), lower, upper, xp = model.A.shape[-2:], model.lower, model.upper, numpy_for(optimum)
     x, reduced, positions = (leaf[..., :n] for leaf in optimum[:3])
     x = x + without_gradient(xp.clip(x, lower, upper) - x)

@@ -15,16 +15,12 @@ from .._docstrings import documented
 from .._families.general import General, Terms, general
 from .._inputs import Data, DType, Number
 from .._paths.lp import LPPath
-from .._simplex.pivot.record import Cursor
-from .._simplex.start.ranging import is_invertible, ranged
-from .._simplex.start.search import Follow, begin_search, climb, find_optimum
-from .._simplex.status import RUNNING, Status
+from .._simplex.start.ranging import is_invertible
+from .._simplex.status import Status
 from .._solving.formulation import Formulation, Live
-from .._solving.model import Start
 from .._solving.solve import solve
 from .._solving.stops import Stops
-from .._xla.arrays import Scalar
-from .._xla.host import fetched, is_traced, numpy_for, on_device
+from .._xla.host import fetched, is_traced, on_device
 from .._xla.struct import STATIC
 
 
@@ -171,29 +167,6 @@ class Parametric(General):
         if self.basis is None:
             return super().advice_if_invalid()
         return "basis is singular: its columns are linearly dependent."
-
-    def start(
-        self, formulation: Formulation, live: Live, lambda_min: Scalar, follow: Follow
-    ) -> Start:
-        """An optimal basis at the top of the range that has an optimum, or at `lambda_max`."""
-        problem, start, status = formulation.problem, formulation.start, formulation.status
-        xp, variables = numpy_for(formulation, lambda_min), live.variables(len(start))
-        if self.lambda_max is None:
-            search = begin_search(start, lambda_min, xp.full_like(lambda_min, np.inf), status)
-            # In the paper's problems the first basis is optimal beyond its own knot, so try there.
-            search = search._replace(lam=2 * fetched(ranged(problem, start, lambda_min).lowest) + 1)
-            search = climb(problem, find_optimum(problem, variables, search, follow), follow)
-            limit = fetched(ranged(problem, search.positions, search.lam).highest)
-        else:
-            limit = fetched(self.lambda_max) / fetched(formulation.lambda_unit)
-            status = xp.where(limit >= lambda_min, status, Status.INVALID_INPUT.value)
-            search = find_optimum(
-                problem, variables, begin_search(start, limit, limit, status), follow
-            )
-        found = search.status == Status.COMPLETE.value
-        status = xp.where(found, RUNNING, search.status)
-        cursor = Cursor.begin(search.positions, status, self.dtype, search.lam)
-        return Start(cursor, xp.where(found, limit, np.inf))
 
 
 @documented

@@ -1,7 +1,7 @@
 """The quantile process: the same method, with τ as the parameter."""
 
 from dataclasses import field
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -10,15 +10,13 @@ from .. import _inputs
 from .._docstrings import documented
 from .._families.penalised import Loss, Penalised
 from .._inputs import Data, DType, Number
-from .._paths.process import QuantileProcess
+from .._paths.quantile_process import QuantileProcess
 from .._simplex.problem.costs import Costs
-from .._simplex.start.homotopy import raised_to
-from .._simplex.start.search import Follow
+from .._simplex.start.kinks import FromBelow
 from .._solving.formulation import Formulation, Live
-from .._solving.model import Start
+from .._solving.model import Sizes
 from .._solving.solve import solve
 from .._solving.stops import Stops
-from .._xla.arrays import Scalar
 
 # At τ = 1 any fit above the data is optimal, so the first basis is found a little below.
 NEAR_ONE = 63 / 64
@@ -30,7 +28,7 @@ class AllQuantiles(Penalised):
     name = "quantile_process"
     path_type = QuantileProcess
     parameter = "τ"
-    is_general = True
+    never_settles = True
 
     def loss(self, live: Live) -> Loss:
         ones, valid = jnp.ones_like(self.y), (self.lam >= 0) & (self.lam < jnp.inf)
@@ -49,17 +47,8 @@ class AllQuantiles(Penalised):
         units = units._replace(lam=jnp.ones_like(units.lam))
         return fixed.replace(problem=fixed.problem.replace(costs=costs), units=units)
 
-    @property
-    def searches_for_start(self) -> bool:
-        return True
-
-    def start(
-        self, formulation: Formulation, live: Live, lambda_min: Scalar, follow: Follow
-    ) -> Start:
-        near: Any = self.dtype.type(NEAR_ONE)
-        problem, one = formulation.problem, near / near
-        cursor = self.search(formulation, live, follow).freed_at(near)
-        return Start(raised_to(problem, cursor, one, follow), 1)
+    def search(self, sizes: Sizes) -> FromBelow:
+        return FromBelow(sizes.get("m", 0), near=NEAR_ONE)
 
     def on(self, X: Data, y: Data, sample_weight: Data) -> Self:
         raise TypeError("A quantile process has one λ, so there is none to choose.")

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -13,9 +13,6 @@ from .._xla.host import is_traced, on_device
 from .._xla.meshes import with_automatic_sharding
 from .._xla.precision import device_has_float64, users_dtype, where_it_runs
 from .._xla.process import host_settings
-
-if TYPE_CHECKING:
-    from .solved import Solved
 
 Method = TypeVar("Method", bound=Callable[..., object])
 
@@ -34,7 +31,7 @@ def in_own_precision(method: Method) -> Method:
     """Decorate a function of a path, so that it runs in that path's dtype, where that runs."""
 
     @functools.wraps(method)
-    def wrapped(path: "Solved", *args: object, **kwargs: object) -> object:
+    def wrapped(path: Any, *args: object, **kwargs: object) -> object:
         dtype = getattr(path, "_dtype", "float32")  # the method refuses what is not a path
         with host_settings(), where_it_runs(dtype):
             if not _would_round(dtype):
@@ -55,7 +52,7 @@ def for_users(method: Method) -> Method:
     precise = in_own_precision(method)
 
     @functools.wraps(method)
-    def wrapped(path: "Solved", *args: object, **kwargs: object) -> object:
+    def wrapped(path: Any, *args: object, **kwargs: object) -> object:
         return exported(precise(path, *args, **kwargs), path._dtype)
 
     return cast(Method, wrapped)

@@ -50,7 +50,7 @@ def _coverage(path: Solved, lams: Levels) -> tuple[Covered, Covered]:
         limit = limit.min(axis=-1)
     below_top = lams <= limit[..., None] * (1 + rounding)
     # The solution of a general problem may go on changing for ever.
-    return above_end, below_top & (lams < np.inf) if path._model.is_general else below_top
+    return above_end, below_top & (lams < np.inf) if path._model.never_settles else below_top
 
 
 def _require_on_path(

@@ -68,6 +68,9 @@ class Clock:
     def remaining(self) -> float:
         return self.deadline - time.monotonic()
 
+    def is_over(self) -> bool:
+        return self.interrupt is not None or self.remaining() <= 0
+
     def finish(self) -> None:
         """Raise a Ctrl-C that was held back. If there is time, let no work outlive the call."""
         if self.interrupt is not None:

@@ -20,7 +20,7 @@ from .._xla.lanes import runs_in_step, schedule
 from .buffers import Buffers, Clock
 from .pivot.record import Cursor, Record
 from .problem.costs import Problem
-from .problem.lanes import Lanes
+from .problem.stack import Lanes
 from .run import rounds
 from .run.advance import advance
 from .run.loop import Goal
@@ -44,7 +44,7 @@ class Run(NamedTuple):
     capacity: int
 
 
-class Options(TypedDict):
+class Statics(TypedDict):
     """The static arguments of `advance`."""
 
     slots: int
@@ -71,7 +71,7 @@ def follow(
     shape, slots = cursor.status.shape, buffers.slots(buffers.capacity)
     indices = cast(Array, _indices(shape).reshape(*shape, len(shape)))
     goal = buffers.goal(lambda_min, buffers.capacity, buffers.max_pivots)
-    options = Options(slots=slots, size=buffers.pivots, schedule=schedule(), mesh=buffers.mesh)
+    options = Statics(slots=slots, size=buffers.pivots, schedule=schedule(), mesh=buffers.mesh)
     record = advance(problems, indices, cursor, goal, **options)
     return Run(record.rows[..., :-1, :], record.cursor, buffers.capacity)
 
@@ -123,7 +123,7 @@ class _Driver:
         if (shortcut := self._shortcut(slots)) is not None:
             shortcut.prepare(cursor, goal, slots)
         else:
-            advance.prepare(self.problems, indices, cursor, goal, **self._options(slots))
+            advance.prepare(self.problems, indices, cursor, goal, **self._statics(slots))
 
     def follow(self, clock: Clock, lambda_unit: Float[Array, "*#lanes"] | None) -> Run:
         # Against a deadline, the first call is short, to learn the pace.
@@ -184,7 +184,7 @@ class _Driver:
 
         def call(numbers: Numbers) -> tuple[Numbers, Record]:
             slots = buffers.slots(int(self.capacities[numbers[0]]))
-            options, shortcut = self._options(slots), self._shortcut(slots)
+            options, shortcut = self._statics(slots), self._shortcut(slots)
             work = WORK_PER_CALL * (SIFTED_WORK if shortcut is self.sifting else min(len(calls), 2))
             pivots = min(work / (lanes * buffers.work(slots)), affordable, options["size"])
             if shortcut is self.rounds and affordable:  # it divides a long call by itself
@@ -219,9 +219,9 @@ class _Driver:
             cursor = cursor.with_status(np.where(is_real, cursor.status, Status.COMPLETE))
         return self.indices[places], cursor, self.buffers.goal(lowest[places], capacity, pivots)  # type: ignore[arg-type,return-value]
 
-    def _options(self, slots: int) -> Options:
+    def _statics(self, slots: int) -> Statics:
         size = LANE_RECORD if self.shape else RECORD
-        return Options(slots=slots, size=size, schedule=self.schedule, mesh=self.buffers.mesh)
+        return Statics(slots=slots, size=size, schedule=self.schedule, mesh=self.buffers.mesh)
 
     def _take(self, records: list[tuple[Numbers, Record]]) -> None:
         """Keep a round's pivots, and set running again what only the limits of a call stopped."""

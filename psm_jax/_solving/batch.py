@@ -3,25 +3,26 @@
 Replicates, responses, folds and subsamples are all batches, and one problem is a batch of one.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Array, Shaped
 
 from .._programs import Program
+from .._simplex import routes
 from .._simplex.buffers import Buffers
 from .._simplex.run.advance import lane_bytes
 from .._simplex.working_set import sifting
 from .._xla.arrays import Tree
 from .._xla.cores import map_on_cores, memory_budget
 from .._xla.host import fetched
-from .._xla.lanes import Result, default_device, mapped_leaves, runs_in_step, vmap_apart
+from .._xla.lanes import Result, mapped_leaves, plans_for_accelerator, runs_in_step, vmap_apart
 from .._xla.transforms import Shape
 from . import size_classes
 from .formulation import Formulated, Formulation, Live
-from .groups import Arrays, Group, StackedGroup, formulate
+from .groups import Group, StackedGroup, formulate
 from .model import Model
 from .padding import Padding
 from .stops import Stops
@@ -29,6 +30,8 @@ from .stops import Stops
 # The lanes in one call of the loop. An accelerator has a narrow program too, for small batches.
 CPU_WIDTH, NARROW, WIDE = 16, 64, 1024
 CALLS_IN_STEP = 4  # a group has so many calls' worth of lanes, so that slow ones can be joined
+
+Arrays = dict[str, Shaped[Array, "..."]]
 
 
 class Batch:
@@ -39,8 +42,9 @@ class Batch:
         width: The lanes in one call of the loop. A lane is a model, or a column of an inverse.
     """
 
-    def __init__(self, model: Model, shape: Shape = ()) -> None:
+    def __init__(self, model: Model, shape: Shape = (), *, follows_paths: bool = True) -> None:
         """The arrays of `model` have the leading axes of `shape`, or ones that broadcast to it."""
+        self.follows_paths = follows_paths  # if not, each model has only a search to make
         self.model, self.shape, self.count = fetched(model), shape, math.prod(shape)
         axes, arrays = len(shape), self.model.arrays()
         self._own = {
@@ -60,7 +64,7 @@ class Batch:
 
     def _lay_out(self) -> None:
         model, sizes, budget = self.model, self.padding.sizes, memory_budget() // 4
-        columns, on_cpu = model.lane_count(sizes), default_device().platform == "cpu"
+        columns, on_cpu = model.lane_count(sizes), not plans_for_accelerator()
         width = CPU_WIDTH if on_cpu else NARROW if self.count * columns <= NARROW else WIDE
         is_joined = runs_in_step() and (on_cpu or self.count * columns > width)
         size = min(self.count - 1, 1) * (CALLS_IN_STEP if is_joined else 1) * width // columns
@@ -70,7 +74,7 @@ class Batch:
             own = (leaf for leaf in jax.tree.leaves(self._shared) if not leaf.shape[0])
             own_bytes = sum(leaf.dtype.itemsize * math.prod(leaf.shape[1:]) for leaf in own)
             each = max(own_bytes + _bytes([getattr(self._first, name) for name in self._own]), 1)
-            if 2 * each <= budget and not self._is_better_sifted(own_bytes):
+            if 2 * each <= budget and not self._is_better_alone(own_bytes):
                 self.size = _power_of_two(min(size, budget // each))
                 self._model_bytes, self.lane_bytes = each, own_bytes
         self.lane_bytes += lane_bytes(sum(model.shape(sizes)), self.slots(self.first_capacity))
@@ -78,8 +82,10 @@ class Batch:
             min(width, budget // self.lane_bytes, 2 * self.size * columns - 1)
         )
 
-    def _is_better_sifted(self, own_bytes: int) -> bool:
+    def _is_better_alone(self, own_bytes: int) -> bool:
         """A working set gains more than a stack, unless paths are short and share their matrix."""
+        if not self.follows_paths:  # only a single model's search can grow, and go in rounds
+            return routes.is_large_basis(self.model.rank(self.model.sizes))
         if not isinstance(self._shared, Formulation) or runs_in_step():
             return False
         problem, slots = self._shared.problem, self.slots(self.model.capacity())
@@ -145,12 +151,12 @@ class Batch:
 
         def group(formulation: Formulated) -> Group:
             if self.size == 1:
-                return Group(self._member(first), self.padding, formulation, numbers)
+                model = self._member(first)
+                return Group(model, self.padding, formulation, model.given_top, numbers)
             whole = jax.tree.map(lambda a, b: a if a.shape[0] else b, formulation, self._shared)
-            padded = functools.partial(self._padded, numbers, self.size)
-            return StackedGroup(
-                self.model, self.padding, whole, numbers, size=self.size, padded=padded
-            )
+            top = self.model.given_top
+            tops = None if top is None else np.broadcast_to(top, self.shape).ravel()[numbers]
+            return StackedGroup(self.model, self.padding, whole, tops, numbers, size=self.size)  # type: ignore[arg-type]
 
         if key in self._kept:
             return group(self._kept[key])

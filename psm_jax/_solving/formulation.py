@@ -14,10 +14,10 @@ from .._inputs import all_finite
 from .._simplex.problem.basis import Basis, Point
 from .._simplex.problem.certificate import Certificate, certify, total_cost, total_penalty
 from .._simplex.problem.costs import Positions, Problem
-from .._simplex.problem.lanes import LaneIndex, Lanes
 from .._simplex.problem.margins import rounded_onto_segment
 from .._simplex.problem.operators import Vector
 from .._simplex.problem.scaling import Units
+from .._simplex.problem.stack import LaneIndex, Lanes
 from .._simplex.status import RUNNING, Status, first_of
 from .._xla.arrays import Flag, Index, Scalar, dot
 from .._xla.host import numpy_for

@@ -2,34 +2,33 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float
 
 from .._programs import Program, hot
-from .._simplex import driver
+from .._simplex import driver, routes
 from .._simplex.buffers import Buffers, Clock
 from .._simplex.pivot.record import Cursor
 from .._simplex.problem.costs import Problem
-from .._simplex.problem.lanes import Lanes, One, Stack, member
-from .._simplex.run.advance import advance
+from .._simplex.problem.stack import Lanes, One, Stack, member
+from .._simplex.run.advance import advance, lane_bytes
 from .._simplex.run.loop import Goal
-from .._simplex.start.search import Follow
+from .._simplex.start.task import Task
 from .._simplex.status import Status
 from .._xla.arrays import Index, Scalar, Tree
-from .._xla.host import fetched, int32, without_gradient
-from .._xla.lanes import map_in_groups, runs_in_step
+from .._xla.cores import memory_budget
+from .._xla.host import fetched, int32, is_traced, numpy_for, without_gradient
+from .._xla.lanes import group_size, map_in_groups, runs_in_step
 from .formulation import Formulated, Formulation, Live
 from .model import Model
 from .padding import Padding
+from .size_classes import pivot_work
 
-Arrays = dict[str, Shaped[Array, "..."]]
 Found = TypeVar("Found")
-# A search of one model, such as that for its start. It gets its scaled `lambda_min`.
-Search = Callable[[Model, Formulation, Live, Scalar, Follow], Found]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,12 +38,14 @@ class Group:
     model: Model
     padding: Padding
     formulation: Formulated
+    tops: Float[Array, "*models"] | None  # the `lambda_max` that each model was given
     numbers: range = range(1)  # the places of its models in their batch
 
     @classmethod
     def in_trace(cls, model: Model) -> Self:
         padding = Padding.least(model)
-        return cls(model, padding, formulate(padding.model(model), padding.live(model)))
+        formulation = formulate(padding.model(model), padding.live(model))
+        return cls(model, padding, formulation, model.given_top)
 
     @property
     def index(self) -> int | slice:
@@ -59,27 +60,41 @@ class Group:
         """From leaves of the formulation, those of the models that are no padding, on the host."""
         return fetched(tree)
 
+    def for_engine(self) -> Self:
+        """Without the bulk, if no entry is huge. With only shapes at hand, that is the guess."""
+        formulation = self.formulation
+        if not isinstance(formulation, Formulation) or is_traced(formulation):
+            return self
+        problem = formulation.problem
+        if problem.bulk is None or problem.is_general:  # the latter's costs may be huge too
+            return self
+        is_known = not isinstance(problem.bulk.contrast, jax.ShapeDtypeStruct)
+        if is_known and routes.needs_bulk(np.asarray(self.real(problem.bulk.contrast))):
+            return self
+        formulation = formulation.replace(problem=problem.replace(bulk=None))
+        return dataclasses.replace(self, formulation=formulation)
+
     def prepare_search(self) -> Iterable[Problem]:
         """Start compiling the search for a start. The result has what it gives to the engine."""
-        assert isinstance(self.formulation, Formulation)
-        return self.model.prepare_start(self.formulation)
+        search, formulation = self.model.search(self.padding.sizes), self.formulation
+        if search is None:
+            return []
+        assert isinstance(formulation, Formulation)
+        return search.prepare(formulation.problem, has_long_path(self.model))
 
     def search(
-        self, search: Search[Found], lambda_min: Scalar, buffers: Buffers, clock: Clock
+        self, search: Callable[[Task], Found], lambda_min: Scalar, buffers: Buffers, clock: Clock
     ) -> Found:
         """What the `search` finds for each model. Its pivots are not recorded."""
-        model, formulation, lambda_min = without_gradient(
-            (self.model, self.formulation, lambda_min)
-        )
+        formulation, top, lambda_min = without_gradient((self.formulation, self.tops, lambda_min))
         assert isinstance(formulation, Formulation)
-        start, status = fetched((formulation.start, formulation.status))
 
-        def run(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
+        def follow(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
             return driver.follow(problem, cursor, lambda_min, buffers.unrecorded(), clock).cursor
 
-        follow = Follow(run, int32(buffers.max_capacity))
-        formulation = formulation.replace(start=start, status=status)
-        return fetched(search(model, formulation, self.padding.live(model), lambda_min, follow))
+        live = self.padding.live(self.model)
+        engine = follow, int32(buffers.max_capacity), has_long_path(self.model), clock.is_over
+        return fetched(search(_task(formulation, live, top, lambda_min, *engine)))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -87,7 +102,6 @@ class StackedGroup(Group):
     """Small models, filled up to a fixed `size`. The formulation has an axis, as in `Stack`."""
 
     size: int
-    padded: Callable[[], tuple[Model, Arrays]]  # what the models share, and stacks of the rest
 
     @property
     def index(self) -> slice:
@@ -106,20 +120,52 @@ class StackedGroup(Group):
         return []  # its search has an engine in its own program
 
     def search(
-        self, search: Search[Found], lambda_min: Float[Array, " k"], buffers: Buffers, clock: Clock
+        self,
+        search: Callable[[Task], Found],
+        lambda_min: Float[Array, " k"],
+        buffers: Buffers,
+        clock: Clock,
     ) -> Found:
-        ends, capacity = np.resize(lambda_min, self.size), buffers.max_capacity
+        tops, ends = jax.tree.map(lambda a: np.resize(a, self.size), (self.tops, lambda_min))
+        # A lane of a search cannot be given more slots later, so it has them all from the first.
+        capacity, variables = buffers.max_capacity, self.formulation.start.shape[-1]
+        slots, width = buffers.slots(capacity), buffers.width if runs_in_step() else 0
         found = _search_stack(
-            *self.padded(),
             self.formulation,
             self.padding.live(self.model),
-            buffers.unrecorded().goal(ends, capacity, 2**30),  # type: ignore[arg-type]
+            tops,
+            buffers.unrecorded().goal(ends, capacity, 2**30),
             np.arange(self.size) < len(self.numbers),  # type: ignore[arg-type]
             search=search,
-            slots=buffers.slots(capacity),
-            in_step=buffers.width if runs_in_step() else 0,
+            slots=slots,
+            is_long=has_long_path(self.model),
+            in_step=width and group_size(width, lane_bytes(variables, slots), memory_budget() // 4),
         )
         return self.real(found)
+
+
+def has_long_path(model: Model) -> bool:
+    sizes = model.sizes
+    work = pivot_work(model, sizes, min(model.rank(sizes), model.capacity()))
+    return routes.takes_long_steps(model.shape(sizes)[0], work)
+
+
+def _task(
+    formulation: Formulation, live: Live, top: Scalar | None, lambda_min: Scalar, *engine: Any
+) -> Task:
+    """The `top` and `lambda_min` are in the user's units."""
+    start, status, unit, top = fetched(
+        (formulation.start, formulation.status, formulation.lambda_unit, top)
+    )
+    first = Cursor.begin(start, if_valid(lambda_min, status), unit.dtype)
+    levels = None if top is None else top / unit, lambda_min / unit
+    return Task(formulation.problem, first, live.variables(len(start)), *levels, *engine)
+
+
+def if_valid(lambda_min: Scalar, status: Index) -> Index:
+    xp = numpy_for(lambda_min, status)
+    is_valid = xp.isfinite(lambda_min) & (lambda_min >= 0)
+    return xp.where(is_valid, status, Status.INVALID_INPUT.value)
 
 
 @Program
@@ -130,29 +176,29 @@ def formulate(model: Model, live: Live) -> Formulated:
 @Program
 @hot
 def _search_stack(
-    shared: Model,
-    own: Arrays,
     formulations: Formulated,
     live: Live,
+    tops: Float[Array, " models"] | None,
     goal: Goal,
     is_real: Bool[Array, " models"],
     *,
-    search: Search[Found],
+    search: Callable[[Task], Found],
     slots: int,
+    is_long: bool,
     in_step: int,
 ) -> Found:
     """So many models at a time run `in_step`, or if that is 0 they all run in turn."""
     schedule = "in_step" if in_step else "in_turn"
 
-    def run(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
+    def follow(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
         arguments = problem, jnp.zeros(0, jnp.int32), cursor, goal._replace(lambda_min=lambda_min)
         return advance(*arguments, slots=slots, size=0, schedule=schedule).cursor
 
     def one(place: Index) -> Found:
-        formulation, model = member(formulations, place), shared.replace(**member(own, place))
+        formulation, (top, end) = member((formulations, (tops, goal.lambda_min)), place)
         assert isinstance(formulation, Formulation)
         status = jnp.where(is_real[place], formulation.status, Status.INVALID_INPUT.value)
-        follow, end = Follow(run, goal.max_active), goal.lambda_min[place]
-        return search(model, formulation.replace(status=status), live, end, follow)
+        formulation = formulation.replace(status=status)
+        return search(_task(formulation, live, top, end, follow, goal.max_active, is_long))
 
     return map_in_groups(one, jnp.arange(len(is_real), dtype=jnp.int32), in_step)

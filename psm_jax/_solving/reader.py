@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._programs import Program
 from .._simplex.problem.certificate import Certificate
-from .._simplex.problem.lanes import LaneIndex, Lanes
+from .._simplex.problem.stack import LaneIndex, Lanes
 from .._simplex.run.advance import lane_bytes
 from .._xla.arrays import Index, Scalar
 from .._xla.cores import map_on_cores, memory_budget

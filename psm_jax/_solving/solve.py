@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Protocol, TypeVar, cast
+from typing import Protocol, TypeVar, cast
 
 import jax
 import numpy as np
@@ -22,15 +22,12 @@ from .formulation import Formulated
 from .groups import Group
 from .history import History
 from .messages import report_ending
-from .model import Model
+from .model import Model, Result
 from .padding import Padding
 from .solver import Solution, solve_batch, solve_group
 from .stops import Stops
 
-if TYPE_CHECKING:
-    from .._paths.path import Path
-
-AnyPath = TypeVar("AnyPath", bound="Path", covariant=True)
+AnyPath = TypeVar("AnyPath", bound=Result, covariant=True)
 
 
 class HasPath(Protocol[AnyPath]):
@@ -52,10 +49,10 @@ def solve(model: HasPath[AnyPath], stops: Stops) -> AnyPath:
 
 def plain_path(
     model: Model, stops: Stops, earlier: History | None = None, capacity: int = 0
-) -> "Path":
+) -> Result:
     """The path of one concrete model. It may go on from an `earlier` history of that `capacity`."""
     with plain_call(stops) as clock:
-        batch = Batch(model)
+        batch = _batch(model, (), stops)
         _, history, needed = solve_batch(batch, stops.end, batch.buffers(stops), clock, earlier)
         path = model.path_type.of(batch.model, history, max(needed, capacity), batch)
         extent = history.extent(model)
@@ -67,8 +64,15 @@ def plain_path(
 def solve_on_host(models: Model, shape: Shape, stops: Stops, can_grow: bool = True) -> Solution:
     """A concrete batch. Nothing warns or raises, and each lane has its status."""
     with plain_call(stops) as clock:
-        batch = Batch(models, shape)
+        batch = _batch(models, shape, stops)
         return solve_batch(batch, stops.end, batch.buffers(stops, can_grow=can_grow), clock)
+
+
+def _batch(models: Model, shape: Shape, stops: Stops) -> Batch:
+    """A path that starts at its end is only a fit. A general one still has its basis checked."""
+    top = models.given_top
+    is_fit = top is not None and not models.never_settles and np.all(top <= stops.end)
+    return Batch(models, shape, follows_paths=not is_fit)
 
 
 def is_transformed(model: Model, stops: Stops) -> bool:
@@ -96,7 +100,7 @@ def plain_call(stops: Stops) -> Iterator[Clock]:
         raise
 
 
-def _transformed_path(model: Model, stops: Stops) -> "Path":
+def _transformed_path(model: Model, stops: Stops) -> Result:
     """Solved on the host if the values are concrete, and otherwise in the user's own program."""
     padding, own = Padding.least(model), model
     capacity = stops.buffers(model, padding, can_grow=False).capacity
@@ -116,7 +120,7 @@ def _transformed_path(model: Model, stops: Stops) -> "Path":
         function = functools.partial(_traced, stops=static, schedule=schedule())
         own, formulation, history = with_automatic_sharding(function, own.anonymous(), stops.end)
         own = own.replace(feature_names=model.feature_names, classes=model.classes)
-        prepared = Group(own, padding, formulation)
+        prepared = Group(own, padding, formulation, own.given_top)
         return history
 
     # A history has no derivative, so under `grad` too its values are concrete.

@@ -9,16 +9,13 @@ from jaxtyping import Array, Float
 from .._simplex import driver
 from .._simplex.buffers import Buffers, Clock
 from .._simplex.pivot.record import Cursor
-from .._simplex.start.search import Follow
+from .._simplex.start.task import Start
 from .._simplex.status import Status, is_ray
-from .._xla.arrays import Index, Scalar
 from .._xla.host import numpy_for, without_gradient
 from . import reader
 from .batch import Batch
-from .formulation import Formulation, Live
-from .groups import Group
+from .groups import Group, if_valid
 from .history import History
-from .model import Model, Start
 
 
 class Solution(NamedTuple):
@@ -42,7 +39,7 @@ def solve_batch(
     model, ends = batch.model, np.broadcast_to(lambda_min, batch.shape).ravel()
 
     def prepare(shapes: Group) -> None:
-        compile_ahead(shapes, buffers, model.follows_path(lambda_min))
+        compile_ahead(shapes, buffers, batch.follows_paths)
         if is_read:
             clock.pending.append(reader.prepare(batch, shapes, buffers.max_capacity))
 
@@ -66,6 +63,7 @@ def solve_group(
     earlier: History | None = None,
 ) -> tuple[History, int]:
     """The history of a group, traced or not, and the capacity that it needs."""
+    group = group.for_engine()
     model, padding, formulation = group.model, group.padding, without_gradient(group.formulation)
     parts = formulation.start, formulation.status, formulation.lambda_unit
     (positions, status, unit), lambda_min = group.real(parts), without_gradient(lambda_min)
@@ -75,10 +73,11 @@ def solve_group(
         unit, lambda_min = (a[:, None] if a.ndim else a for a in (unit, lambda_min))
     if earlier is not None:
         start = Start(earlier.resumed(lambda_min, unit, padding))
-    elif model.searches_for_start:
-        start = group.search(_start, lambda_min / unit, buffers, clock)
+    elif (search := model.search(padding.sizes)) is not None:
+        cursor, limit = group.search(search, lambda_min, buffers, clock)
+        start = Start(cursor, limit + numpy_for(cursor).zeros_like(cursor.lam))
     else:
-        start = Start(Cursor.begin(positions, _if_valid(lambda_min, status), model.dtype))
+        start = Start(Cursor.begin(positions, if_valid(lambda_min, status), model.dtype))
     problems = group.lanes(formulation.problems)
     run = driver.follow(problems, start.cursor, lambda_min / unit, buffers, clock, unit)
     history = History.of(start, run, unit, padding)
@@ -90,24 +89,11 @@ def solve_group(
     return without_gradient(history.trimmed()), run.capacity
 
 
-def compile_ahead(shapes: Group, buffers: Buffers, follows_path: bool = False) -> None:
+def compile_ahead(shapes: Group, buffers: Buffers, follows_paths: bool) -> None:
     """Start compiling the engines for a group whose formulation has only its shapes."""
+    shapes = shapes.for_engine()
     prepare = functools.partial(driver.prepare, dtype=shapes.model.dtype, buffers=buffers)
-    for problem in shapes.prepare_search() if shapes.model.searches_for_start else []:
+    for problem in shapes.prepare_search():
         prepare(problem, problem.costs.is_box.shape)
-    if follows_path:
+    if follows_paths:
         prepare(shapes.lanes(shapes.formulation.problems), shapes.formulation.start.shape)
-
-
-def _if_valid(lambda_min: Scalar, status: Index) -> Index:
-    xp = numpy_for(lambda_min, status)
-    valid = xp.isfinite(lambda_min) & (lambda_min >= 0)
-    return xp.where(valid, status, Status.INVALID_INPUT.value)
-
-
-def _start(
-    model: Model, formulation: Formulation, live: Live, lambda_min: Scalar, follow: Follow
-) -> Start:
-    formulation = formulation.replace(status=_if_valid(lambda_min, formulation.status))
-    cursor, limit = model.start(formulation, live, lambda_min, follow)
-    return Start(cursor, limit + numpy_for(cursor).zeros_like(cursor.lam))

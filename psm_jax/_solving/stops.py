@@ -59,7 +59,7 @@ class Stops(NamedTuple):
         end, max_nonzeros = self.lambda_min, self.max_nonzeros
         if end is None:
             end, max_nonzeros = np.zeros(()), max_nonzeros or model.nonzeros_by_default()
-        nonzeros = 0 if model.is_general else min(max_nonzeros or 0, model.rank(model.sizes))
+        nonzeros = 0 if model.never_settles else min(max_nonzeros or 0, model.rank(model.sizes))
         _limits.refuse_above(nonzeros, _limits.MAX_NONZEROS, "nonzeros", "Lower max_nonzeros.")
         pivots = (self.max_pivots or 0) * model.lane_count(model.sizes)
         _limits.refuse_above(pivots, _limits.MAX_PIVOTS, "pivots", "Lower max_pivots.")
@@ -69,7 +69,7 @@ class Stops(NamedTuple):
         """Unless they `can_grow`, the buffers have from the first the sizes of a trace."""
         sizes, padded = model.sizes, padding.sizes
         rank, most = model.rank(sizes), _limits.MAX_PIVOTS // model.lane_count(sizes)
-        if self.max_nonzeros is None or model.is_general:
+        if self.max_nonzeros is None or model.never_settles:
             capacity = min(rank, model.capacity(can_grow))
             max_capacity = min(rank, _limits.MAX_NONZEROS) if can_grow else capacity
         else:

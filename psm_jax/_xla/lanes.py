@@ -14,14 +14,19 @@ from jaxtyping import Array, Bool, PyTree
 from .process import refuse_forked_process
 
 Result = TypeVar("Result")
-SCHEDULES = ("auto", "in_turn", "in_step")
+SCHEDULES = ("auto", "in_turn", "in_step", "accelerator")
 
 
 def schedule() -> str:
     name = os.environ.get("PSM_JAX_SCHEDULE", "auto")
     if name not in SCHEDULES:
         raise ValueError(f"PSM_JAX_SCHEDULE must be one of {SCHEDULES}, not {name!r}.")
-    return name
+    return "in_step" if name == "accelerator" else name
+
+
+def plans_for_accelerator() -> bool:
+    """Whether calls take an accelerator's widths and routes. A CPU can, so that tests run them."""
+    return os.environ.get("PSM_JAX_SCHEDULE") == "accelerator" or default_device().platform != "cpu"
 
 
 def by_schedule(name: str, in_turn: Callable[[], Result], in_step: Callable[[], Result]) -> Result:

@@ -26,6 +26,7 @@ from .._families.ridge import Ridged
 from .._families.statistical import StatisticalModel
 from .._inputs import Data, Seed
 from .._paths.path import Path
+from .._solving.fits import Changes
 from .._warnings import warn
 from ..selection._choice import Choice
 from ..selection._criteria import least_bic, path_for_bic
@@ -34,7 +35,7 @@ from ..selection._folds import Splits, Splitter, fold_weights, joint_fold_weight
 from ..selection._scoring import Scoring
 from ..selection._stars import last_stable
 from ..selection._study import Study
-from ._fits import Changes, FitAt, Unsolved, fit_at, fits_at, kept, solved
+from ._fits import FitAt, Unsolved, fitted_at, kept, solved
 
 EBIC_GAMMA = 0.5
 
@@ -140,7 +141,7 @@ class PathEstimator(BaseEstimator):
             if isinstance(self.alpha, numbers.Real):
                 lam = float(_inputs.scalar("alpha", self.alpha)) * per_sample
                 _warn_if_wide(type(self).__name__, model)
-                fits = fits_at(study, lam, changes) if changes else [fit_at(study, lam)]
+                fits = fitted_at(study, lam, changes or {})
                 found: list[tuple[FitAt, Choice | None]] = [(fit, None) for fit in fits]
             else:
                 found = [*self._by_rule(study, folds, changes or {})]

@@ -18,11 +18,11 @@ from .._models.lpd import lpd_path
 from .._models.quantile import quantile_path
 from .._models.svm import svm_path
 from .._paths.path import Path
+from .._solving.fits import Changes
 from ..selection._folds import Splitter
 from ..selection._scoring import Scoring
 from ._base import Fitted, PathEstimator, dense
 from ._docstrings import documented
-from ._fits import Changes
 
 
 class _Linear(PathEstimator):

@@ -10,18 +10,17 @@ from jaxtyping import Float
 from .. import _inputs
 from .._docstrings import documented
 from .._families.statistical import Fit, RowWeights, StatisticalModel
-from .._families.stepping import is_quicker_than_path, stepped_fits
 from .._inputs import DType
 from .._paths.path import Path
-from .._simplex.buffers import Clock
+from .._simplex import routes
 from .._simplex.status import Status
+from .._solving.fits import fits_at, goes_straight
 from .._solving.messages import advice_for
-from .._solving.resamples import map_paths
 from .._solving.solve import plain_call
 from .._warnings import warn
-from .._xla.cores import map_on_cores, memory_budget
 from ._choice import Choice, Curve, least, warn_at_ends
 from ._folds import Splitter, fold_weights
+from ._resamples import map_paths
 from ._scoring import HeldOutLoss, Scoring
 from ._study import Study, fits
 
@@ -198,15 +197,16 @@ def _score_folds(
         reached = (lams >= end * (1 - 4 * np.finfo(end.dtype).eps)) & np.isfinite(end)
         return scores(fold, fits(path, lams[reached])), int(path.status)
 
-    def by_steps(fold: int) -> Curve:
+    def by_fits(fold: int) -> Curve:
         own, lams = training(fold)
-        return scores(fold, stepped_fits(own.scaled(), lams, clock))  # type: ignore[arg-type]
+        coefs, intercepts, is_found = fits_at(own.scaled(), lams, {})
+        return np.where(is_found, scores(fold, map(Fit, coefs, intercepts.tolist())), np.nan)
 
-    is_complete, clock = int(path.status) == Status.COMPLETE, Clock()
-    if is_complete and is_quicker_than_path(study.model, len(grid), int(path.num_pivots)):
-        most = memory_budget() // study.model.working_bytes
-        stepped = np.array(map_on_cores(by_steps, range(len(folds)), most, clock.abandon))
-        if not np.isnan(stepped).any():
-            return stepped, np.full(len(folds), Status.COMPLETE)
-    curves, statuses = zip(*map_paths(along_path, problem, len(folds), path._capacity), strict=True)
-    return np.array(curves), np.array(statuses)
+    model, is_complete = study.model, int(path.status) == Status.COMPLETE
+    is_quicker = routes.fits_beat_path(model.shape(model.sizes)[0], len(grid), int(path.num_pivots))
+    if is_complete and is_quicker and goes_straight(model):
+        curves = np.array(list(map(by_fits, range(len(folds)))))
+        if not np.isnan(curves).any():
+            return curves, np.full(len(folds), Status.COMPLETE)
+    walked, statuses = zip(*map_paths(along_path, problem, len(folds), path._capacity), strict=True)
+    return np.array(walked), np.array(statuses)

@@ -13,10 +13,10 @@ from .._families.statistical import RowWeights, StatisticalModel
 from .._inputs import DType
 from .._paths.path import Path
 from .._simplex.status import Status
-from .._solving.resamples import map_paths
 from .._solving.solve import plain_call
 from .._warnings import warn
 from ._choice import Choice
+from ._resamples import map_paths
 from ._study import Study, fits
 
 RATIO = 0.9  # each λ of the first scan is this share of the one before

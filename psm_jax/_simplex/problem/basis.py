@@ -17,13 +17,14 @@ from ..._xla.compensated import Split, split_sum
 from ..._xla.inversion import SMALL, inverted
 from ..._xla.lanes import Result, any_lane, when
 from ..._xla.precision import unless_on_tpu
+from .. import routes
 from ..tolerances import tolerances
 from .costs import Costs, Positions, Problem, pinned
 from .operators import Dense, Indices, Term, Vector
+from .operators.terms import taken
 
 EMPTY = 2**30  # the index held by a free slot
 REFINEMENTS = 3
-LARGE = 512  # from so many slots on, a reinversion takes as long as a hundred pivots
 
 
 class Point(NamedTuple):
@@ -147,16 +148,19 @@ class Basis(NamedTuple):
         operator, d = problem.operator, problem.operator.shape[1]
         rest = [_whole(-fixed.value[d:])] if problem.dual_moves else []
         wanted = fixed.take(self.columns)
+        # The basic rows' part takes a pass over M, and is the same in every refinement.
+        pull = operator.transposed_times(*rest) if rest else jnp.zeros(d, wanted.base.dtype)
 
         def misfit(u: Vector) -> Vector:
-            terms = (self.rows, u), *rest
-            if not problem.is_compensated:
-                return wanted.value - operator.transposed_times(*terms, at=self.columns)
-            return wanted.split.minus(operator.split_transposed_times(*terms, at=self.columns))
+            if problem.is_compensated:
+                terms = (self.rows, u), *rest
+                return wanted.split.minus(operator.split_transposed_times(*terms, at=self.columns))
+            own = operator.transposed_times((self.rows, u), at=self.columns)
+            return wanted.value - taken(pull, self.columns) - own
 
         u = refined(lambda u: dot(misfit(u), self.inverse), wanted.base)
         rows = fixed.value[d:].at[self.rows].set(-u, mode="drop")
-        duals = jnp.concatenate([operator.transposed_times((self.rows, u), *rest), rows])
+        duals = jnp.concatenate([pull + operator.transposed_times((self.rows, u)), rows])
 
         def again() -> Vector:
             assert isinstance(operator, Dense)
@@ -188,7 +192,7 @@ def with_basis(
     def at(size: int) -> Callable[[], Result]:
         return lambda: use(Basis.factored(problem, positions, size))
 
-    if capacity < LARGE:
+    if not routes.is_large_basis(capacity):
         return at(capacity)()
     active = jnp.sum(problem.costs.is_basic(positions)[: problem.operator.shape[1]], dtype="int32")
     return jax.lax.cond(any_lane(active > capacity // 4), at(capacity), at(capacity // 4))

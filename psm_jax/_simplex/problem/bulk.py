@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._xla.arrays import Flag, Scalar, largest
-from ..._xla.kernels import reduced
+from ..._xla.arrays import Flag, Scalar, dot, largest
+from .operators import Dense, Vector
 
 DEVIATIONS = 6  # The bulk reaches so many deviations above the mean of its smaller exponents,
 LEAST_REACH = 6  # and at least so many powers of two.
@@ -32,30 +32,39 @@ class Bulk(NamedTuple):
     floors: Float[Array, " variables"]  # the least size of a column's dual, and of a row's value
     primal: Scalar  # in these units, the least size of the whole solution
     dual: Scalar  # and that of its duals
+    contrast: Scalar  # the most that an entry, a weight or a target is above the ordinary ones
 
     @classmethod
     def of(
         cls,
-        matrix: Float[Array, "rows columns"],
+        operator: Dense,
         row_floors: Float[Array, " rows"],
         column_floors: Float[Array, " columns"],
         weights: Float[Array, " rows"] | float = 1.0,
+        ordinary: Float[Array, " columns"] | None = None,
     ) -> Self:
-        """For a `matrix` with no entry above 1, and its rows' `weights` over ordinary ones."""
-        matrix, row_floors, column_floors, weights = jax.lax.stop_gradient(
-            (matrix, row_floors, column_floors, weights)
+        """For a matrix with no entry above 1, and its rows' `weights` over ordinary ones.
+
+        The largest `ordinary` entry of each column may be known already.
+        """
+        operator, row_floors, column_floors, weights, ordinary = jax.lax.stop_gradient(
+            (operator, row_floors, column_floors, weights, ordinary)
         )
-        ordinary = largest_ordinary(matrix, empty=0)
+        matrix = operator.matrix
+        ordinary = largest_ordinary(matrix, empty=0) if ordinary is None else ordinary
         columns = 1 / jnp.where(ordinary > 0, ordinary, 1)
         rows = jnp.maximum(largest(matrix * columns[None, :], axis=1), 1)
         heaviness = rows * weights
         shares = jnp.where(heaviness > HEAVY, 1 / heaviness, 1)
+        least = jnp.min(jnp.append(row_floors, jnp.where(ordinary > 0, column_floors, 1)))
+        sizes = jnp.concatenate([columns, heaviness, operator.offset, 1 / least[None]])
         return cls(
             jnp.concatenate([columns, rows]),
             jnp.concatenate([jnp.ones_like(columns), shares]),
             jnp.concatenate([column_floors, row_floors]),
             jnp.min(row_floors),
             jnp.min(jnp.where(ordinary > 0, column_floors * columns, 1)),
+            largest(sizes),
         )
 
     @property
@@ -78,19 +87,19 @@ def largest_ordinary(values: Float[Array, "size ..."], empty: float = 1) -> Floa
 
     If all the values are zero, the result is `empty`.
     """
-    low = _Cluster.lowest(values)
-    is_bulk = low.is_compact & (2 * low.members > low.present)
-    return jnp.where(is_bulk, low.top, jnp.where(low.present > 0, low.peak, empty))
+    return _Cluster.lowest(values).largest_ordinary(empty)
 
 
-def least_ordinary(X: Float[Array, "rows columns"]) -> Float[Array, " columns"]:
-    """For each column of data under one penalty, the size of the entries that must not be lost.
+def ordinary_range(X: Float[Array, "rows columns"]) -> tuple[Vector, Vector]:
+    """For each column of data under one penalty, its least and its largest ordinary size.
 
-    A kernel's entries tail off to nothing, and are negligible beside those that all columns have.
+    The former is that of the entries that must not be lost. A kernel's tail off to nothing, and
+    are negligible beside those that all columns have.
     """
     low, rows = _Cluster.lowest(X), largest_ordinary(largest(jax.lax.stop_gradient(X), axis=1))
     common = jnp.minimum(jnp.min(jnp.where(low.present > 0, low.peak, jnp.inf)), rows)
-    return jnp.where(low.is_compact & (low.members >= FEWEST), low.top, common)
+    least = jnp.where(low.is_compact & (low.members >= FEWEST), low.top, common)
+    return least, low.largest_ordinary(empty=0)
 
 
 class _Cluster(NamedTuple):
@@ -108,18 +117,25 @@ class _Cluster(NamedTuple):
         sizes = jnp.abs(jax.lax.stop_gradient(values))
         info = jnp.finfo(sizes.dtype)
         bits = jax.lax.bitcast_convert_type(sizes, jnp.dtype(f"int{info.bits}"))
-        exponents = (bits >> info.nmant).astype(jnp.int32).astype(sizes.dtype)
-        is_there = (exponents > 0).astype(sizes.dtype)
-        peak, present, total = reduced([sizes], [is_there, exponents])
-        middle = total / jnp.maximum(present, 1)
+        exponents = (bits >> info.nmant).astype(jnp.float32)
+        is_there = exponents > 0
 
-        is_low = jnp.where(exponents <= middle[None] + 0.5, is_there, 0)
-        depths = is_low * (middle[None] - exponents)
-        count, total, squares = reduced([], [is_low, depths, depths**2])
-        depth = total / jnp.maximum(count, 1)
-        deviation = jnp.sqrt(jnp.maximum(squares / jnp.maximum(count, 1) - depth**2, 0))
+        def total(terms: Array) -> Array:
+            """As a product, which is several times quicker than a sum down the columns."""
+            return dot(jnp.ones(len(terms), jnp.float32), terms.astype(jnp.float32))
+
+        present = total(is_there)
+        middle = total(exponents) / jnp.maximum(present, 1)
+        is_low = is_there & (exponents <= middle[None] + 0.5)
+        depths, count = jnp.where(is_low, middle[None] - exponents, 0), total(is_low)
+        depth, squares = (total(terms) / jnp.maximum(count, 1) for terms in (depths, depths**2))
+        deviation = jnp.sqrt(jnp.maximum(squares - depth**2, 0))
 
         reach = middle - depth + jnp.maximum(DEVIATIONS * deviation, LEAST_REACH)
-        is_within = jnp.where(exponents <= reach[None], is_there, 0)
-        top, count = reduced([is_within * sizes], [is_within])
-        return cls(top, count, deviation <= MOST_DEVIATION, peak, present)
+        is_within = is_there & (exponents <= reach[None])
+        top, peak = (largest(each, axis=0) for each in (jnp.where(is_within, sizes, 0), sizes))
+        return cls(top, total(is_within), deviation <= MOST_DEVIATION, peak, present)
+
+    def largest_ordinary(self, empty: float) -> Float[Array, "..."]:
+        is_bulk = self.is_compact & (2 * self.members > self.present)
+        return jnp.where(is_bulk, self.top, jnp.where(self.present > 0, self.peak, empty))

@@ -25,8 +25,8 @@ from ..._xla.arrays import Flag, Index, Scalar, entry, finite
 from ..._xla.struct import STATIC, Struct
 from ..tolerances import tolerances
 from .bulk import Bulk
-from .lanes import LaneIndex
 from .operators import Operator
+from .stack import LaneIndex
 
 Positions = Int8[Array, " variables"]
 Flags = Bool[Array, " variables"]

@@ -15,7 +15,7 @@ from .basis import Basis
 from .costs import Problem
 from .operators import Dense, Vector
 
-Sizes = Float[Array, " variables"]
+TermSizes = Float[Array, " variables"]
 
 
 def norm(values: Vector) -> Scalar:
@@ -24,7 +24,7 @@ def norm(values: Vector) -> Scalar:
     return jnp.minimum(jnp.sqrt(squares), total)
 
 
-def of_values(problem: Problem, values: Vector, basis: Basis | None = None) -> Sizes | None:
+def of_values(problem: Problem, values: Vector, basis: Basis | None = None) -> TermSizes | None:
     """The tighter of those two bounds. With a `basis`, x has the error of solving for it."""
     bulk, operator, d = problem.bulk, problem.operator, problem.operator.shape[1]
     if bulk is None:
@@ -44,7 +44,7 @@ def of_values(problem: Problem, values: Vector, basis: Basis | None = None) -> S
     return jnp.minimum(own, in_bulk + jnp.abs(values) + jnp.pad(bulk.floors[d:], (d, 0)))
 
 
-def of_duals(problem: Problem, duals: Vector, basis: Basis | None = None) -> Sizes | None:
+def of_duals(problem: Problem, duals: Vector, basis: Basis | None = None) -> TermSizes | None:
     """The same for the duals, where it is those of the tight rows that are solved for."""
     bulk, operator, d = problem.bulk, problem.operator, problem.operator.shape[1]
     if bulk is None:

@@ -11,7 +11,7 @@ from ..._xla.arrays import Scalar
 from ..._xla.lanes import group_size, map_over_devices, scheduled
 from ..pivot.record import Cursor, Record
 from ..problem.costs import Problem
-from ..problem.lanes import LaneIndex, Lanes
+from ..problem.stack import LaneIndex, Lanes
 from .loop import Goal, run
 
 

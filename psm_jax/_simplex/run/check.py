@@ -11,7 +11,7 @@ from ..pivot.dictionary import Pair
 from ..problem.basis import EMPTY, Basis, Point
 from ..problem.costs import Flags, Problem
 from ..problem.operators import Vector
-from ..problem.sizes import Sizes, norm
+from ..problem.sizes import TermSizes, norm
 from ..tolerances import tolerances
 
 # How much the price of a row's bound counts towards the size of the objective. Without any,
@@ -27,15 +27,17 @@ TOP = 2**-10  # a scaled λ that is still near the first knot, which is about 1
 PerVariable = Float[Array, "#variables"]
 
 
-class Side(NamedTuple):
+class Magnitude(NamedTuple):
     """Rounding error in a row grows with x, and in a column's dual with the rows' duals z."""
 
     norm: Scalar  # of x, or of z
     common: Scalar  # a bound on the terms of every variable
-    own: Sizes | None  # another for each one, if the problem has a bulk
+    own: TermSizes | None  # another for each one, if the problem has a bulk
 
     @classmethod
-    def primal(cls, problem: Problem, is_basic: Flags, values: Vector, own: Sizes | None) -> Self:
+    def primal(
+        cls, problem: Problem, is_basic: Flags, values: Vector, own: TermSizes | None
+    ) -> Self:
         d = problem.operator.shape[1]
         x, (offset,) = (
             norm(values[:d]),
@@ -44,7 +46,7 @@ class Side(NamedTuple):
         return cls(x, jnp.maximum(x + offset, problem.floors.primal), own)
 
     @classmethod
-    def dual(cls, problem: Problem, duals: Vector, own: Sizes | None) -> Self:
+    def dual(cls, problem: Problem, duals: Vector, own: TermSizes | None) -> Self:
         z = norm(duals[problem.operator.shape[1] :])
         return cls(z, jnp.maximum(z, problem.floors.dual), own)
 
@@ -70,7 +72,7 @@ def is_optimal(
     point: Point,
     slack: Pair,
     errors: Point,
-    sides: tuple[Side, Side],
+    sides: tuple[Magnitude, Magnitude],
     relaxation: Scalar,
     is_final: Flag | bool,
 ) -> Flag:
@@ -157,7 +159,7 @@ def _hidden_price(
 
 
 def _are_duals_resolved(
-    problem: Problem, is_basic: Flags, duals: Vector, slack: Pair, errors: Vector, dual: Side
+    problem: Problem, is_basic: Flags, duals: Vector, slack: Pair, errors: Vector, dual: Magnitude
 ) -> Flag:
     """Heavy rows can fill the objective, while their rounding drowns the say of all the others.
 

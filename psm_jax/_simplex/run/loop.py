@@ -10,12 +10,13 @@ from ..._xla.arrays import Flag, Index, Scalar, finite, select
 from ..._xla.kernels import Packed, pack, with_scalars_fused
 from ..._xla.lanes import any_lane, by_schedule
 from ..._xla.meshes import varying
+from .. import routes
 from ..pivot.dictionary import Dictionary
 from ..pivot.record import Cursor, Record
 from ..pivot.safeguards import Limits
 from ..pivot.step import step
 from ..pivot.tableaux import Reduced
-from ..problem.basis import LARGE, Basis, with_basis
+from ..problem.basis import Basis, with_basis
 from ..problem.costs import Problem
 from ..status import PAUSED, RUNNING, Status, first_of
 from ..tolerances import MAX_RELAXATIONS, Tolerances, tolerances
@@ -219,7 +220,7 @@ def finished(problem: Problem, start: Cursor, goal: Goal, end: State) -> Record:
 def _tolerances(problem: Problem, slots: int) -> Tolerances:
     """A large full tableau takes a hundred pivots' time to rebuild, so that is done less often."""
     tol = tolerances(problem.operator.offset.dtype)
-    is_costly = problem.is_general and slots >= LARGE
+    is_costly = problem.is_general and routes.is_large_basis(slots)
     return tol._replace(update_limit=tol.update_limit * (4 if is_costly else 1))
 
 

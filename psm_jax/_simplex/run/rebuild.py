@@ -15,7 +15,7 @@ from ..problem.bulk import HEAVY
 from ..problem.costs import Problem, pinned
 from ..problem.margins import margins
 from ..problem.operators import Vector
-from ..problem.sizes import Sizes
+from ..problem.sizes import TermSizes
 from ..tolerances import tolerances
 from . import check
 
@@ -29,7 +29,7 @@ class Rebuilt(NamedTuple):
     cursor: Cursor
     passes: Flag  # whether the basis passes the check
     objective: Scalar | None  # at a fixed λ, up to a constant
-    own_tolerances: tuple[Sizes, Sizes] | None = None  # these three are as in `Limits`
+    own_tolerances: tuple[TermSizes, TermSizes] | None = None  # these three are as in `Limits`
     scalings: tuple[Scalings, Scalings] = (), ()
     longest_step: Scalar | None = None
 
@@ -55,11 +55,11 @@ def rebuild(
         else Reduced.of(problem, basis, keeps_data)
     )
     is_basic, values = costs.is_basic(positions), basis.values(problem, positions, lam)
-    x = check.Side.primal(problem, is_basic, values, sizes.of_values(problem, values, basis))
+    x = check.Magnitude.primal(problem, is_basic, values, sizes.of_values(problem, values, basis))
     if problem.is_fixed:  # any basis is feasible, once each variable is on its own side
         positions = costs.sides_of(values, positions, (tol.slack * tol.violation) ** 0.5 * x.sizes)
     pins, duals = pinned(costs.at(lam), positions), basis.duals(problem, positions, lam)
-    z = check.Side.dual(problem, duals, sizes.of_duals(problem, duals, basis))
+    z = check.Magnitude.dual(problem, duals, sizes.of_duals(problem, duals, basis))
     point, rates = Point(values, duals), basis.rates(problem, positions)
     slack, rate = found = margins(problem, positions, lam, point, rates)
     primal_tie = relaxation * tol.slack

@@ -9,10 +9,10 @@ from typing import cast
 from ..._programs import Program, hot
 from ..._xla.arrays import Index
 from ..._xla.host import fetched, int32
+from .. import routes
 from ..pivot.record import Cursor, Record
-from ..problem.basis import LARGE
 from ..problem.costs import Problem
-from ..problem.lanes import Lanes
+from ..problem.stack import Lanes
 from ..status import RUNNING
 from . import loop
 from .loop import Goal, Round, State
@@ -21,7 +21,7 @@ FEWEST_PIVOTS = 16  # in one piece
 
 
 def has_large_basis(problem: object, slots: int) -> bool:
-    return isinstance(problem, Problem) and slots >= LARGE
+    return isinstance(problem, Problem) and routes.is_large_basis(slots)
 
 
 class Rounds:

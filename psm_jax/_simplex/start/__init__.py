@@ -1,1 +1,1 @@
-"""The search for a first optimal basis of a general problem."""
+"""The optimum at fixed costs, and the searches for the basis from which a path starts."""

@@ -11,28 +11,28 @@ from ..._xla.host import numpy_for
 from ..pivot.record import Cursor
 from ..problem.costs import Costs, Positions, Problem
 from ..status import RUNNING, Status
-from .search import Follow
+from .task import Task
 
 
-def optimum_at(problem: Problem, cursor: Cursor, lam: Scalar, follow: Follow) -> Cursor:
+def freed_at(task: Task, cursor: Cursor, lam: Scalar) -> Cursor:
     """From a basis that is optimal while its other columns are held at zero, free them.
 
     λ may be infinite if it multiplies the slopes of columns alone.
     """
-    freeing, zero = _freeing(problem, cursor.positions, lam)
-    return restarted(follow(freeing, cursor, zero), lam)
+    freeing, zero = _freeing(task.problem, cursor.positions, lam)
+    return restarted(task.follow(freeing, cursor, zero), lam)
 
 
-def raised_to(problem: Problem, cursor: Cursor, top: Scalar, follow: Follow) -> Cursor:
+def raised_to(task: Task, cursor: Cursor, top: Scalar) -> Cursor:
     """From an optimum at the cursor's λ, the basis that is optimal just below `top`."""
-    reflected, zero = _reflected(problem, top)
-    return restarted(follow(reflected, cursor._replace(lam=top - cursor.lam), zero), top)
+    reflected, zero = _reflected(task.problem, top)
+    return restarted(task.follow(reflected, cursor._replace(lam=top - cursor.lam), zero), top)
 
 
-def raised_to_infinity(problem: Problem, cursor: Cursor, lam: Scalar, follow: Follow) -> Cursor:
+def raised_to_infinity(task: Task, cursor: Cursor, lam: Scalar) -> Cursor:
     """From an optimum at `lam`, a basis that is optimal from the result's λ on."""
-    xp, (inverted, zero) = numpy_for(cursor, lam), _inverted(problem, lam)
-    reached = follow(inverted, cursor._replace(lam=cursor.lam / lam), zero)
+    xp, (inverted, zero) = numpy_for(cursor, lam), _inverted(task.problem, lam)
+    reached = task.follow(inverted, cursor._replace(lam=cursor.lam / lam), zero)
     return restarted(reached, lam / xp.where(reached.pivots > 0, reached.knot / 2, 1))
 
 

@@ -1,8 +1,8 @@
 """Where a path of kinks starts: at its top, or at a given λ."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -12,88 +12,111 @@ from ..._programs import Program
 from ..._xla.arrays import Index, Scalar
 from ..._xla.host import fetched, is_traced, numpy_for
 from ..._xla.lanes import with_lapack
+from .. import routes
 from ..pivot.record import Cursor
 from ..problem.costs import Positions, Problem
 from ..problem.operators import Dense
-from ..status import Status, is_dead_end
+from ..status import RUNNING, Status, is_dead_end
 from ..tolerances import tolerances
-from . import homotopy
-from .fixed import optimum_by_long_steps
-from .search import Follow
+from . import homotopy, optimum
+from .task import Search, Start, Task
 
 
-class KinkSearch(NamedTuple):
-    """Its results are cursors with no pivots, whose status says if the search has failed.
+@dataclasses.dataclass(frozen=True)
+class Kinks(Search):
+    """The first basis has θ = 0, and is optimal while its other columns are held there."""
 
-    The `first` basis has θ = 0, and is optimal while its other columns are held there.
-    """
+    penalty_rows: int = 0  # the last rows, which are those of a penalty matrix D
+    has_free_part: bool = False  # whether some direction of θ is not penalised
+    has_signs: bool = False
+    is_warm: bool = False  # if so, the first basis is instead the optimum of a similar problem
 
-    problem: Problem
-    first: Cursor
-    follow: Follow
-    takes_long_steps: bool
-    penalty_rows: int  # the last rows, which are those of a penalty matrix D
-    large: Scalar  # a λ at which Dθ is likely to be nearly zero
-    has_free_part: bool  # whether some direction of θ is not penalised
-    has_signs: bool
-
-    def optimum_at(self, lam: Scalar) -> Cursor:
-        """The optimal basis at λ, found by long steps or by walking down from the top."""
-
-        def found(search: KinkSearch) -> Cursor:
-            if search.takes_long_steps:
-                return optimum_by_long_steps(self.problem, self._crash(), lam, self.follow)
-            return homotopy.restarted(self.follow(self.problem, search._top(lam), lam), lam)
-
-        return self._with_fallback(found)
-
-    def freed_at(self, lam: Scalar) -> Cursor:
-        """Like `optimum_at`, for a parameter that has no path from θ = 0."""
-        return self._with_fallback(lambda search: search._freed(search._crash(), lam))
-
-    def top_of_path(self, lambda_min: Scalar) -> Cursor:
-        """A basis that is optimal over all that is not penalised, for all λ above its own."""
-        return self._with_fallback(lambda search: search._top(lambda_min))
-
-    def _with_fallback(self, found: Callable[["KinkSearch"], Cursor]) -> Cursor:
+    def __call__(self, task: Task) -> Start:
         """Long steps may meet a larger or a worse basis than a path does. The host can try both."""
-        cursor = found(self)
-        if is_traced(cursor) or not self.takes_long_steps:
-            return cursor
-        has_failed = bool(cursor.status == Status.MAX_NONZEROS)
-        if is_dead_end(cursor.status):
-            # Heavy rows that float32 cannot resolve would also end a path, and only much later.
-            bulk = fetched(self.problem.bulk)
-            has_failed = cursor.lam.dtype != np.float32 or bulk is None or not bulk.has_heavy_rows
-        return found(self._replace(takes_long_steps=False)) if has_failed else cursor
+        is_concrete = not is_traced(task.problem, task.first)
+        # A trace compiles an engine for its search anyway.
+        takes_long_steps = (
+            task.is_long or self.is_warm or (task.top is not None and not is_concrete)
+        )
+        start = self.found(task, takes_long_steps)
+        if is_traced(start) or self.is_warm or not takes_long_steps:
+            return start
+        status, bulk = start.cursor.status, task.problem.bulk
+        # Heavy rows that float32 cannot resolve would also end a path, and only much later.
+        is_hopeless = start.cursor.lam.dtype == np.float32 and bulk and fetched(bulk).has_heavy_rows
+        has_failed = status == Status.MAX_NONZEROS or (is_dead_end(status) and not is_hopeless)
+        return self.found(task, False) if has_failed else start
 
-    def _top(self, lambda_min: Scalar) -> Cursor:
-        infinite = self.large * np.inf
+    def prepare(self, problem: Problem, is_long: bool) -> Iterable[Problem]:
+        if not (is_long or self.is_warm):
+            return [problem]
+        return optimum.prepare(problem, self._smooths(problem, is_long))
+
+    def found(self, task: Task, takes_long_steps: bool) -> Start:
+        if task.top is None:
+            cursor = self._top(task, task.lambda_min, takes_long_steps)
+            return Start(cursor, task.lambda_min + np.inf)
+        top, xp = task.top, numpy_for(task.first, task.top, task.lambda_min)
+        is_valid = (top >= task.lambda_min) & (top < np.inf)
+        status = xp.where(is_valid, task.first.status, Status.INVALID_INPUT.value)
+        task = task._replace(first=task.first.with_status(status))
+        if takes_long_steps:
+            cursor = self._freed(task, self._crash(task, True), top, True)
+        else:
+            cursor = task.follow(task.problem, self._top(task, top, False), top)
+            cursor = homotopy.restarted(cursor, top)
+        is_found = cursor.status == RUNNING
+        status = xp.where(is_found & (top == task.lambda_min), Status.COMPLETE.value, cursor.status)
+        return Start(cursor.with_status(status), xp.where(is_found, top, np.inf))
+
+    def _top(self, task: Task, lambda_min: Scalar, takes_long_steps: bool) -> Cursor:
+        """A basis that is optimal over all that is not penalised, for all λ above its own."""
+        if not (self.penalty_rows or self.has_free_part):
+            return task.first
+        xp = numpy_for(task.problem, task.first, task.live, lambda_min)
+        large = xp.sum(task.live).astype(lambda_min.dtype)  # Dθ is likely to be nearly zero there
         if not self.penalty_rows:
-            return self._freed(self.first, infinite) if self.has_free_part else self.first
+            return self._freed(task, task.first, large * np.inf, takes_long_steps)
         # Rows of D that depend on others are basic, so their slopes cannot be infinite. Nor can a
         # sign be held against an infinite slope. Then the rest of the way up is a path of its own.
-        crash, xp = self._crash(), numpy_for(self.problem, self.first, lambda_min)
+        crash = self._crash(task, takes_long_steps)
         is_direct = xp.all(crash.positions[-self.penalty_rows :] == 0) & (not self.has_signs)
-        cursor = self._freed(crash, xp.where(is_direct, infinite, self.large))
+        lam = xp.where(is_direct, large * np.inf, large)
+        cursor = self._freed(task, crash, lam, takes_long_steps)
         below = cursor.with_status(xp.where(is_direct, Status.COMPLETE.value, cursor.status))
         with np.errstate(invalid="ignore"):
-            raised = homotopy.raised_to_infinity(self.problem, below, self.large, self.follow)
+            raised = homotopy.raised_to_infinity(task, below, large)
         cursor = jax.tree.map(functools.partial(xp.where, is_direct), cursor, raised)
         return cursor._replace(lam=xp.maximum(cursor.lam, lambda_min))
 
-    def _freed(self, cursor: Cursor, lam: Scalar) -> Cursor:
-        solve = optimum_by_long_steps if self.takes_long_steps else homotopy.optimum_at
-        return solve(self.problem, cursor, lam, self.follow)
+    def _freed(self, task: Task, cursor: Cursor, lam: Scalar, takes_long_steps: bool) -> Cursor:
+        if not takes_long_steps:
+            return homotopy.freed_at(task, cursor, lam)
+        smooths = self._smooths(task.problem, task.is_long)
+        return optimum.optimum(task, cursor, lam, smooths)
 
-    def _crash(self) -> Cursor:
+    def _smooths(self, problem: Problem, is_long: bool) -> bool:
+        return is_long and routes.smooths(*problem.operator.shape, self.penalty_rows)
+
+    def _crash(self, task: Task, takes_long_steps: bool) -> Cursor:
         """Under a penalty matrix every column is free, and would take a pivot to enter."""
-        if not (self.penalty_rows and self.takes_long_steps):
-            return self.first
-        arguments = self.problem, self.first.positions, self.follow.max_active
-        return self.first._replace(
-            positions=fetched(_with_penalty_tight(*arguments, rows=self.penalty_rows))
-        )
+        if not (self.penalty_rows and takes_long_steps):
+            return task.first
+        arguments = task.problem, task.first.positions, task.max_active
+        positions = fetched(_with_penalty_tight(*arguments, rows=self.penalty_rows))
+        return task.first._replace(positions=positions)
+
+
+@dataclasses.dataclass(frozen=True)
+class FromBelow(Kinks):
+    """For a parameter that runs down from 1, and whose first basis is for the value `near`."""
+
+    near: float = dataclasses.field(kw_only=True)
+
+    def found(self, task: Task, takes_long_steps: bool) -> Start:
+        near, one = np.array([self.near, 1], task.lambda_min.dtype)
+        cursor = self._freed(task, self._crash(task, takes_long_steps), near, takes_long_steps)
+        return Start(homotopy.raised_to(task, cursor, one), one)
 
 
 @Program

@@ -1,6 +1,5 @@
 """Which rows and columns make a working set, and the smaller problem that they pose."""
 
-import math
 from typing import NamedTuple, Self
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Float32, Int
 
 from ..._xla.arrays import Index, finite
+from .. import routes
 from ..pivot.record import Cursor
 from ..problem.basis import Point
 from ..problem.costs import Positions, Problem, pinned
@@ -16,11 +16,8 @@ from ..problem.margins import margins
 from ..problem.operators import Dense, Indices, Vector
 from ..problem.operators.terms import taken
 from ..problem.sizes import column_terms, norm
+from ..routes import SetSize
 
-MIN_ENTRIES = 2**19  # a pivot that reads fewer is cheaper than the pricing
-ENTRIES_PER_VARIABLE = 60  # a variable's share of a pivot costs as much as so many entries
-MIN_SHRINKAGE = 4
-PER_SLOT = 3  # of a symmetric operator's features, a basis may take two for each slot
 SAMPLED = 16  # one in so many of a working set's variables is drawn at random
 FIRST = np.finfo(np.float32).min  # the best score outside the basis
 
@@ -28,25 +25,11 @@ Scores = Float32[Array, " variables"]  # the lowest make the next working set
 Pull = Float[Array, "2 columns"]  # Mᵀz over the rows that are left out, and its rate in λ
 
 
-class Shape(NamedTuple):
-    """How many rows and columns a working set has. None is all of them."""
-
-    rows: int | None
-    columns: int | None
-
-    @classmethod
-    def of(cls, problem: object, slots: int) -> Self | None:
-        """The shape of this problem's working sets, or None if they would not be worthwhile."""
-        if not isinstance(problem, Problem) or problem.is_general or problem.is_fixed:
-            return None
-        (m, d), size = problem.operator.shape, PER_SLOT * slots
-        if problem.operator.entries + ENTRIES_PER_VARIABLE * (m + d) < MIN_ENTRIES:
-            return None
-        columns = size if MIN_SHRINKAGE * size <= d else None
-        if columns is None:  # then √m rows balance the pivots against the passes over all m
-            size = max(size, 6 * math.isqrt(m))
-        rows = size if MIN_SHRINKAGE * size <= m else None
-        return cls(rows, columns) if rows or columns else None
+def set_size(problem: object, slots: int) -> SetSize | None:
+    """The size of this problem's working sets, or None if they would not be worthwhile."""
+    if not isinstance(problem, Problem) or problem.is_general or problem.is_fixed:
+        return None
+    return routes.working_set(*problem.operator.shape, problem.operator.entries, slots)
 
 
 class WorkingSet(NamedTuple):
@@ -56,7 +39,7 @@ class WorkingSet(NamedTuple):
     columns: Indices | None
 
     @classmethod
-    def chosen(cls, problem: Problem, cursor: Cursor, scores: Scores, shape: Shape) -> Self:
+    def chosen(cls, problem: Problem, cursor: Cursor, scores: Scores, shape: SetSize) -> Self:
         operator, costs, d = problem.operator, problem.costs, problem.operator.shape[1]
         is_basic = costs.is_basic(cursor.positions)
         # Nothing may come before the basis. Next come the unpenalised, always at their corners.

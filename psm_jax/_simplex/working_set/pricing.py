@@ -19,8 +19,9 @@ from ..pivot.record import Cursor
 from ..problem import sizes
 from ..problem.costs import Costs, Positions, Problem, pinned, slacks
 from ..problem.operators import Indices, Operator, Vector
+from ..routes import SetSize
 from ..run.iterates import Iterates
-from .choosing import Pull, Scores, Shape, WorkingSet
+from .choosing import Pull, Scores, WorkingSet
 
 EXACT_PER_PASS = 16  # enough that a pass over M is bound by arithmetic, not by memory
 BOXES_PER_PASS = 4
@@ -123,7 +124,7 @@ class Priced(NamedTuple):
     is_doubt: Flag  # whether it is only a box that has failed there
 
 
-def checks_again(chosen: WorkingSet | Shape | None, magnitudes: Operator | None) -> bool:
+def checks_again(chosen: WorkingSet | SetSize | None, magnitudes: Operator | None) -> bool:
     """Whether there are boxes, and a suspect meets only the few rows or columns of the set."""
     return (
         magnitudes is not None and chosen is not None and all(part is not None for part in chosen)

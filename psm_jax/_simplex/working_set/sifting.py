@@ -15,15 +15,14 @@ from jaxtyping import Array, Int
 from ..._programs import Program, hot
 from ..._xla.arrays import Flag, Index, select
 from ..._xla.host import fetched, int32
-from ..._xla.lanes import default_device
 from ..pivot.record import Cursor, Record
 from ..problem.costs import Positions, Problem
-from ..problem.lanes import Lanes
 from ..problem.operators import Operator
+from ..problem.stack import Lanes
 from ..run.iterates import Iterates
 from ..run.loop import Goal, run
 from ..status import RUNNING, is_dead_end
-from .choosing import Scores, Shape, WorkingSet, first_scores
+from .choosing import Scores, WorkingSet, first_scores, set_size
 from .pricing import Others, Points, boxes_per_pass, checks_again, price, tolerance_shares
 
 FEWEST_PIVOTS, MOST_PIVOTS = 31, 255  # the range of the pivots between two pricings
@@ -32,8 +31,7 @@ MAX_LOSS = 64  # once sifting has lost this many, the whole problem takes a turn
 
 
 def is_worthwhile(problem: object, slots: int) -> bool:
-    """Whether working sets save time. On an accelerator they do not, since launches dominate."""
-    return Shape.of(problem, slots) is not None and default_device().platform == "cpu"
+    return set_size(problem, slots) is not None
 
 
 class Sifting:
@@ -61,7 +59,7 @@ class Sifting:
     def advance(self, cursor: Cursor, goal: Goal, slots: int) -> Record:
         """Pivot on one working set. Unlike the engine's, its record may be still running."""
         scores, magnitudes = self.known or _begin(self.problem, cursor.positions)
-        is_rechecked = checks_again(Shape.of(self.problem, slots), magnitudes)
+        is_rechecked = checks_again(set_size(self.problem, slots), magnitudes)
         if is_rechecked and self.known is None:  # a loose box then costs little, and a pass much
             self.pivots, self.stride = MOST_PIVOTS // 2, MOST_PIVOTS // 2 + 1
         asked = min(int(goal.more_pivots), self.pivots, _most_pivots(self.problem, slots))
@@ -90,7 +88,7 @@ class Sifting:
 
 
 def _most_pivots(problem: Problem, slots: int) -> int:
-    shape = Shape.of(problem, slots)
+    shape = set_size(problem, slots)
     assert shape is not None
     return MOST_PIVOTS if shape.columns else max(MOST_PIVOTS, (shape.rows or 0) // 2)
 
@@ -113,7 +111,7 @@ def sift(
     slots: int,
 ) -> tuple[Record, Scores, Flag]:
     """Choose one working set, pivot on it, and keep the pivots that are right for all."""
-    shape, size = Shape.of(problem, slots), _most_pivots(problem, slots)
+    shape, size = set_size(problem, slots), _most_pivots(problem, slots)
     assert shape is not None
     chosen = WorkingSet.chosen(problem, cursor, scores, shape)
     working, pull = chosen.restricting(problem, cursor)

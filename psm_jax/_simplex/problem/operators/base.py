@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from ...._xla.arrays import Scalar
 from ...._xla.compensated import Split, split_sum
 from ...._xla.struct import Struct
-from .terms import At, Batch, Correction, Images, Indices, Term, Vector, joined, taken
+from .terms import At, Correction, Images, Indices, Term, Vector, Vectors, joined, taken
 
 
 class Operator(Struct):
@@ -93,7 +93,7 @@ class Operator(Struct):
         """On these rows and columns, or on all. A symmetric operator gets the same for both."""
 
     @abc.abstractmethod
-    def images(self, x: Batch, z: Batch) -> Images:
+    def images(self, x: Vectors, z: Vectors) -> Images:
         """Mx - b and Mᵀz, for many x and z at once."""
 
     def magnitudes(self) -> "Operator | None":

@@ -11,13 +11,13 @@ from ...._xla.struct import STATIC
 from .base import Operator
 from .terms import (
     At,
-    Batch,
     Correction,
     Gathered,
     Images,
     Indices,
     Term,
     Vector,
+    Vectors,
     combined,
     plain,
     scattered,
@@ -82,7 +82,7 @@ class Dense(Operator):
         matrix = taken(taken(self.matrix, rows), columns, axis=1)
         return self.replace(offset=taken(self.offset, rows), matrix=matrix)
 
-    def images(self, x: Batch, z: Batch) -> Images:
+    def images(self, x: Vectors, z: Vectors) -> Images:
         values = dot(taken(self.matrix, x[0], axis=1), x[1].T)
         return values - self.offset[:, None], dot(z[1], taken(self.matrix, z[0])).T
 

@@ -7,16 +7,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...._xla.arrays import Scalar, dot
+from ... import routes
 from .base import Operator
 from .dense import Dense
 from .terms import (
     At,
-    Batch,
     Correction,
     Images,
     Indices,
     Term,
     Vector,
+    Vectors,
     combined,
     rows_of,
     scattered,
@@ -35,16 +36,8 @@ class Gram(Operator):
     formed: Dense | None = None
 
     def formed_if_cheaper(self) -> "Gram":
-        """Also hold XᵀX, so that a pivot reads only its active rows and none of X.
-
-        That pays if X is tall. It also pays if X is nearly square and too large for the cache,
-        where forming it takes as long as d / 80 pivots; but float32 cannot spare the digits.
-        """
         d, n = self.features.shape
-        is_nearly_square = d <= min(3 * n, 3000) and n * d >= 2**18
-        if d >= n and not (is_nearly_square and self.features.dtype == jnp.float64):
-            return self
-        return self.with_matrix_formed()
+        return self.with_matrix_formed() if routes.forms_gram(n, d, self.features.dtype) else self
 
     def with_matrix_formed(self) -> Self:
         return self.replace(formed=Dense(self.target(), self.matrix(), symmetric=True))
@@ -88,9 +81,8 @@ class Gram(Operator):
         return self.features
 
     def for_pivoting(self, slots: int) -> Operator:
-        """If X is wide, many rows of XᵀX take longer to read than X does."""
         d, n = self.features.shape[-2:]
-        return self if self.formed is None or min(d, 9 * slots) > 3 * n else self.formed
+        return self.formed if self.formed and routes.pivots_on_gram(n, d, slots) else self
 
     @property
     def entries(self) -> int:
@@ -103,7 +95,7 @@ class Gram(Operator):
     def restricted(self, rows: Indices | None, columns: Indices | None) -> "Gram":
         return self.replace(offset=taken(self.offset, rows), features=taken(self.features, rows))
 
-    def images(self, x: Batch, z: Batch) -> Images:
+    def images(self, x: Vectors, z: Vectors) -> Images:
         """Mx - b and Mᵀz for many x and z, in one pass over X."""
         fits = dot(jnp.concatenate([x[1], z[1]]), taken(self.features, x[0]))
         fits -= jnp.repeat(jnp.stack([self.response, 0 * self.response]), len(x[1]), axis=0)

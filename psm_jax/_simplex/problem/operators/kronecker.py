@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ...._xla.arrays import dot
 from .base import Operator
 from .dense import Dense, Entrywise
-from .terms import At, Batch, Correction, Images, Indices, Term, Vector, plain, taken
+from .terms import At, Correction, Images, Indices, Term, Vector, Vectors, plain, taken
 
 
 class Kronecker(Operator):
@@ -50,7 +50,7 @@ class Kronecker(Operator):
         first, second = (Dense(offset, factor) for factor in self.factors(rows, columns))
         return Entrywise(offset, first.matrix * second.matrix, pair=(first, second))
 
-    def images(self, x: Batch, z: Batch) -> Images:
+    def images(self, x: Vectors, z: Vectors) -> Images:
         rows, columns = map(_all_if_none, (z[0], x[0]), self.shape)
         values = jax.vmap(lambda x: self.residual((columns, x)), out_axes=1)(x[1])
         return values, jax.vmap(lambda z: self.transposed_times((rows, z)), out_axes=1)(z[1])

@@ -23,7 +23,7 @@ class Gathered(NamedTuple):
 Term = tuple[Indices | Gathered, Float[Array, " slots"]]
 Correction = Float[Array, " slots"] | None
 At = Indices | Gathered | None  # the entries wanted, or None for all
-Batch = tuple[Indices | None, Float[Array, "count size"]]  # many vectors on the same entries
+Vectors = tuple[Indices | None, Float[Array, "count size"]]  # many vectors on the same entries
 Images = tuple[Float[Array, "rows count"], Float[Array, "columns count"]]
 
 

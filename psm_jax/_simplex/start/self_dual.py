@@ -1,35 +1,26 @@
 """Find a starting basis for a general problem, with the same loop on changed costs."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
 
 from ..._programs import Program
 from ..._xla.arrays import Flag, Index, Scalar
 from ..._xla.host import fetched, int32, numpy_for, while_loop
 from ..pivot.record import Cursor
-from ..problem.costs import Costs, Positions, Problem
+from ..problem.costs import Costs, Flags, Positions, Problem
 from ..status import RUNNING, Status, is_ray
 from ..tolerances import tolerances
 from .ranging import Range, ranged
+from .task import Search, Start, Task
 
 MAX_ATTEMPTS = 100
 
 
-class Follow(NamedTuple):
-    """Runs the loop from a cursor down to a λ, and keeps only where it stopped."""
-
-    run: Callable[[Problem, Cursor, Scalar], Cursor]
-    max_active: Index  # the most columns that may be active
-
-    def __call__(self, problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
-        return self.run(problem, cursor, lambda_min)
-
-
-class Search(NamedTuple):
+class Bracket(NamedTuple):
     """A basis and a λ. The status is COMPLETE once the one is optimal at the other."""
 
     positions: Positions
@@ -49,41 +40,56 @@ def slack_basis(problem: Problem) -> Positions:
     return jnp.where(on_bound, jnp.where(jnp.isinf(costs.base[1]), 1, -1), 0).astype(jnp.int8)
 
 
-def begin_search(positions: Positions, low: Scalar, high: Scalar, status: Index) -> Search:
+def begin_at(positions: Positions, low: Scalar, high: Scalar, status: Index) -> Bracket:
     xp = numpy_for(positions, low, high, status)
     zero = xp.int32(0)
-    return Search(positions, low, low, high, xp.asarray(True), status.astype("int32"), zero, zero)
+    return Bracket(positions, low, low, high, xp.asarray(True), status.astype("int32"), zero, zero)
 
 
-def find_optimum(
-    problem: Problem, live: Bool[Array, " variables"], search: Search, follow: Follow
-) -> Search:
+@dataclasses.dataclass(frozen=True)
+class SelfDual(Search):
+    """An optimal basis at the given top, or else at that of the range that has an optimum."""
+
+    def __call__(self, task: Task) -> Start:
+        problem, first, low = task.problem, task.first, task.lambda_min
+        xp = numpy_for(problem, first, low)
+        if task.top is None:
+            search = begin_at(first.positions, low, xp.full_like(low, np.inf), first.status)
+            # In the paper's problems the first basis is optimal beyond its own knot, so try there.
+            lam = 2 * fetched(ranged(problem, first.positions, low).lowest) + 1
+            search = find_optimum(task, search._replace(lam=lam))
+            # Raise λ until the basis stops changing or the optimum ceases to exist.
+            search = fetched(_after_climb(search, task.follow(*_mirrored(problem, search))))
+            limit = fetched(ranged(problem, search.positions, search.lam).highest)
+        else:
+            limit = task.top
+            status = xp.where(limit >= low, first.status, Status.INVALID_INPUT.value)
+            search = find_optimum(task, begin_at(first.positions, limit, limit, status))
+        found = search.status == Status.COMPLETE.value
+        status = xp.where(found, RUNNING, search.status)
+        cursor = Cursor.begin(search.positions, status, low.dtype, search.lam)
+        return Start(cursor, xp.where(found, limit, np.inf))
+
+    def prepare(self, problem: Problem, is_long: bool) -> Iterator[Problem]:
+        yield problem  # the engine takes longest, so it goes first
+        zero, variables = np.zeros((), problem.costs.base.dtype), problem.costs.is_box
+        search = begin_at(np.zeros(variables.shape, np.int8), zero, zero, int32(RUNNING))  # type: ignore[arg-type]
+        cursor = _self_dual.shapes(problem, variables, search)[1]
+        _after_attempt.prepare(search, cursor, ranged.shapes(problem, search.positions, zero))
+
+
+def find_optimum(task: Task, search: Bracket) -> Bracket:
     """Solve at `search.lam` by the self-dual method, moving λ where a ray rules it out."""
 
-    def attempt(search: Search) -> Search:
-        cursor = follow(*_self_dual(problem, live, search))
-        return _after_attempt(search, cursor, ranged(problem, cursor.positions, search.lam))
+    def attempt(search: Bracket) -> Bracket:
+        cursor = task.follow(*_self_dual(task.problem, task.live, search))
+        return _after_attempt(search, cursor, ranged(task.problem, cursor.positions, search.lam))
 
-    return while_loop(lambda search: search.status == RUNNING, attempt, search, problem)
-
-
-def prepare(problem: Problem) -> None:
-    """Start compiling what `find_optimum` needs beside the engine, from shapes alone."""
-    zero, variables = np.zeros((), problem.costs.base.dtype), problem.costs.is_box
-    search = begin_search(np.zeros(variables.shape, np.int8), zero, zero, int32(RUNNING))  # type: ignore[arg-type]
-    cursor = _self_dual.shapes(problem, variables, search)[1]
-    _after_attempt.prepare(search, cursor, ranged.shapes(problem, search.positions, zero))
-
-
-def climb(problem: Problem, search: Search, follow: Follow) -> Search:
-    """From an optimum, raise λ until the basis stops changing or the optimum ceases to exist."""
-    return fetched(_after_climb(search, follow(*_mirrored(problem, search))))
+    return while_loop(lambda search: search.status == RUNNING, attempt, search, task.problem)
 
 
 @Program
-def _self_dual(
-    problem: Problem, live: Bool[Array, " variables"], search: Search
-) -> tuple[Problem, Cursor, Scalar]:
+def _self_dual(problem: Problem, live: Flags, search: Bracket) -> tuple[Problem, Cursor, Scalar]:
     """Relax every slack of the basis in proportion to a new parameter, which then goes to zero."""
     costs, positions = problem.costs, search.positions
     table = costs.at(search.lam)
@@ -99,7 +105,7 @@ def _self_dual(
 
 
 @Program
-def _after_attempt(search: Search, cursor: Cursor, found: Range) -> Search:
+def _after_attempt(search: Bracket, cursor: Cursor, found: Range) -> Bracket:
     """A ray proves that one slack must be open, and that slack is affine in λ."""
     positions, tol = cursor.positions, tolerances(search.lam.dtype)
     end = jnp.argmin(found.margins.slack[:, cursor.trigger])
@@ -120,7 +126,7 @@ def _after_attempt(search: Search, cursor: Cursor, found: Range) -> Search:
     feasible = ~search.priced & (cursor.status == Status.COMPLETE.value)
     status = jnp.where(feasible, Status.UNBOUNDED.value, cursor.status)
     going_on = jnp.where(search.attempts < MAX_ATTEMPTS, RUNNING, Status.PRECISION_LIMIT.value)
-    return Search(
+    return Bracket(
         positions,
         jnp.where(moves, jnp.clip(target, search.low, search.high), search.lam),
         jnp.where(moves, jnp.minimum(low, search.high), search.low),
@@ -132,12 +138,12 @@ def _after_attempt(search: Search, cursor: Cursor, found: Range) -> Search:
     )
 
 
-def _reach(search: Search) -> Scalar:
+def _reach(search: Bracket) -> Scalar:
     return jnp.maximum(search.lam, 1)
 
 
 @Program
-def _mirrored(problem: Problem, search: Search) -> tuple[Problem, Cursor, Scalar]:
+def _mirrored(problem: Problem, search: Bracket) -> tuple[Problem, Cursor, Scalar]:
     """The problem in a parameter μ that falls from 1 to 0 as λ rises from the search's."""
     costs = problem.costs.towards_infinity(search.lam, _reach(search))
     one = jnp.ones_like(search.lam)
@@ -148,7 +154,7 @@ def _mirrored(problem: Problem, search: Search) -> tuple[Problem, Cursor, Scalar
 
 
 @Program
-def _after_climb(search: Search, cursor: Cursor) -> Search:
+def _after_climb(search: Bracket, cursor: Cursor) -> Bracket:
     climbed = (search.status == Status.COMPLETE.value) & (cursor.pivots > 0)
     inside = (cursor.knot + cursor.lam) / 2  # a point within the last segment
     lam = search.lam + _reach(search) * (1 - inside) / inside

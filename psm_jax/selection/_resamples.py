@@ -2,27 +2,25 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import cast
 
 import jax
 import numpy as np
 
+from .._paths.path import Path
 from .._simplex.buffers import Clock
+from .._solving.batch import Batch
+from .._solving.history import History
+from .._solving.model import Model
+from .._solving.solver import solve_batch
+from .._solving.stops import Stops
 from .._xla.cores import map_on_cores, memory_budget
 from .._xla.lanes import Result, runs_in_step
 from .._xla.precision import x64
-from .batch import Batch
-from .history import History
-from .model import Model
-from .solver import solve_batch
-from .stops import Stops
-
-if TYPE_CHECKING:
-    from .._paths.path import Path
 
 
 def map_paths(
-    use: Callable[[int, Callable[[], "Path"]], Result],
+    use: Callable[[int, Callable[[], Path]], Result],
     problem: Callable[[int], tuple[Model, float]],
     count: int,
     capacity: int,
@@ -47,9 +45,12 @@ def map_paths(
         _, histories, needed = solve_batch(batch, stops.end, buffers, clock, is_read=False)
         clock.finish()
 
-        def getter(place: int, number: int) -> Callable[[], "Path"]:
+        def getter(place: int, number: int) -> Callable[[], Path]:
             own = History(*(a[place] for a in histories)) if batch.shape else histories
-            history, of = jax.tree.map(np.array, own.trimmed()), first.path_type.of
+            history, of = (
+                jax.tree.map(np.array, own.trimmed()),
+                cast(type[Path], first.path_type).of,
+            )
             if (number + 1) * each > memory_budget():
                 return lambda: of(problem(number)[0], history, needed)
             path = of(models[place], history, needed, None if batch.shape else batch)

@@ -1,0 +1,122 @@
+"""Which way a problem goes. Every route gives the same optimum, so these rules only decide speed.
+
+They were measured on two CPU cores. A problem has m rows and d columns.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._xla.lanes import plans_for_accelerator
+
+# Working sets
+MIN_ENTRIES = 2**19  # a pivot that reads fewer is cheaper than the pricing
+ENTRIES_PER_VARIABLE = 60  # a variable's share of a pivot costs as much as so many entries
+MIN_SHRINKAGE = 4  # a set that leaves out less does not repay its pricing
+PER_SLOT = 3  # of a symmetric operator's features, a basis may take two for each slot
+
+# Rounds
+LARGE_BASIS = 512  # from so many slots on, a reinversion takes as long as a hundred pivots
+
+# Fits
+SHORT_PATH = 2**29  # multiplications, at one pivot for each row: about a quarter of a second
+PIVOTS_PER_FIT = 5  # a fit takes as long as this many pivots of a path, times √m
+FEW_COLUMNS = 64  # with no more, smoothing costs no more than the fewest long steps do
+DENSE_SHARE = 1 / 8  # smoothing costs d / 3 long steps, and an active column takes 3 or more
+TALL = 8  # rows for each column
+
+# The bulk. Up to these contrasts one tolerance serves all variables, with digits to spare.
+HARMLESS_CONTRAST = {"float64": 2**10, "float32": 2**6}
+
+# XᵀX
+MAX_FORMED = 5000  # the most columns for which a batch forms it, which then takes 200 MB
+
+
+class SetSize(NamedTuple):
+    """How many rows and columns a working set has. None is all of them."""
+
+    rows: int | None
+    columns: int | None
+
+
+def working_set(m: int, d: int, entries: int, slots: int) -> SetSize | None:
+    """The size of the working sets of a path, if they save time.
+
+    On an accelerator they do not, since launches dominate.
+    """
+    if plans_for_accelerator() or entries + ENTRIES_PER_VARIABLE * (m + d) < MIN_ENTRIES:
+        return None
+    size = PER_SLOT * slots
+    columns = size if MIN_SHRINKAGE * size <= d else None
+    if columns is None:  # then √m rows balance the pivots against the passes over all m
+        size = max(size, 6 * math.isqrt(m))
+    rows = size if MIN_SHRINKAGE * size <= m else None
+    return SetSize(rows, columns) if rows or columns else None
+
+
+def is_large_basis(slots: int) -> bool:
+    """Whether reinversions are dear, so that the host should turn the outer loop in rounds."""
+    return slots >= LARGE_BASIS
+
+
+def takes_long_steps(m: int, pivot_work: int) -> bool:
+    """Whether long steps repay the compile of their engine. On a short path they do not."""
+    return m * pivot_work > SHORT_PATH
+
+
+def fits_beat_path(m: int, fits: int, pivots: int) -> bool:
+    """Whether so many separate `fits` are quicker than one path of so many `pivots`."""
+    return fits * PIVOTS_PER_FIT * math.sqrt(m) < pivots
+
+
+def smooths(m: int, d: int, penalty_rows: int) -> bool:
+    """Whether a smoothed fit proposes the basis from which long steps start.
+
+    Its Newton steps invert d × d matrices. A penalty matrix has a good first basis of its own.
+    """
+    return m >= d * (TALL if penalty_rows else 1)
+
+
+def least_active(d: int) -> float:
+    """The columns that must be likely to be active for a smoothed fit to go ahead."""
+    return 0 if d <= FEW_COLUMNS else DENSE_SHARE * d
+
+
+def near_rows(m: int, d: int) -> int | None:
+    """The rows that a smoothed fit takes at a time, or None for all.
+
+    A sample of this size shows the curvature well enough for a few steps on all the rows, and
+    after those as many near rows cover what is left of the way.
+    """
+    rows = max(2 * math.isqrt(m * d), 80 * d)
+    return rows if 3 * rows <= m and not plans_for_accelerator() else None
+
+
+def needs_bulk(contrast: np.ndarray) -> bool:
+    """Whether the engine measures each variable by its own terms, which takes a quarter longer.
+
+    The floors of those terms are within this `contrast` of the largest numbers in the problem.
+    """
+    return not np.all(contrast <= HARMLESS_CONTRAST[contrast.dtype.name])
+
+
+def forms_gram(n: int, d: int, dtype: np.dtype) -> bool:
+    """Whether one path on n × d data holds XᵀX, so that a pivot reads only its active rows.
+
+    That pays if X is tall. It also pays if X is nearly square and too large for the cache, where
+    forming it takes as long as d / 80 pivots; but float32 cannot spare the digits.
+    """
+    is_nearly_square = d <= min(3 * n, 3000) and n * d >= 2**18
+    return d < n or (is_nearly_square and dtype == np.float64)
+
+
+def batch_forms_gram(n: int, d: int, dtype: np.dtype, count: int) -> bool:
+    """The same for so many paths that share X. Each makes 8 pivots or more."""
+    is_large = n * d >= 2**17  # so that a pass over X outweighs the rest of a pivot
+    return is_large and d <= min(640 * count, MAX_FORMED) and dtype == np.float64
+
+
+def pivots_on_gram(n: int, d: int, slots: int) -> bool:
+    """If X is wide, many rows of XᵀX take longer to read than X does."""
+    return min(d, 9 * slots) <= 3 * n

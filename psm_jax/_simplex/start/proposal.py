@@ -1,0 +1,252 @@
+"""A basis near the optimum of a problem of kinks, from a smoothed fit.
+
+On tall data a sample of the rows gives a rough fit, and a few gradient steps on all of them improve
+it. Rows that are far from their kinks there stay on their sides, so their loss is linear, and the
+fit on the near rows is that on them all (Portnoy and Koenker, 1997). If some far rows cross after
+all, the near ones are chosen again.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfc
+from jaxtyping import Array, Float
+
+from ..._programs import Program, hot
+from ..._xla.arrays import Flag, Index, Scalar, dot, select
+from ..._xla.host import fetched, int32, is_traced, while_loop
+from ..._xla.lanes import any_lane, with_lapack
+from ..._xla.meshes import varying
+from .. import routes
+from ..pivot.long_step import lots
+from ..pivot.record import Cursor
+from ..problem.costs import Positions, Problem
+from ..problem.operators import Dense, Indices, Vector
+from ..problem.scaling import typical
+from ..status import RUNNING
+from ..tolerances import tolerances
+from .smoothing import MAX_STEPS, Losses, PerVariable, Smoothed
+from .task import Task
+
+MAX_ROUNDS, GRADIENT_STEPS, MAX_HALVINGS = 8, 4, 40
+BANDWIDTH = 1 / 16  # a sample's fit stops once μ has fallen so far, and shows the curvature there
+WORK_PER_CALL = 2 * 10**10  # multiplications in matrix products: about a second on two cores
+
+
+class Round(NamedTuple):
+    """One smoothed fit, on the rows with the least `keys` or on all of them."""
+
+    x: Vector  # the best fit of the rounds before
+    keys: Float[Array, " rows"] | None
+    reaches: Float[Array, " rows"] | None  # roughly how far each row moves with the fit
+    smoothed: Smoothed
+    number: Index  # round 0 is on a sample
+    goes_on: Flag
+    is_exact: Flag  # whether x seems to be optimal
+
+
+def proposed(task: Task, problem: Problem, cursor: Cursor) -> tuple[Positions, Flag]:
+    """A basis for the `problem`, whose costs are fixed, and whether it seems to be optimal.
+
+    It is the cursor's own if smoothing would not pay.
+    """
+    m, d = problem.operator.shape
+    count = routes.near_rows(m, d)
+    work = (count or m) * d**2 + d**3
+    steps = int32(MAX_STEPS if is_traced(problem, cursor) else max(WORK_PER_CALL // work, 1))
+    last = while_loop(
+        lambda now: now.goes_on & (not task.is_late()),
+        lambda now: _advanced(problem, now, steps, count=count),
+        _first_round(problem, cursor.status, count=count),
+        problem,
+    )
+    return fetched(_basis_at(problem, cursor.positions, last, task.max_active, count=count))
+
+
+def prepare(problem: Problem) -> None:
+    """Start compiling, from shapes alone."""
+    positions, zero = np.zeros(sum(problem.operator.shape), np.int8), int32(0)
+    count = routes.near_rows(*problem.operator.shape)
+    first = _first_round.shapes(problem, zero, count=count)
+    _advanced.prepare(problem, first, zero, count=count)
+    _basis_at.prepare(problem, positions, first, zero, count=count)
+
+
+@Program
+def _first_round(problem: Problem, status: Index, *, count: int | None) -> Round:
+    whole, (m, d) = _losses(problem), problem.operator.shape
+    x, keys, reaches = jnp.zeros(d, whole.target.dtype), None, None
+    if count is not None:
+        squares = whole.matrix**2
+        totals = dot(whole.has_kink[d:].astype(x.dtype), squares)
+        reaches = jnp.sqrt(dot(squares, jnp.where(totals > 0, 1 / totals, 0)))
+        reaches = jnp.maximum(reaches, tolerances(x.dtype).eps)
+        keys = lots(m, x.dtype) / _importance(whole, reaches)
+    goes_on = status == RUNNING
+    if least := routes.least_active(d):
+        goes_on &= _likely_active(whole) >= least
+    ones, zero = jnp.ones(d + (count or m), x.dtype), jnp.int32(0)
+    blank = Smoothed(x, ones, ones, ones, ones, ones[0], zero, zero)
+    return Round(x, keys, reaches, blank, zero, goes_on, jnp.array(False))
+
+
+@Program
+@hot
+def _advanced(problem: Problem, now: Round, steps: Index, *, count: int | None) -> Round:
+    """The round after so many more Newton steps, or the next round if they end it."""
+    whole, d = _losses(problem), len(now.x)
+    part, values = whole, whole.values(now.x)
+    if count is not None:
+        rows = _least(now.keys, count)
+        part = _on_rows(whole, now, rows, values)
+    first, is_sample = Smoothed.at(part, now.x), (now.number == 0) & (count is not None)
+    smoothed = select(now.smoothed.steps > 0, now.smoothed, first)
+    until, columns = smoothed.steps + steps, jax.lax.optimization_barrier(part.matrix.T)
+
+    def is_over(it: Smoothed) -> Flag:
+        is_rough = is_sample & (it.mu < BANDWIDTH * _ordinary_cost(part, it))
+        return is_rough | (it.undecided <= d) | (it.steps >= MAX_STEPS)
+
+    smoothed = jax.lax.while_loop(
+        lambda it: ~is_over(it) & (it.steps < until),
+        lambda it: it.stepped(part._replace(matrix=columns.T)),  # products are quicker by columns
+        varying(smoothed, problem),
+    )
+    under_way, has_settled = now._replace(smoothed=smoothed), smoothed.undecided <= d
+    if count is None:
+        return under_way._replace(x=smoothed.x, goes_on=~is_over(smoothed), is_exact=has_settled)
+
+    x, reached = smoothed.x, whole.values(smoothed.x)
+    has_crossed = (whole.slopes(reached) != whole.slopes(values))[d:].at[rows].set(False)
+    is_done = ~is_sample & ~has_crossed.any()
+    step = _descent(whole, values, reached - values, ~is_done)
+    x, values = now.x + step * (x - now.x), values + step * (reached - values)
+    x, values = jax.lax.cond(
+        any_lane(is_sample),
+        lambda: select(is_sample, _improved(whole, part, smoothed, x, values), (x, values)),
+        lambda: (x, values),
+    )
+    after = Round(
+        x,
+        jnp.where(whole.has_kink[d:], jnp.abs(values[d:]) / now.reaches, jnp.inf),  # type: ignore[operator]
+        now.reaches,
+        smoothed._replace(steps=jnp.int32(0)),
+        now.number + 1,
+        ~is_done & (now.number < MAX_ROUNDS) & ((step > 0) | is_sample),
+        is_done & has_settled,
+    )
+    return select(is_over(smoothed), after, under_way)
+
+
+def _ordinary_cost(part: Losses, smoothed: Smoothed) -> Scalar:
+    """The geometric mean of the costs, which a few huge ones do not sway."""
+    return typical((smoothed.above + smoothed.below) * (part.upper - part.lower))
+
+
+def _improved(
+    whole: Losses, sample: Losses, smoothed: Smoothed, x: Vector, values: PerVariable
+) -> tuple[Vector, PerVariable]:
+    """Gradient steps on all the rows, with the curvature that the sample has shown."""
+    d, share = len(x), len(sample.target) / len(whole.target)
+    inverse = sample.inverse_hessian(smoothed.curvatures(sample)) * share
+    of_columns = smoothed.slopes(sample)[:d] / share  # those at their kinks are held there
+
+    def step(_: Index, state: tuple[Vector, PerVariable]) -> tuple[Vector, PerVariable]:
+        x, values = state
+        slopes = jnp.concatenate([of_columns, whole.slopes(values)[d:]])
+        move = -dot(inverse, whole.gradient(slopes))
+        change = jnp.concatenate([move, dot(whole.matrix, move)])
+        length = _descent(whole, values, change, jnp.array(True))
+        return x + length * move, values + length * change
+
+    return jax.lax.fori_loop(0, GRADIENT_STEPS, step, varying((x, values), whole))
+
+
+@Program
+def _basis_at(
+    problem: Problem, given: Positions, last: Round, max_active: Index, *, count: int | None
+) -> tuple[Positions, Flag]:
+    """Elimination with partial pivoting finds d independent variables, the nearest first."""
+    whole, (m, d), tol = _losses(problem), problem.operator.shape, tolerances(last.x.dtype)
+    values, variables, matrix = whole.values(last.x), jnp.arange(d + m, dtype="int32"), whole.matrix
+    if count is not None:
+        rows = _least(last.keys, count)
+        variables, matrix = jnp.concatenate([variables[:d], d + rows]), matrix[rows]
+    matrix = jnp.concatenate([jnp.eye(d, dtype=matrix.dtype), matrix])
+    sizes, has_kink = jnp.abs(values[variables]), whole.has_kink[variables]
+    if problem.bulk is not None:
+        units = problem.bulk.units[variables]
+        matrix = matrix * units[None, :d] / units[:, None]
+    nearness = jnp.where(has_kink, 1 / (sizes + last.smoothed.mu), 0)
+    # No weight is lost in the rounding of others. A collinear column is left at zero.
+    least = jnp.where(has_kink, 8, variables < d).astype(sizes.dtype) * tol.eps**0.6
+    weights = jnp.maximum((nearness / jnp.max(nearness)) ** 0.75, least)
+    with jax.default_matmul_precision("highest"):
+        order = with_lapack(jax.lax.linalg.lu)(matrix * weights[:, None])[2]
+    sides = jnp.where(problem.costs.is_box, 0, jnp.where(values > 0, 1, -1)).astype(jnp.int8)
+    positions = sides.at[variables[order[:d]]].set(0)
+    is_usable = jnp.any(last.x != 0) & (
+        jnp.count_nonzero(positions[:d]).astype("int32") <= max_active
+    )
+    return jnp.where(is_usable, positions, given), is_usable & last.is_exact
+
+
+def _losses(problem: Problem) -> Losses:
+    assert isinstance(problem.operator, Dense)
+    _, lower, upper = jnp.where(problem.costs.is_box[None, :], 0, problem.costs.base)
+    return Losses(problem.operator.matrix, problem.operator.offset, lower, upper)
+
+
+def _likely_active(whole: Losses) -> Scalar:
+    """The columns whose penalty the rows' slopes would outweigh by chance, with random signs."""
+    d = whole.matrix.shape[1]
+    noise = jnp.sqrt(dot((whole.upper - whole.lower)[d:] ** 2 / 2, whole.matrix**2))
+    penalties = jnp.minimum(whole.upper, -whole.lower)[:d]
+    return jnp.sum(jnp.where(noise > 0, erfc(penalties / noise), 0))
+
+
+def _importance(whole: Losses, reaches: Float[Array, " rows"]) -> Float[Array, " rows"]:
+    """A sample prefers the rows that have a large say, such as those of a rare dummy."""
+    widths = (whole.upper - whole.lower)[-len(reaches) :]
+    ordinary = jnp.minimum(widths, 2)
+    return ordinary * jnp.mean(ordinary * reaches) / jnp.mean(ordinary) + widths * reaches
+
+
+def _least(keys: Vector | None, count: int) -> Indices:
+    assert keys is not None
+    return jax.lax.top_k(-keys.astype(jnp.float32), count)[1]
+
+
+def _on_rows(whole: Losses, now: Round, rows: Indices, values: PerVariable) -> Losses:
+    """A sample stands for all the rows. Otherwise the loss of the others is taken as linear."""
+    assert now.keys is not None and now.reaches is not None
+    (m, d), is_sample = whole.matrix.shape, now.number == 0
+    chances = jnp.minimum(_importance(whole, now.reaches)[rows] * jnp.max(now.keys[rows]), 1)
+    weights = len(rows) / m / jnp.pad(jnp.where(chances > 0, chances, 1), (d, 0), constant_values=1)
+    pull = dot(whole.slopes(values)[d:].at[rows].set(0), whole.matrix)
+    lower, upper = (
+        jnp.where(
+            is_sample,
+            jnp.concatenate([slopes[:d], slopes[d + rows]]) * weights,
+            jnp.concatenate([slopes[:d] + pull, slopes[d + rows]]),
+        )
+        for slopes in (whole.lower, whole.upper)
+    )
+    return Losses(whole.matrix[rows], whole.target[rows], lower, upper)
+
+
+def _descent(whole: Losses, values: PerVariable, change: PerVariable, is_wanted: Flag) -> Scalar:
+    """The first of the steps 1, 1/2, 1/4, … that lowers the objective, or else 0."""
+
+    def is_too_long(step: Scalar) -> Flag:
+        slopes = whole.slopes(values + step * change)
+        # In this form a huge value adds nothing while it keeps its side.
+        gain = jnp.sum(slopes * step * change + (slopes - whole.slopes(values)) * values)
+        return is_wanted & ~(gain < 0) & (step > 0)
+
+    def halved(step: Scalar) -> Scalar:
+        return jnp.where(step > 2.0**-MAX_HALVINGS, step / 2, 0)
+
+    return jax.lax.while_loop(is_too_long, halved, varying(jnp.ones((), values.dtype), values))

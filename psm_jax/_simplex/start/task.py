@@ -1,0 +1,42 @@
+"""What a search for a start is given, and what it finds."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from ..._xla.arrays import Index, Scalar
+from ..pivot.record import Cursor
+from ..problem.costs import Flags, Problem
+
+
+class Task(NamedTuple):
+    """One problem, concrete or traced, and the engine that runs it."""
+
+    problem: Problem
+    first: Cursor  # the basis that its formulation gives, with no pivots
+    live: Flags  # the variables that are not padding
+    top: Scalar | None  # the λ at which the path is to start, if one was given
+    lambda_min: Scalar
+    follow: Callable[[Problem, Cursor, Scalar], Cursor]  # down to a λ, keeping only where it stops
+    max_active: Index  # the most columns that may be active
+    is_long: bool  # whether its path would take so long that long steps are worth their compile
+    is_late: Callable[[], bool] = lambda: False  # whether a deadline or Ctrl-C has ended the call
+
+
+class Start(NamedTuple):
+    cursor: Cursor  # at an optimal basis, with no pivots; or with the status of a failed search
+    limit: Scalar | float = math.inf  # the scaled λ up to which that basis stays optimal
+
+
+@dataclasses.dataclass(frozen=True)
+class Search(abc.ABC):
+    """What a model knows of its start. It holds no arrays, so it can name a program."""
+
+    @abc.abstractmethod
+    def __call__(self, task: Task) -> Start: ...
+
+    @abc.abstractmethod
+    def prepare(self, problem: Problem, is_long: bool) -> Iterable[Problem]:
+        """Start compiling, from shapes alone. The result has the problems that need an engine."""
