@@ -193,7 +193,7 @@ class Case:
 
 
 class LargeCase(Case):
-    """A loss on so many rows that it takes long steps, subsets of the rows or working sets."""
+    """A loss on so many rows that it takes long steps, a smoothed fit or working sets."""
 
     def __init__(self, seed: int, **chosen) -> None:
         model, self.shape, self.is_fit = LARGE[seed % len(LARGE)]

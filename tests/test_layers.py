@@ -1,4 +1,4 @@
-"""Imports go one way, also those inside functions."""
+"""Imports go one way, also those inside functions and those for annotations."""
 
 import ast
 import graphlib
@@ -10,6 +10,7 @@ from tests.helpers import ROOT
 ENGINE = [
     "status",
     "tolerances",
+    "routes",
     "problem",
     "pivot",
     "run",
@@ -21,6 +22,7 @@ ENGINE = [
 LAYERS = [
     *(
         "_docstrings",
+        "_drawing",
         "_limits",
         "_progress",
         "_tables",
@@ -29,7 +31,7 @@ LAYERS = [
         "_programs",
         *(f"_simplex.{part}" for part in ENGINE),
     ),
-    *("_inputs", "_solving", "_saving", "plotting", "_paths", "_families", "_models", "_loading"),
+    *("_inputs", "_solving", "_saving", "_paths", "_families", "_models", "_loading"),
     *(
         "_replicates",
         "_differences",
@@ -37,6 +39,7 @@ LAYERS = [
         "datasets",
         "selection",
         "inference",
+        "plotting",
         "estimators",
         "_check",
         "__main__",
@@ -54,8 +57,6 @@ def imports():
     for name, file in files.items():
         package = name if file.stem == "__init__" else name.rpartition(".")[0]
         tree = ast.parse(file.read_text())
-        # What is imported for annotations alone is not there when the code runs.
-        tree.body = [s for s in tree.body if not ast.unparse(s).startswith("if TYPE_CHECKING")]
         for node in ast.walk(tree):
             if isinstance(node, ast.Import):
                 graph[name] |= {alias.name for alias in node.names} & set(files)
@@ -73,7 +74,7 @@ def layer(module):
 
 def test_no_import_goes_in_a_circle():
     graph = imports()
-    assert "psm_jax.plotting" in graph["psm_jax._paths.path"]  # it is inside a function
+    assert "psm_jax._drawing" in graph["psm_jax._paths.matrix"]  # it is inside a function
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 

@@ -14,7 +14,7 @@ from sklearn.linear_model import QuantileRegressor
 import psm_jax
 from benchmarks import coverage, r_peers, reference
 from psm_jax import PathWarning
-from psm_jax.inference import _bootstrap, quantile_intervals
+from psm_jax.inference import quantile_intervals
 from tests.helpers import needs_shared
 
 
@@ -75,19 +75,11 @@ def test_each_bootstrap_replicate_is_the_fit_under_its_weights():
 
 
 @pytest.mark.slow
-def test_replicates_on_tall_data_are_exact_whether_or_not_the_near_rows_suffice(monkeypatch):
-    rng, groups, batches = np.random.default_rng(0), np.arange(1200) // 40, []
+def test_replicates_on_tall_data_are_exact():
+    rng, groups = np.random.default_rng(0), np.arange(1200) // 40
     X = rng.standard_normal((1200, 2)) + rng.standard_normal((30, 2))[groups]
     y = X[:, 0] + rng.standard_normal(1200) + rng.standard_normal(30)[groups]
-
-    def noted(model, weights, solved=_bootstrap._solved, **own):
-        batches.append(weights.shape)
-        return solved(model, weights, **own)
-
-    monkeypatch.setattr(_bootstrap, "_solved", noted)
     result = quantile_intervals(X, y, 0.4, method="bootstrap", groups=groups, replicates=16)
-    (all_replicates, near), (again, rows) = batches
-    assert 0 < again < all_replicates and near < rows / 3
     weights = np.random.default_rng(0).exponential(size=(16, 30))[:, groups]
     expected = np.var([fitted(X, y, 0.4, each) for each in weights], axis=0, ddof=1) * 30 / 29
     np.testing.assert_allclose([*result.stderr, result.intercept_stderr], expected**0.5, rtol=1e-6)

@@ -1,6 +1,7 @@
 """Opening a saved path, of any version."""
 
 import os
+from typing import cast
 
 from .._paths.path import Path
 from .._saving import archive, members
@@ -50,5 +51,5 @@ def load(file: File) -> Path:
             f"{name} has format version {version}, which is newer than the version "
             f"{members.VERSION} that this release reads. Upgrade psm_jax."
         )
-    path = saved.model.path_type.of(saved.model, saved.history, saved.capacity)
+    path = cast(type[Path], saved.model.path_type).of(saved.model, saved.history, saved.capacity)
     return path._cut() if saved.is_cut else path

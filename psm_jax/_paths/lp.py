@@ -1,14 +1,20 @@
 """The path of a parametric linear program."""
 
+from typing import TYPE_CHECKING
+
 from jaxtyping import Array, Float
 
 from .._docstrings import documented
 from .._inputs import Numbers
 from .._solving.history import History
 from .._solving.model import Model
+from . import pictures
 from .path import Path
 from .precision import for_users
 from .reading import read_at
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class LPPath(Path):
@@ -43,3 +49,6 @@ class LPPath(Path):
             The n variables for each λ.
         """
         return read_at(self, lam).solution
+
+    def _drawn(self, ax: "Axes | None", labels: int, lam: float | None) -> "Axes":
+        return pictures.curves(self, self.knots, ax, labels, lam, is_program=True)

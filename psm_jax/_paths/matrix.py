@@ -1,6 +1,6 @@
 """Paths of a matrix."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,6 +12,9 @@ from .._xla.host import numpy_for
 from .budget import estimate
 from .path import Path
 from .precision import for_users
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Edge(NamedTuple):
@@ -44,6 +47,15 @@ class MatrixPath(Path):
             A matrix for each λ.
         """
         return estimate(self, lam, l1_norm)[0]
+
+    def _drawn(self, ax: "Axes | None", labels: int, lam: float | None) -> "Axes":
+        from .. import _drawing
+
+        lam = float(self.lambda_min) if lam is None else lam
+        matrix, title = np.asarray(self.coef(lam)), f"{self.model} at λ = {lam:.3g}"
+        edges = np.triu(matrix, 1) if isinstance(self, GraphPath) else matrix
+        limit = np.abs(edges).max() or np.abs(matrix).max() or 1
+        return _drawing.heat_map(ax, matrix, limit, self.feature_names, title)
 
 
 class GraphPath(MatrixPath):

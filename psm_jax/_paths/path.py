@@ -15,7 +15,7 @@ from .._simplex.problem.certificate import Certificate
 from .._simplex.status import Status
 from .._solving.formulation import Detail
 from .._xla.host import fetched, is_traced, numpy_for
-from . import extending
+from . import extending, pictures
 from .changes import changes
 from .precision import for_users
 from .reading import distinct_knots, read_at
@@ -147,19 +147,27 @@ class Path(Solved):
         """
         return extending.extended(self, lambda_min, max_nonzeros, max_pivots, time_limit, progress)
 
-    def plot(self, *args: Any, **kwargs: Any) -> "Axes":
+    @documented
+    def plot(
+        self, ax: "Axes | None" = None, *, labels: int = 8, lam: float | None = None
+    ) -> "Axes":
         """Draw the coefficients against λ, or a matrix at one λ. It needs matplotlib.
 
         Args:
-            *args: The `Axes` to draw on, as in `psm_jax.plotting.plot_path`.
-            **kwargs: That function's `ax`, `labels` and `lam`.
+            labels: How many coefficients to colour and name. The largest at `lam` are taken.
+            lam: A λ to mark, or at which to read a matrix. By default the path's end is read.
 
         Returns:
             The `Axes`.
         """
-        from ..plotting import plot_path  # matplotlib is an extra
+        if self.status.ndim:
+            raise ValueError("A batched path cannot be drawn. Take one lane with paths[i].")
+        if not np.isfinite(self.lambda_min):
+            raise ValueError(f"This path is empty, so there is nothing to draw: {self!r}")
+        return self._drawn(ax, labels, lam)
 
-        return plot_path(self, *args, **kwargs)
+    def _drawn(self, ax: "Axes | None", labels: int, lam: float | None) -> "Axes":
+        return pictures.curves(self, self.knots, ax, labels, lam)
 
     def to_frame(self) -> "DataFrame":
         """A pandas frame with a row for each knot.

@@ -135,9 +135,13 @@ class Intervals:
         Returns:
             The `Axes`.
         """
-        from ..plotting import plot_intervals  # matplotlib is an extra
+        from .. import _drawing
 
-        return plot_intervals(self, ax, rows=rows)
+        shown = self._ranked()[:rows]
+        bars = np.array([self.coef, self.lower, self.upper])[:, shown]
+        return _drawing.intervals(
+            ax, bars, self._names(shown), self._has_too_few[shown], self.level
+        )
 
     def to_frame(self) -> "DataFrame":
         """A pandas frame with a row for each column of X, in their order.

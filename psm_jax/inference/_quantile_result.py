@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -110,11 +110,21 @@ class QuantileIntervals(Intervals):
         Returns:
             The `Axes`, or for several quantiles an array of them.
         """
-        from ..plotting import plot_intervals, plot_quantile_bands  # matplotlib is an extra
-
         if np.size(self.quantile) == 1:
-            return plot_intervals(self._each()[0], ax, rows=rows)  # type: ignore[arg-type]
-        return plot_quantile_bands(self, ax, rows=rows)  # type: ignore[arg-type]
+            return self._each()[0].plot(cast("Axes | None", ax), rows=rows)
+        return self._bands(cast("Sequence[Axes] | None", ax), rows)
+
+    def _bands(self, axes: "Sequence[Axes] | None", rows: int | None) -> np.ndarray:
+        from .. import _drawing
+
+        fitted = np.flatnonzero(~np.isnan(self.coef[0]))
+        least = np.nan_to_num(self.pvalues[:, fitted], nan=1).min(axis=0)
+        shown = np.sort(fitted[np.argsort(least, kind="stable")[:rows]])
+        bars = [(self.intercept, self.intercept_lower, self.intercept_upper)]
+        bars += [(self.coef[:, j], self.lower[:, j], self.upper[:, j]) for j in shown]
+        mark = MARK * bool(np.any(self.intercept_effective_rows < self._least_rows))
+        names = [f"intercept{mark}", *self._names(shown)]
+        return _drawing.bands(axes, np.asarray(self.quantile), np.array(bars), names)
 
     def _each(self) -> list[Intervals]:
         common: Any = {"level": self.level, "sigma": None, "feature_names": self.feature_names}

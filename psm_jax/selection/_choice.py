@@ -73,9 +73,12 @@ class Choice:
         Returns:
             The `Axes`.
         """
-        from ..plotting import plot_scores  # matplotlib is an extra
+        from .. import _drawing
 
-        return plot_scores(self, ax)
+        curve, choice = (self.lambdas, self.scores, self.standard_errors), (self.lam, self.rule)
+        return _drawing.scores(
+            ax, *curve, name=self.score_name, threshold=self.threshold, choice=choice
+        )
 
     def to_frame(self) -> "DataFrame":
         """A pandas frame with a row for each λ that was scored.

@@ -10,8 +10,9 @@ import psm_jax
 from benchmarks import options, reference
 from benchmarks.hard_inputs import KINDS
 from psm_jax import PathWarning, Status, _progress, estimators, selection
-from psm_jax._families import penalised, stepping
-from psm_jax._simplex.start import kinks, subsets
+from psm_jax._simplex import routes
+from psm_jax._simplex.start import kinks, optimum, proposal
+from psm_jax._solving import fits
 from tests.helpers import TALL, WIDE, assert_optimal, compile_events, data, function, problems
 
 slow = pytest.mark.slow
@@ -21,8 +22,8 @@ PENALISED = ("quantile", "lad_lasso", "svm")
 @pytest.fixture
 def long_steps(monkeypatch):
     """Even small problems take them, and the path is not there to fall back on."""
-    monkeypatch.setattr(penalised, "SHORT_PATH", 0)
-    monkeypatch.setattr(kinks.KinkSearch, "_with_fallback", lambda self, found: found(self))
+    monkeypatch.setattr(routes, "SHORT_PATH", 0)
+    monkeypatch.setattr(kinks.Kinks, "__call__", lambda self, task: self.found(task, True))
 
 
 @pytest.fixture(params=["down the path", "long steps"])
@@ -114,19 +115,19 @@ def test_a_small_problem_needs_only_the_programs_of_its_path():
     X, y = data()
     psm_jax.quantile_path(X, y)
 
-    def fits():
+    def fitted():
         psm_jax.quantile_path(X, y, lambda_max=1.0, lambda_min=1.0).coef(1.0)
         estimators.QuantileLasso().fit(X, y)
 
-    assert compile_events(fits) == []
+    assert compile_events(fitted) == []
 
 
 def test_the_host_walks_the_path_if_long_steps_fail(monkeypatch):
-    def failing(problem, cursor, *_):
+    def failing(task, cursor, *_):
         return cursor.with_status(Status.PRECISION_LIMIT)
 
-    monkeypatch.setattr(penalised, "SHORT_PATH", 0)
-    monkeypatch.setattr(kinks, "optimum_by_long_steps", failing)
+    monkeypatch.setattr(routes, "SHORT_PATH", 0)
+    monkeypatch.setattr(optimum, "optimum", failing)
     X, y = data()
     assert_optimal(psm_jax.quantile_path(X, y, lambda_max=1.0), problems("quantile", X, y))
 
@@ -180,13 +181,13 @@ def test_float32_long_steps_lower_for_accelerators(float32):
 @slow
 @pytest.mark.parametrize("kind", ["gaussian", "dummies", "bootstrap"])
 @pytest.mark.parametrize("model", ["quantile", "svm"])
-def test_tall_tied_data_take_few_pivots_on_subsets(model, kind, long_steps, monkeypatch):
+def test_tall_tied_data_take_few_pivots_from_a_proposed_basis(model, kind, long_steps, monkeypatch):
     X, y = data(model, (20_000, 8), kind=kind)
-    seen, nearer = [], subsets.nearer_optimum
-    monkeypatch.setattr(subsets, "nearer_optimum", lambda *a: seen.append(nearer(*a)) or seen[-1])
+    seen, proposed = [], proposal.proposed
+    monkeypatch.setattr(proposal, "proposed", lambda *a: seen.append(proposed(*a)) or seen[-1])
     span = {"lambda_max": 20.0, "lambda_min": 20.0, "fit_intercept": True}
     path, count = pivots(lambda: function(model)(X, y, **span))
-    assert count < 1000 and (kind != "gaussian" or seen[0][1])
+    assert count < 100 and np.any(seen[0][0][:8])
     problem = reference.linear_model(model, X, y, fit_intercept=True)
     x, u = np.append(path.coef(20.0), path.intercept(20.0)), np.asarray(path.dual(20.0))
     bound, _ = problem.bound(x, u * y if model == "svm" else u, 20.0)
@@ -215,9 +216,9 @@ def test_cross_validation_that_steps_along_its_grid_has_the_same_scores(long_ste
     X, y = data(shape=(61, 6))
     keywords = {"cv": 3, "num_lambdas": 6, "standardize": True, "quantile": 0.33}
     walked, calls = selection.cross_validate(psm_jax.quantile_path, X, y, **keywords), []
-    optima = stepping._optima
-    monkeypatch.setattr(stepping, "PIVOTS_PER_FIT", 0)
-    monkeypatch.setattr(stepping, "_optima", lambda *a: calls.append(a) or optima(*a))
+    solved = fits.solve_on_host
+    monkeypatch.setattr(routes, "PIVOTS_PER_FIT", 0)
+    monkeypatch.setattr(fits, "solve_on_host", lambda *a: calls.append(a) or solved(*a))
     stepped = selection.cross_validate(psm_jax.quantile_path, X, y, **keywords)
     assert len(calls) == 3 and stepped.lam == walked.lam
     np.testing.assert_allclose(stepped.fold_scores, walked.fold_scores)

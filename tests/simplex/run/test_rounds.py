@@ -6,7 +6,7 @@ import pytest
 import psm_jax
 from benchmarks import reference
 from psm_jax import PathWarning, Status
-from psm_jax._simplex import driver
+from psm_jax._simplex import driver, routes
 from psm_jax._simplex.run import rounds
 from tests.helpers import arguments, assert_optimal, data, problems, run
 
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 def rebuilds(monkeypatch):
     """Small bases count as large, and a call makes two pivots."""
     seen, rebuilt = [], rounds._rebuilt
-    monkeypatch.setattr(rounds, "LARGE", 0)
+    monkeypatch.setattr(routes, "LARGE_BASIS", 0)
     monkeypatch.setattr(driver, "WORK_PER_CALL", 0)
     monkeypatch.setattr(driver, "FEWEST_PIVOTS", 2)
     monkeypatch.setattr(rounds, "FEWEST_PIVOTS", 2)

@@ -7,7 +7,8 @@ import psm_jax
 from benchmarks import soak
 from benchmarks.hard_inputs import KINDS
 from psm_jax import PathWarning, Status
-from psm_jax._simplex.working_set import choosing, sifting
+from psm_jax._simplex import routes
+from psm_jax._simplex.working_set import sifting
 from psm_jax._solving import size_classes
 from psm_jax._solving.model import Model
 from tests.helpers import assert_optimal, data, problems, solve
@@ -25,7 +26,7 @@ def sets(monkeypatch):
         seen.append((int(record.cursor.pivots - cursor.pivots), int(record.cursor.status)))
         return record
 
-    monkeypatch.setattr(choosing, "MIN_ENTRIES", 0)
+    monkeypatch.setattr(routes, "MIN_ENTRIES", 0)
     # Padded rows would call for more slots than a working set of this size can serve.
     monkeypatch.setattr(size_classes, "ALLOWANCE", 0)
     monkeypatch.setattr(Model, "small", 1)
@@ -41,7 +42,7 @@ def test_a_working_set_gives_the_knots_of_the_whole_problem(sets, monkeypatch):
     assert any(status < 0 for _, status in sets), "no run was cut short"
     assert_optimal(path, problems("dantzig", X, y))
 
-    monkeypatch.setattr(choosing, "MIN_ENTRIES", np.inf)
+    monkeypatch.setattr(routes, "MIN_ENTRIES", np.inf)
     np.testing.assert_allclose(path.knots, psm_jax.dantzig_path(X, y).knots, rtol=1e-9)
 
 
@@ -65,7 +66,7 @@ def same_as_whole(sets, monkeypatch, call, share=1):
     assert sum(kept for kept, _ in sets) >= share * path.num_pivots
     assert np.max(path.certificate(path.knots)) < 1e-10
     with monkeypatch.context() as patch:
-        patch.setattr(choosing, "MIN_ENTRIES", np.inf)
+        patch.setattr(routes, "MIN_ENTRIES", np.inf)
         np.testing.assert_allclose(path.knots, call().knots, rtol=1e-8)
     return path
 
@@ -144,7 +145,7 @@ def test_a_working_set_stops_where_the_whole_problem_does(sets, monkeypatch):
         return [(p.status, p.num_pivots, p.lambda_min) for p in (short, sparse)]
 
     listed = ends()
-    monkeypatch.setattr(choosing, "MIN_ENTRIES", np.inf)
+    monkeypatch.setattr(routes, "MIN_ENTRIES", np.inf)
     assert sets
     np.testing.assert_allclose(listed, ends(), rtol=1e-10)
 
@@ -157,7 +158,7 @@ def test_long_runs_on_a_large_design(sets, monkeypatch):
     assert any(late), "no long run was cut short"
     assert np.max(path.certificate(path.knots)) < 1e-10
 
-    monkeypatch.setattr(choosing, "MIN_ENTRIES", np.inf)
+    monkeypatch.setattr(routes, "MIN_ENTRIES", np.inf)
     whole = psm_jax.dantzig_path(np.asfortranarray(X), y)
     np.testing.assert_allclose(path.knots, whole.knots, rtol=1e-8)
 
