@@ -333,7 +333,7 @@ def test_scoring_reaches_the_rule():
 
 @pytest.mark.parametrize("name", ["CLIME", "LPDClassifier", "DifferentialNetwork"])
 def test_a_number_for_alpha_on_wide_data_warns_before_anything_is_solved(name, monkeypatch):
-    monkeypatch.setattr(estimators._base, "fit_at", None)
+    monkeypatch.setattr(estimators._base, "fitted_at", None)
     with pytest.raises(psm_jax.PathWarning, match='alpha="cv".*ridge="auto"'):
         getattr(estimators, name)().fit(*data("svm"))
 

@@ -17,6 +17,7 @@ from .. import _progress
 from .._xla.cores import map_on_cores
 from .._xla.host import fetched, is_traced
 from .._xla.lanes import runs_in_step, schedule
+from . import routes
 from .buffers import Buffers, Clock
 from .pivot.record import Cursor, Record
 from .problem.costs import Problem
@@ -193,7 +194,6 @@ class _Driver:
             if shortcut is not None:
                 record = shortcut.advance(start, goal, slots)
             else:
-                self.sifting.note_turn_of_whole_problem()
                 record = fetched(advance(self.problems, indices, start, goal, **options))
             part = slice(len(numbers)) if self.shape else np.newaxis
             return numbers, jax.tree.map(lambda leaf: leaf[part], record)
@@ -204,7 +204,8 @@ class _Driver:
     def _shortcut(self, slots: int) -> sifting.Sifting | rounds.Rounds | None:
         """What takes one large problem further than a call of the whole loop does, if anything."""
         if sifting.is_worthwhile(self.problems, slots):
-            return self.sifting if self.sifting.is_saving_time else None
+            gives_way = routes.sets_give_way(self.sifting.loss, int(self.cursor.pivots.max()))
+            return None if gives_way else self.sifting
         return self.rounds if rounds.has_large_basis(self.problems, slots) else None
 
     def _arguments(

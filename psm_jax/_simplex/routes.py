@@ -15,6 +15,11 @@ MIN_ENTRIES = 2**19  # a pivot that reads fewer is cheaper than the pricing
 ENTRIES_PER_VARIABLE = 60  # a variable's share of a pivot costs as much as so many entries
 MIN_SHRINKAGE = 4  # a set that leaves out less does not repay its pricing
 PER_SLOT = 3  # of a symmetric operator's features, a basis may take two for each slot
+# What a set costs, in pivots on the whole problem: a new one and a pass of its pricing; and
+# likewise for a screened one, with a box and a single iterate.
+SET_COST, PASS_COST = 8, 2
+SCREENED_SET_COST, BOX_COST, ITERATE_COST = 3.5, 1 / 2, 1 / 16
+GRACE = 64  # so many pivots may always be lost, since giving way means a compile
 
 # Rounds
 LARGE_BASIS = 512  # from so many slots on, a reinversion takes as long as a hundred pivots
@@ -53,6 +58,11 @@ def working_set(m: int, d: int, entries: int, slots: int) -> SetSize | None:
         size = max(size, 6 * math.isqrt(m))
     rows = size if MIN_SHRINKAGE * size <= m else None
     return SetSize(rows, columns) if rows or columns else None
+
+
+def sets_give_way(loss: float, pivots: int) -> bool:
+    """Whether they have lost a fifth of the time that the path has taken so far, in pivots."""
+    return loss >= max(GRACE, pivots / 5)
 
 
 def is_large_basis(slots: int) -> bool:

@@ -54,8 +54,9 @@ class WorkingSet(NamedTuple):
         if ranked is not None and shape.columns:
             partners = operator.partners(ranked, finite(1 / costs.middles().base[:d]))
             if partners is not None:  # far from their corners now, they get there in one pivot
-                by_rank = jnp.linspace(0, 0.5, len(ranked), dtype="float32")
-                columns = columns.at[partners].min(by_rank)
+                is_open = rows[ranked] > -jnp.inf
+                by_rank = (jnp.cumsum(is_open, dtype="float32") / len(ranked)) ** 2 / 2
+                columns = columns.at[partners].min(jnp.where(is_open, by_rank, 0.5))
         columns = _varied(columns, shape.columns, cursor.pivots)
         return cls(_sorted(ranked), _sorted(_lowest(columns, shape.columns)))
 

@@ -2,8 +2,7 @@
 
 A run of iterates lies in a box, centre ± radius, over which no row moves further from its value
 at the centre than |M| times the radius. So one product checks the whole run. A box of one
-iterate has no radius, and its check is exact. Where a few entries of M are cheap to have, the
-variables that a box does not clear are checked again at each iterate.
+iterate has no radius, and its check is exact.
 """
 
 from typing import Any, NamedTuple, Self
@@ -12,20 +11,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Float32, Int
 
-from ..._xla.arrays import Flag, Index, finite
+from ..._xla.arrays import Flag, Index, Scalar, finite
 from ..._xla.lanes import when
 from ..pivot.dictionary import DUAL, PRIMAL
 from ..pivot.record import Cursor
 from ..problem import sizes
-from ..problem.costs import Costs, Positions, Problem, pinned, slacks
+from ..problem.costs import Costs, Flags, Positions, Problem, pinned, slacks
 from ..problem.operators import Indices, Operator, Vector
-from ..routes import SetSize
+from ..routes import PASS_COST, SET_COST
 from ..run.iterates import Iterates
 from .choosing import Pull, Scores, WorkingSet
 
 EXACT_PER_PASS = 16  # enough that a pass over M is bound by arithmetic, not by memory
 BOXES_PER_PASS = 4
-SUSPECTS = 1024  # the most variables on each side that are checked again exactly
 PASS_ENTRIES = 2**21  # that a pass may hold at once, in each of its arrays
 MARGIN = 16  # on a variable's own terms, which leave out the error of solving for the basis
 
@@ -75,6 +73,17 @@ class Others(NamedTuple):
         sides = {PRIMAL: (slice(d, None), self.chosen.rows), DUAL: (slice(d), self.chosen.columns)}
         return {side: (own, some) for side, (own, some) in sides.items() if some is not None}
 
+    def is_chosen(self, side: int) -> Flags:
+        """The loop itself has checked these variables."""
+        return jnp.zeros(self.problem.operator.shape[side], bool).at[self.chosen[side]].set(True)
+
+    def joined(self, scores: dict[int, Scores]) -> Scores:
+        """What was in the basis has been measured on the wrong side. If it has left, it is near."""
+        shape, is_basic = self.problem.operator.shape, self.problem.costs.is_basic(self.positions)
+        was_in_basis = jnp.concatenate([is_basic[: shape[1]], ~is_basic[shape[1] :]])
+        each = [scores.get(s, jnp.full(shape[s], jnp.inf, jnp.float32)) for s in (DUAL, PRIMAL)]
+        return jnp.where(was_in_basis, 0, jnp.concatenate(each))
+
     def free(self, centre: Points) -> tuple[Table, Table]:
         """The rows' values and the columns' duals."""
         values, pushes = self._images(self.problem.operator, centre)
@@ -122,13 +131,7 @@ class Priced(NamedTuple):
     right: Index  # points, before the first that is or may be wrong
     scores: Scores
     is_doubt: Flag  # whether it is only a box that has failed there
-
-
-def checks_again(chosen: WorkingSet | SetSize | None, magnitudes: Operator | None) -> bool:
-    """Whether there are boxes, and a suspect meets only the few rows or columns of the set."""
-    return (
-        magnitudes is not None and chosen is not None and all(part is not None for part in chosen)
-    )
+    cost: Scalar  # of the set and its pricing, in pivots on the whole problem
 
 
 def boxes_per_pass(operator: Operator) -> int:
@@ -145,11 +148,6 @@ def price(others: Others, points: Points, last: Index, stride: Index) -> Priced:
     centre, radius, width = points, None, EXACT_PER_PASS
     if others.magnitudes is not None:
         (centre, radius), width = points.boxed(last, stride), boxes_per_pass(others.magnitudes)
-    scores = [jnp.full(size, jnp.inf, jnp.float32) for size in problem.operator.shape]
-    # The loop itself has checked the working set.
-    is_checked = {
-        s: jnp.zeros_like(scores[s], bool).at[own].set(True) for s, (_, own) in sides.items()
-    }
 
     def one_pass(index: Index, sofar: dict[int, Scores]) -> dict[int, Scores]:
         boxes = jnp.minimum(index * width + jnp.arange(width, dtype=jnp.int32), last // stride)
@@ -159,7 +157,7 @@ def price(others: Others, points: Points, last: Index, stride: Index) -> Priced:
             reach = when(stride > 1, lambda: {side: others.reach(half)[side] for side in sides})
 
         def scored(side: int, variables: slice) -> Scores:
-            room, nearness = _room(
+            room, nearness = room_of(
                 problem.costs.take(variables),
                 others.positions[variables],
                 free[side],
@@ -170,35 +168,18 @@ def price(others: Others, points: Points, last: Index, stride: Index) -> Priced:
             if half is not None:  # boxes are long, so what was near in the first is far behind
                 nearness = jnp.where(boxes[None, :] == last // stride, nearness, jnp.inf)
             failed = _failure_scores(room, boxes * stride, never)
-            each = jnp.where(is_checked[side][:, None] | (room >= 0), nearness, failed)
+            each = jnp.where(others.is_chosen(side)[:, None] | (room >= 0), nearness, failed)
             return jnp.minimum(sofar[side], jnp.min(each.astype(jnp.float32), axis=1))
 
         return {side: scored(side, variables) for side, (variables, _) in sides.items()}
 
-    passes, blank = last // stride // width + 1, {side: scores[side] for side in sides}
+    passes = last // stride // width + 1
+    blank = {side: jnp.full(problem.operator.shape[side], jnp.inf, jnp.float32) for side in sides}
     found = jax.lax.fori_loop(jnp.int32(0), passes, one_pass, blank)
-    by_bound = _first_failure(found, never)
-    if checks_again(others.chosen, others.magnitudes):
-        suspects = {
-            side: jax.lax.top_k(-each, min(SUSPECTS, len(each)))[1] for side, each in found.items()
-        }
-        by_bound = _first_failure({s: found[s].at[suspects[s]].set(0) for s in sides}, never)
-        for side, own in suspects.items():
-            exact = _checked_again(others, points, last, side, own)
-            found[side] = (
-                found[side].at[own].set(jnp.where(found[side][own] < 0, exact, found[side][own]))
-            )
-    right = _first_failure(found, never)
-    # What was in the basis has been measured on the wrong side, and if it has left it is near.
-    is_basic, d = problem.costs.is_basic(others.positions), problem.operator.shape[1]
-    was_in_basis = jnp.concatenate([is_basic[:d], ~is_basic[d:]])
-    each = jnp.concatenate([found.get(side, scores[side]) for side in (DUAL, PRIMAL)])
-    return Priced(right, jnp.where(was_in_basis, 0, each), (by_bound == right) & (right <= last))
-
-
-def _first_failure(scores: dict[int, Scores], never: int) -> Index:
-    earliest = jnp.min(jnp.stack([jnp.min(each, initial=0) for each in scores.values()]))
-    return never + jnp.floor(earliest).astype(jnp.int32)
+    earliest = jnp.min(jnp.stack([jnp.min(each, initial=0) for each in found.values()]))
+    right = never + jnp.floor(earliest).astype(jnp.int32)
+    cost = SET_COST + PASS_COST * passes.astype(jnp.float32)
+    return Priced(right, others.joined(found), right <= last, cost)
 
 
 def _failure_scores(room: Table, points: Int[Array, " boxes"], never: int) -> Table:
@@ -206,34 +187,7 @@ def _failure_scores(room: Table, points: Int[Array, " boxes"], never: int) -> Ta
     return (points - never).astype(room.dtype)[None, :] + mildness
 
 
-def _checked_again(
-    others: Others, points: Points, last: Index, side: int, suspects: Indices
-) -> Float32[Array, " suspects"]:
-    """The scores of some variables of one side, from their own entries of M at every point."""
-    problem, (rows, columns), d = others.problem, others.chosen, others.problem.operator.shape[1]
-    if side == PRIMAL:
-        operator, variables = problem.operator.restricted(suspects, columns), d + suspects
-        free = operator.images(
-            (None, points.x), (None, jnp.zeros((1, len(suspects)), points.z.dtype))
-        )[0]
-    else:
-        operator, variables = problem.operator.restricted(rows, suspects), suspects
-        free = -operator.images(
-            (None, jnp.zeros((1, len(suspects)), points.x.dtype)), (None, points.z)
-        )[1]
-        if others.pull is not None:
-            base, rate = others.pull[:, suspects, None]
-            free -= base + rate * points.lam[None, :]
-    costs, positions = problem.costs.take(variables), others.positions[variables]
-    room, nearness = _room(
-        costs, positions, free, points.lam, None, others.tolerance(side, variables, points)
-    )
-    steps = jnp.arange(len(points.lam), dtype=jnp.int32)
-    each = jnp.where(room >= 0, nearness, _failure_scores(room, steps, len(steps)))
-    return jnp.min(jnp.where(steps[None, :] <= last, each, jnp.inf), axis=1).astype(jnp.float32)
-
-
-def _room(
+def room_of(
     costs: Costs,
     positions: Positions,
     free: Table,

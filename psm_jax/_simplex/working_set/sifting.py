@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..._programs import Program, hot
-from ..._xla.arrays import Flag, Index, select
+from ..._xla.arrays import Flag, Index, Scalar, select
 from ..._xla.host import fetched, int32
 from ..pivot.record import Cursor, Record
 from ..problem.costs import Positions, Problem
@@ -22,12 +22,11 @@ from ..problem.stack import Lanes
 from ..run.iterates import Iterates
 from ..run.loop import Goal, run
 from ..status import RUNNING, is_dead_end
+from . import screening
 from .choosing import Scores, WorkingSet, first_scores, set_size
-from .pricing import Others, Points, boxes_per_pass, checks_again, price, tolerance_shares
+from .pricing import Others, Points, boxes_per_pass, price, tolerance_shares
 
 FEWEST_PIVOTS, MOST_PIVOTS = 31, 255  # the range of the pivots between two pricings
-BREAK_EVEN = 12  # a pricing costs about this many pivots on the whole problem
-MAX_LOSS = 64  # once sifting has lost this many, the whole problem takes a turn
 
 
 def is_worthwhile(problem: object, slots: int) -> bool:
@@ -39,17 +38,9 @@ class Sifting:
 
     def __init__(self, problems: Lanes[Problem]) -> None:
         self.problem = cast(Problem, problems)  # no other kind `is_worthwhile`
-        self.loss = 0  # the time that sifting has lost, in pivots on the whole problem
+        self.loss = 0.0  # the time that sifting has lost, in pivots on the whole problem
         self.pivots, self.growth, self.stride = FEWEST_PIVOTS, 2.0, FEWEST_PIVOTS
         self.known: tuple[Scores, Operator | None] | None = None
-
-    @property
-    def is_saving_time(self) -> bool:
-        return self.loss < MAX_LOSS
-
-    def note_turn_of_whole_problem(self) -> None:
-        """The whole problem has had a turn, which may have got past the trouble."""
-        self.loss = min(self.loss, MAX_LOSS - 2 * BREAK_EVEN)
 
     def prepare(self, cursor: Cursor, goal: Goal, slots: int) -> None:
         """Start compiling what `advance` will need. Only the shapes of the problem are used."""
@@ -59,25 +50,25 @@ class Sifting:
     def advance(self, cursor: Cursor, goal: Goal, slots: int) -> Record:
         """Pivot on one working set. Unlike the engine's, its record may be still running."""
         scores, magnitudes = self.known or _begin(self.problem, cursor.positions)
-        is_rechecked = checks_again(set_size(self.problem, slots), magnitudes)
-        if is_rechecked and self.known is None:  # a loose box then costs little, and a pass much
-            self.pivots, self.stride = MOST_PIVOTS // 2, MOST_PIVOTS // 2 + 1
+        is_screened = screening.serves(self.problem, set_size(self.problem, slots))
+        if is_screened:  # pivots after a wrong one are not priced, and so cost next to nothing
+            self.pivots = max(self.pivots, MOST_PIVOTS // 2)
         asked = min(int(goal.more_pivots), self.pivots, _most_pivots(self.problem, slots))
         stride = 1
         if magnitudes is not None:
-            boxes = max(boxes_per_pass(magnitudes), 1 if is_rechecked else 2)
-            stride = min(self.stride, asked // boxes + 1)
+            stride = min(self.stride, asked // max(boxes_per_pass(magnitudes), 2) + 1)
         goal = goal._replace(more_pivots=int32(asked))
-        record, scores, is_doubt = sift(
+        record, scores, outcome = sift(
             self.problem, cursor, goal, scores, magnitudes, int32(stride), slots=slots
         )
         record, self.known = fetched(record), (scores, magnitudes)
-        self._learn(asked, stride, int(record.cursor.pivots - cursor.pivots), bool(is_doubt))
+        kept, (is_doubt, cost) = int(record.cursor.pivots - cursor.pivots), fetched(outcome)
+        self.loss = max(self.loss + float(cost) - kept, 0)
+        self._learn(asked, stride, kept, bool(is_doubt))
         return record
 
     def _learn(self, asked: int, stride: int, kept: int, is_doubt: bool) -> None:
         """Adapt the next run's length. A short run wastes a reinversion, and a long one pivots."""
-        self.loss = max(self.loss + BREAK_EVEN - kept, 0)
         if kept < asked:
             self.pivots, self.growth = max((asked + kept) // 2, FEWEST_PIVOTS), 1.25
         else:
@@ -109,7 +100,7 @@ def sift(
     stride: Index,
     *,
     slots: int,
-) -> tuple[Record, Scores, Flag]:
+) -> tuple[Record, Scores, tuple[Flag, Scalar]]:
     """Choose one working set, pivot on it, and keep the pivots that are right for all."""
     shape, size = set_size(problem, slots), _most_pivots(problem, slots)
     assert shape is not None
@@ -130,7 +121,10 @@ def sift(
     points = Points.of(working, iterates)
     shares = tolerance_shares(problem, cursor, chosen, points, made)
     others = Others(problem, cursor.positions, chosen, magnitudes, pull, shares)
-    right, fresh, is_doubt = price(others, points, made, stride)
+    if screening.serves(problem, shape):
+        right, fresh, is_doubt, cost = screening.price(others, points, made, scores, slots)
+    else:
+        right, fresh, is_doubt, cost = price(others, points, made, stride)
     # Until there is progress, earlier violators are still needed, but after all the new ones.
     earlier = jnp.where((right == 0) & (scores < 0), scores / (2 * size + 2), jnp.inf)
     scores = jnp.minimum(fresh, earlier)
@@ -141,7 +135,7 @@ def sift(
     last_right = jax.tree.map(lambda steps: steps[right - 1], iterates).cursor
     end = select(is_whole, trial.cursor, select(right > 0, last_right, start))
     end = select(cursor.status == RUNNING, end, start)
-    return _renumbered(trial._replace(cursor=end), cursor, variables), scores, is_doubt
+    return _renumbered(trial._replace(cursor=end), cursor, variables), scores, (is_doubt, cost)
 
 
 def _renumbered(trial: Record, whole: Cursor, variables: Int[Array, " variables"]) -> Record:
