@@ -27,6 +27,7 @@ LARGE_BASIS = 512  # from so many slots on, a reinversion takes as long as a hun
 # Fits
 SHORT_PATH = 2**29  # multiplications, at one pivot for each row: about a quarter of a second
 PIVOTS_PER_FIT = 5  # a fit takes as long as this many pivots of a path, times √m
+MIN_NEWTON_WORK = 2**21  # below it, long steps take milliseconds and smoothing repays no compile
 FEW_COLUMNS = 64  # with no more, smoothing costs no more than the fewest long steps do
 DENSE_SHARE = 1 / 8  # smoothing costs d / 3 long steps, and an active column takes 3 or more
 TALL = 8  # rows for each column
@@ -80,12 +81,13 @@ def fits_beat_path(m: int, fits: int, pivots: int) -> bool:
     return fits * PIVOTS_PER_FIT * math.sqrt(m) < pivots
 
 
-def smooths(m: int, d: int, penalty_rows: int) -> bool:
+def smooths(m: int, d: int, penalty_rows: int, is_one_of_many: bool) -> bool:
     """Whether a smoothed fit proposes the basis from which long steps start.
 
     Its Newton steps invert d × d matrices. A penalty matrix has a good first basis of its own.
     """
-    return m >= d * (TALL if penalty_rows else 1)
+    repays_compile = is_one_of_many or m * d**2 >= MIN_NEWTON_WORK
+    return repays_compile and m >= d * (TALL if penalty_rows else 1)
 
 
 def least_active(d: int) -> float:

@@ -1,15 +1,20 @@
 """The inverse of a matrix that fills only the top left corner of its buffer."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from .arrays import Index, entry
+from .arrays import Index, dot, entry
 from .kernels import first_largest
 from .lanes import with_lapack
 from .meshes import varying
 
 Square = Float[Array, "size size"]
+Vector = Float[Array, " size"]
 SMALL = 32
 
 
@@ -20,6 +25,22 @@ def inverted(matrix: Square, count: Index) -> Square:
         return _by_library(matrix, count)
     # OpenBLAS wakes its threads even for a small solve, and they then spin on the other cores.
     return jax.lax.platform_dependent(matrix, count, cpu=_by_elimination, default=_by_library)
+
+
+def solver(matrix: Square) -> Callable[[Vector], Vector]:
+    """What solves with this matrix. For a few vectors, an inverse takes four times as long."""
+    if len(matrix) <= SMALL:
+        return functools.partial(dot, inverted(matrix, jnp.int32(len(matrix))))
+    with jax.default_matmul_precision("highest"):
+        factors, _, order = with_lapack(jax.lax.linalg.lu)(matrix)
+
+    @with_lapack
+    def solved(factors: Square, vector: Vector) -> Vector:
+        with jax.default_matmul_precision("highest"):
+            vector = solve_triangular(factors, vector, lower=True, unit_diagonal=True)
+            return solve_triangular(factors, vector)
+
+    return lambda vector: solved(factors, vector[order])
 
 
 def _by_library(matrix: Square, count: Index) -> Square:

@@ -23,6 +23,7 @@ PENALISED = ("quantile", "lad_lasso", "svm")
 def long_steps(monkeypatch):
     """Even small problems take them, and the path is not there to fall back on."""
     monkeypatch.setattr(routes, "SHORT_PATH", 0)
+    monkeypatch.setattr(routes, "MIN_NEWTON_WORK", 0)
     monkeypatch.setattr(kinks.Kinks, "__call__", lambda self, task: self.found(task, True))
 
 

@@ -19,7 +19,7 @@ from ..problem.operators import Dense
 from ..status import RUNNING, Status, is_dead_end
 from ..tolerances import tolerances
 from . import homotopy, optimum
-from .task import Search, Start, Task
+from .task import Opening, Search, Start, Task
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Kinks(Search):
     def prepare(self, problem: Problem, is_long: bool) -> Iterable[Problem]:
         if not (is_long or self.is_warm):
             return [problem]
-        return optimum.prepare(problem, self._smooths(problem, is_long))
+        return optimum.prepare(problem, self._opening(problem, is_long))
 
     def found(self, task: Task, takes_long_steps: bool) -> Start:
         if task.top is None:
@@ -92,11 +92,14 @@ class Kinks(Search):
     def _freed(self, task: Task, cursor: Cursor, lam: Scalar, takes_long_steps: bool) -> Cursor:
         if not takes_long_steps:
             return homotopy.freed_at(task, cursor, lam)
-        smooths = self._smooths(task.problem, task.is_long)
-        return optimum.optimum(task, cursor, lam, smooths)
+        return optimum.optimum(task, cursor, lam, self._opening(task.problem, task.is_long))
 
-    def _smooths(self, problem: Problem, is_long: bool) -> bool:
-        return is_long and routes.smooths(*problem.operator.shape, self.penalty_rows)
+    def _opening(self, problem: Problem, is_long: bool) -> Opening:
+        if not (
+            is_long and routes.smooths(*problem.operator.shape, self.penalty_rows, self.is_warm)
+        ):
+            return Opening.GIVEN
+        return Opening.NEARBY if self.is_warm else Opening.SMOOTHED
 
     def _crash(self, task: Task, takes_long_steps: bool) -> Cursor:
         """Under a penalty matrix every column is free, and would take a pivot to enter."""

@@ -22,17 +22,16 @@ from ..status import is_dead_end
 from ..tolerances import tolerances
 from . import proposal
 from .homotopy import restarted
-from .task import Task
+from .task import Opening, Task
 
 # The runs, in order. The last two are made only if those from a proposed basis have failed.
 PERTURBED, TRUE, PERTURBED_AGAIN, TRUE_AGAIN, DONE = range(5)
 
 
-def optimum(task: Task, cursor: Cursor, lam: Scalar, smooths: bool) -> Cursor:
+def optimum(task: Task, cursor: Cursor, lam: Scalar, opening: Opening) -> Cursor:
     """A cursor with no pivots, and a status if it failed. No entry of M may be larger than 1.
 
-    λ may be infinite if no basic row has a slope that moves with it. If it `smooths`, a better
-    basis is proposed first.
+    λ may be infinite if no basic row has a slope that moves with it.
     """
     problem, (costs, perturbed) = task.problem, _held_at(task.problem, lam)
     fixed, xp = problem.replace(is_fixed=True, costs=costs), numpy_for(problem, cursor, lam)
@@ -41,8 +40,8 @@ def optimum(task: Task, cursor: Cursor, lam: Scalar, smooths: bool) -> Cursor:
     def with_target(target: Vector) -> Problem:
         return fixed.replace(operator=fixed.operator.replace(offset=target))
 
-    if smooths:
-        positions, seems_optimal = proposal.proposed(task, with_target(perturbed), cursor)  # type: ignore[assignment]
+    if opening != Opening.GIVEN:
+        positions, seems_optimal = proposal.proposed(task, with_target(perturbed), cursor, opening)  # type: ignore[assignment]
     is_proposed = xp.any(positions != cursor.positions)
 
     def run(state: tuple[Cursor, Index]) -> tuple[Cursor, Index]:
@@ -60,13 +59,13 @@ def optimum(task: Task, cursor: Cursor, lam: Scalar, smooths: bool) -> Cursor:
     return restarted(while_loop(lambda state: state[1] < DONE, run, first, fixed)[0], lam)
 
 
-def prepare(problem: Problem, smooths: bool) -> Iterator[Problem]:
+def prepare(problem: Problem, opening: Opening) -> Iterator[Problem]:
     """Start compiling, from shapes alone. The result has the problem that needs an engine."""
     fixed = problem.replace(is_fixed=True)
     yield fixed  # the engine takes longest, so it goes first
     _held_at.prepare(problem, np.zeros((), problem.costs.base.dtype))
-    if smooths:
-        proposal.prepare(fixed)
+    if opening != Opening.GIVEN:
+        proposal.prepare(fixed, opening)
 
 
 @Program

@@ -22,13 +22,14 @@ from ..._xla.meshes import varying
 from .. import routes
 from ..pivot.long_step import lots
 from ..pivot.record import Cursor
+from ..problem.basis import Basis
 from ..problem.costs import Positions, Problem
 from ..problem.operators import Dense, Indices, Vector
 from ..problem.scaling import typical
 from ..status import RUNNING
 from ..tolerances import tolerances
 from .smoothing import MAX_STEPS, Losses, PerVariable, Smoothed
-from .task import Task
+from .task import Opening, Task
 
 MAX_ROUNDS, GRADIENT_STEPS, MAX_HALVINGS = 8, 4, 40
 BANDWIDTH = 1 / 16  # a sample's fit stops once μ has fallen so far, and shows the curvature there
@@ -42,40 +43,50 @@ class Round(NamedTuple):
     keys: Float[Array, " rows"] | None
     reaches: Float[Array, " rows"] | None  # roughly how far each row moves with the fit
     smoothed: Smoothed
-    number: Index  # round 0 is on a sample
+    number: Index  # round 0 may be on a sample
     goes_on: Flag
     is_exact: Flag  # whether x seems to be optimal
 
 
-def proposed(task: Task, problem: Problem, cursor: Cursor) -> tuple[Positions, Flag]:
+def proposed(
+    task: Task, problem: Problem, cursor: Cursor, opening: Opening
+) -> tuple[Positions, Flag]:
     """A basis for the `problem`, whose costs are fixed, and whether it seems to be optimal.
 
     It is the cursor's own if smoothing would not pay.
     """
     m, d = problem.operator.shape
-    count = routes.near_rows(m, d)
+    count, samples = _plan(problem, opening)
     work = (count or m) * d**2 + d**3
     steps = int32(MAX_STEPS if is_traced(problem, cursor) else max(WORK_PER_CALL // work, 1))
     last = while_loop(
         lambda now: now.goes_on & (not task.is_late()),
-        lambda now: _advanced(problem, now, steps, count=count),
-        _first_round(problem, cursor.status, count=count),
+        lambda now: _advanced(problem, now, steps, count=count, samples=samples),
+        _first_round(problem, cursor.positions, cursor.status, count=count, samples=samples),
         problem,
     )
     return fetched(_basis_at(problem, cursor.positions, last, task.max_active, count=count))
 
 
-def prepare(problem: Problem) -> None:
+def prepare(problem: Problem, opening: Opening) -> None:
     """Start compiling, from shapes alone."""
     positions, zero = np.zeros(sum(problem.operator.shape), np.int8), int32(0)
-    count = routes.near_rows(*problem.operator.shape)
-    first = _first_round.shapes(problem, zero, count=count)
-    _advanced.prepare(problem, first, zero, count=count)
+    count, samples = _plan(problem, opening)
+    first = _first_round.shapes(problem, positions, zero, count=count, samples=samples)
+    _advanced.prepare(problem, first, zero, count=count, samples=samples)
     _basis_at.prepare(problem, positions, first, zero, count=count)
 
 
+def _plan(problem: Problem, opening: Opening) -> tuple[int | None, bool]:
+    """The rows of each round, and whether the first takes a sample."""
+    count = routes.near_rows(*problem.operator.shape)
+    return count, count is not None and opening == Opening.SMOOTHED
+
+
 @Program
-def _first_round(problem: Problem, status: Index, *, count: int | None) -> Round:
+def _first_round(
+    problem: Problem, positions: Positions, status: Index, *, count: int | None, samples: bool
+) -> Round:
     whole, (m, d) = _losses(problem), problem.operator.shape
     x, keys, reaches = jnp.zeros(d, whole.target.dtype), None, None
     if count is not None:
@@ -83,7 +94,11 @@ def _first_round(problem: Problem, status: Index, *, count: int | None) -> Round
         totals = dot(whole.has_kink[d:].astype(x.dtype), squares)
         reaches = jnp.sqrt(dot(squares, jnp.where(totals > 0, 1 / totals, 0)))
         reaches = jnp.maximum(reaches, tolerances(x.dtype).eps)
-        keys = lots(m, x.dtype) / _importance(whole, reaches)
+        if samples:
+            keys = lots(m, x.dtype) / _importance(whole, reaches)
+        else:
+            x = Basis.factored(problem, positions, d).values(problem, positions, x[0])[:d]
+            keys = _distances(whole, whole.values(x), reaches)
     goes_on = status == RUNNING
     if least := routes.least_active(d):
         goes_on &= _likely_active(whole) >= least
@@ -94,16 +109,18 @@ def _first_round(problem: Problem, status: Index, *, count: int | None) -> Round
 
 @Program
 @hot
-def _advanced(problem: Problem, now: Round, steps: Index, *, count: int | None) -> Round:
+def _advanced(
+    problem: Problem, now: Round, steps: Index, *, count: int | None, samples: bool
+) -> Round:
     """The round after so many more Newton steps, or the next round if they end it."""
     whole, d = _losses(problem), len(now.x)
-    part, values = whole, whole.values(now.x)
+    part, values, is_sample = whole, whole.values(now.x), (now.number == 0) & samples
     if count is not None:
         rows = _least(now.keys, count)
-        part = _on_rows(whole, now, rows, values)
-    first, is_sample = Smoothed.at(part, now.x), (now.number == 0) & (count is not None)
+        part = _on_rows(whole, now, rows, values, is_sample)
+    first = Smoothed.at(part, now.x)
     smoothed = select(now.smoothed.steps > 0, now.smoothed, first)
-    until, columns = smoothed.steps + steps, jax.lax.optimization_barrier(part.matrix.T)
+    until = smoothed.steps + steps
 
     def is_over(it: Smoothed) -> Flag:
         is_rough = is_sample & (it.mu < BANDWIDTH * _ordinary_cost(part, it))
@@ -111,7 +128,7 @@ def _advanced(problem: Problem, now: Round, steps: Index, *, count: int | None) 
 
     smoothed = jax.lax.while_loop(
         lambda it: ~is_over(it) & (it.steps < until),
-        lambda it: it.stepped(part._replace(matrix=columns.T)),  # products are quicker by columns
+        lambda it: it.stepped(part),
         varying(smoothed, problem),
     )
     under_way, has_settled = now._replace(smoothed=smoothed), smoothed.undecided <= d
@@ -123,14 +140,15 @@ def _advanced(problem: Problem, now: Round, steps: Index, *, count: int | None) 
     is_done = ~is_sample & ~has_crossed.any()
     step = _descent(whole, values, reached - values, ~is_done)
     x, values = now.x + step * (x - now.x), values + step * (reached - values)
-    x, values = jax.lax.cond(
-        any_lane(is_sample),
-        lambda: select(is_sample, _improved(whole, part, smoothed, x, values), (x, values)),
-        lambda: (x, values),
-    )
+    if samples:
+        x, values = jax.lax.cond(
+            any_lane(is_sample),
+            lambda: select(is_sample, _improved(whole, part, smoothed, x, values), (x, values)),
+            lambda: (x, values),
+        )
     after = Round(
         x,
-        jnp.where(whole.has_kink[d:], jnp.abs(values[d:]) / now.reaches, jnp.inf),  # type: ignore[operator]
+        _distances(whole, values, now.reaches),  # type: ignore[arg-type]
         now.reaches,
         smoothed._replace(steps=jnp.int32(0)),
         now.number + 1,
@@ -138,6 +156,12 @@ def _advanced(problem: Problem, now: Round, steps: Index, *, count: int | None) 
         is_done & has_settled,
     )
     return select(is_over(smoothed), after, under_way)
+
+
+def _distances(whole: Losses, values: PerVariable, reaches: Float[Array, " rows"]) -> Vector:
+    """How far the fit must move to bring each row to its kink."""
+    rows = slice(-len(reaches), None)
+    return jnp.where(whole.has_kink[rows], jnp.abs(values[rows]) / reaches, jnp.inf)
 
 
 def _ordinary_cost(part: Losses, smoothed: Smoothed) -> Scalar:
@@ -150,13 +174,13 @@ def _improved(
 ) -> tuple[Vector, PerVariable]:
     """Gradient steps on all the rows, with the curvature that the sample has shown."""
     d, share = len(x), len(sample.target) / len(whole.target)
-    inverse = sample.inverse_hessian(smoothed.curvatures(sample)) * share
+    inverse = sample.inverse_hessian(smoothed.curvatures(sample))
     of_columns = smoothed.slopes(sample)[:d] / share  # those at their kinks are held there
 
     def step(_: Index, state: tuple[Vector, PerVariable]) -> tuple[Vector, PerVariable]:
         x, values = state
         slopes = jnp.concatenate([of_columns, whole.slopes(values)[d:]])
-        move = -dot(inverse, whole.gradient(slopes))
+        move = -share * inverse(whole.gradient(slopes))
         change = jnp.concatenate([move, dot(whole.matrix, move)])
         length = _descent(whole, values, change, jnp.array(True))
         return x + length * move, values + length * change
@@ -196,7 +220,7 @@ def _basis_at(
 def _losses(problem: Problem) -> Losses:
     assert isinstance(problem.operator, Dense)
     _, lower, upper = jnp.where(problem.costs.is_box[None, :], 0, problem.costs.base)
-    return Losses(problem.operator.matrix, problem.operator.offset, lower, upper)
+    return Losses.of(problem.operator.matrix, problem.operator.offset, lower, upper)
 
 
 def _likely_active(whole: Losses) -> Scalar:
@@ -219,10 +243,12 @@ def _least(keys: Vector | None, count: int) -> Indices:
     return jax.lax.top_k(-keys.astype(jnp.float32), count)[1]
 
 
-def _on_rows(whole: Losses, now: Round, rows: Indices, values: PerVariable) -> Losses:
+def _on_rows(
+    whole: Losses, now: Round, rows: Indices, values: PerVariable, is_sample: Flag
+) -> Losses:
     """A sample stands for all the rows. Otherwise the loss of the others is taken as linear."""
     assert now.keys is not None and now.reaches is not None
-    (m, d), is_sample = whole.matrix.shape, now.number == 0
+    m, d = whole.matrix.shape
     chances = jnp.minimum(_importance(whole, now.reaches)[rows] * jnp.max(now.keys[rows]), 1)
     weights = len(rows) / m / jnp.pad(jnp.where(chances > 0, chances, 1), (d, 0), constant_values=1)
     pull = dot(whole.slopes(values)[d:].at[rows].set(0), whole.matrix)
@@ -234,7 +260,7 @@ def _on_rows(whole: Losses, now: Round, rows: Indices, values: PerVariable) -> L
         )
         for slopes in (whole.lower, whole.upper)
     )
-    return Losses(whole.matrix[rows], whole.target[rows], lower, upper)
+    return Losses.of(whole.matrix[rows], whole.target[rows], lower, upper)
 
 
 def _descent(whole: Losses, values: PerVariable, change: PerVariable, is_wanted: Flag) -> Scalar:

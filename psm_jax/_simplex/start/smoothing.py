@@ -4,13 +4,14 @@ It is Mehrotra's predictor and corrector, as in Portnoy and Koenker (1997). A do
 matrix products come very near the optimum, but give no answer: they only show which basis to try.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._xla.arrays import Index, Scalar, dot, select
-from ..._xla.inversion import inverted
+from ..._xla.inversion import solver
 from ..._xla.kernels import reduced
 from ..problem.costs import Flags
 from ..problem.operators import Vector
@@ -31,6 +32,11 @@ class Losses(NamedTuple):
     target: Vector
     lower: PerVariable
     upper: PerVariable
+    columns: Float[Array, "columns rows"]  # Mᵀ, which a loop would otherwise form at each step
+
+    @classmethod
+    def of(cls, matrix: Array, target: Vector, lower: PerVariable, upper: PerVariable) -> Self:
+        return cls(matrix, target, lower, upper, matrix.T)
 
     @property
     def has_kink(self) -> Flags:
@@ -46,15 +52,15 @@ class Losses(NamedTuple):
         d = self.matrix.shape[1]
         return slopes[:d] + dot(slopes[d:], self.matrix)
 
-    def inverse_hessian(self, curvatures: PerVariable) -> Float[Array, "columns columns"]:
+    def inverse_hessian(self, curvatures: PerVariable) -> Callable[[Vector], Vector]:
         d, eps = self.matrix.shape[1], tolerances(curvatures.dtype).eps
-        hessian = _gram(self.matrix.T * jnp.sqrt(curvatures[d:])[None, :])
+        hessian = _gram(self.columns * jnp.sqrt(curvatures[d:])[None, :])
         hessian += jnp.diag(curvatures[:d])
         is_used = jnp.diagonal(hessian) > 0
         scale = jnp.where(is_used, 1 / jnp.sqrt(jnp.diagonal(hessian)), 0)
         ridge = jnp.diag(jnp.where(is_used, RIDGE * eps, 1).astype(scale.dtype))
-        scales = jnp.outer(scale, scale)
-        return inverted(hessian * scales + ridge, jnp.int32(d)) * scales
+        solve = solver(hessian * jnp.outer(scale, scale) + ridge)
+        return lambda vector: scale * solve(scale * vector)
 
 
 def _gram(columns: Float[Array, "columns rows"]) -> Float[Array, "columns columns"]:
@@ -115,7 +121,7 @@ class Smoothed(NamedTuple):
         def towards(pr: PerVariable, qs: PerVariable) -> tuple[Smoothed, PerVariable, PerVariable]:
             """The step that aims at these products, and what its linearisation leaves out."""
             dp, dq = jnp.where(has_kink, pr / r - p, 0), jnp.where(has_kink, qs / s - q, 0)
-            dx = dot(inverse, losses.gradient(curvatures * (dp - dq) - slopes))
+            dx = inverse(losses.gradient(curvatures * (dp - dq) - slopes))
             dz = curvatures * (jnp.concatenate([dx, dot(losses.matrix, dx)]) - (dp - dq))
             dp, dq = dp + p * dz / r, dq - q * dz / s
             speeds = reduced([jnp.maximum(-dp / p, -dq / q), jnp.maximum(-dz / s, dz / r)])

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import enum
 import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -23,6 +24,14 @@ class Task(NamedTuple):
     max_active: Index  # the most columns that may be active
     is_long: bool  # whether its path would take so long that long steps are worth their compile
     is_late: Callable[[], bool] = lambda: False  # whether a deadline or Ctrl-C has ended the call
+
+
+class Opening(enum.Enum):
+    """How long steps get their first basis."""
+
+    GIVEN = enum.auto()
+    SMOOTHED = enum.auto()  # from a smoothed fit, which begins at θ = 0
+    NEARBY = enum.auto()  # likewise, but it begins at the given basis, a similar problem's optimum
 
 
 class Start(NamedTuple):
