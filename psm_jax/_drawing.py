@@ -53,8 +53,8 @@ def curves(
     for j, height in zip(
         named, _spread((values[-1, named] - bottom) / (top - bottom)), strict=True
     ):
-        style = {"transform": ax.transAxes, "va": "center", "color": lines[j].get_color()}
-        ax.text(1.01, height, names[j], **style | _AS_TEXT)
+        style = _AS_TEXT | {"va": "center", "color": lines[j].get_color()}
+        ax.text(1.01, height, names[j], transform=ax.transAxes, **style)
     ax.set(xlabel=_label(labels[0]), ylabel=labels[1])
     return ax
 

@@ -3,9 +3,11 @@
 On tall data a sample of the rows gives a rough fit, and a few gradient steps on all of them improve
 it. Rows that are far from their kinks there stay on their sides, so their loss is linear, and the
 fit on the near rows is that on them all (Portnoy and Koenker, 1997). If some far rows cross after
-all, the near ones are chosen again.
+all, the near ones are chosen again. Where that fails, as it can in a far tail or among many ties,
+the fit is made on all the rows.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -31,8 +33,9 @@ from ..tolerances import tolerances
 from .smoothing import MAX_STEPS, Losses, PerVariable, Smoothed
 from .task import Opening, Task
 
-MAX_ROUNDS, GRADIENT_STEPS, MAX_HALVINGS = 8, 4, 40
+MAX_ROUNDS, GRADIENT_STEPS, MAX_HALVINGS = 16, 4, 40
 BANDWIDTH = 1 / 16  # a sample's fit stops once μ has fallen so far, and shows the curvature there
+FARTHEST = 2  # the near rows need never move further than ordinary targets are large
 WORK_PER_CALL = 2 * 10**10  # multiplications in matrix products: about a second on two cores
 
 
@@ -46,6 +49,7 @@ class Round(NamedTuple):
     number: Index  # round 0 may be on a sample
     goes_on: Flag
     is_exact: Flag  # whether x seems to be optimal
+    is_lost: Flag  # whether the near rows have failed to find the way
 
 
 def proposed(
@@ -55,17 +59,27 @@ def proposed(
 
     It is the cursor's own if smoothing would not pay.
     """
-    m, d = problem.operator.shape
     count, samples = _plan(problem, opening)
+    first = functools.partial(_first_round, problem, cursor.positions, cursor.status)
+    last = _last_round(task, problem, first(count=count, samples=samples), count, samples)
+    if not is_traced(last) and last.is_lost:  # a trace would have to compile this for every call
+        count, again = None, first(count=None, samples=False)._replace(x=last.x)
+        last = _last_round(task, problem, again, None, False)
+    return fetched(_basis_at(problem, cursor.positions, last, task.max_active, count=count))
+
+
+def _last_round(
+    task: Task, problem: Problem, first: Round, count: int | None, samples: bool
+) -> Round:
+    m, d = problem.operator.shape
     work = (count or m) * d**2 + d**3
-    steps = int32(MAX_STEPS if is_traced(problem, cursor) else max(WORK_PER_CALL // work, 1))
-    last = while_loop(
+    steps = int32(MAX_STEPS if is_traced(problem, first) else max(WORK_PER_CALL // work, 1))
+    return while_loop(
         lambda now: now.goes_on & (not task.is_late()),
         lambda now: _advanced(problem, now, steps, count=count, samples=samples),
-        _first_round(problem, cursor.positions, cursor.status, count=count, samples=samples),
+        first,
         problem,
     )
-    return fetched(_basis_at(problem, cursor.positions, last, task.max_active, count=count))
 
 
 def prepare(problem: Problem, opening: Opening) -> None:
@@ -104,7 +118,7 @@ def _first_round(
         goes_on &= _likely_active(whole) >= least
     ones, zero = jnp.ones(d + (count or m), x.dtype), jnp.int32(0)
     blank = Smoothed(x, ones, ones, ones, ones, ones[0], zero, zero)
-    return Round(x, keys, reaches, blank, zero, goes_on, jnp.array(False))
+    return Round(x, keys, reaches, blank, zero, goes_on, *jnp.zeros(2, bool))
 
 
 @Program
@@ -122,9 +136,15 @@ def _advanced(
     smoothed = select(now.smoothed.steps > 0, now.smoothed, first)
     until = smoothed.steps + steps
 
+    def runs_away(it: Smoothed) -> Flag | bool:
+        """The pull of the far rows can outweigh the near ones. The way is then only a direction."""
+        if count is None:
+            return False
+        return ~is_sample & (jnp.mean(jnp.abs(dot(part.matrix, it.x - now.x))) > FARTHEST)
+
     def is_over(it: Smoothed) -> Flag:
         is_rough = is_sample & (it.mu < BANDWIDTH * _ordinary_cost(part, it))
-        return is_rough | (it.undecided <= d) | (it.steps >= MAX_STEPS)
+        return is_rough | runs_away(it) | (it.undecided <= d) | (it.steps >= MAX_STEPS)
 
     smoothed = jax.lax.while_loop(
         lambda it: ~is_over(it) & (it.steps < until),
@@ -146,14 +166,16 @@ def _advanced(
             lambda: select(is_sample, _improved(whole, part, smoothed, x, values), (x, values)),
             lambda: (x, values),
         )
+    goes_on = ~is_done & (now.number < MAX_ROUNDS) & ((step > 0) | is_sample)
     after = Round(
         x,
         _distances(whole, values, now.reaches),  # type: ignore[arg-type]
         now.reaches,
         smoothed._replace(steps=jnp.int32(0)),
         now.number + 1,
-        ~is_done & (now.number < MAX_ROUNDS) & ((step > 0) | is_sample),
+        goes_on,
         is_done & has_settled,
+        ~(is_done | goes_on),
     )
     return select(is_over(smoothed), after, under_way)
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Float32, Int
+from jaxtyping import Array, Float, Int
 
 from ..._xla.arrays import Flag, Index, Scalar, finite
 from ..._xla.lanes import when

@@ -6,6 +6,8 @@ each iterate. Where correlated data leave too many, the iterates are priced one 
 the first that is wrong.
 """
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 
@@ -13,6 +15,7 @@ from ..._xla.arrays import Flag, Index
 from ..pivot.dictionary import DUAL, PRIMAL
 from ..problem.costs import Problem
 from ..problem.operators import Indices, Kronecker, Vector
+from ..problem.operators.terms import taken
 from ..routes import BOX_COST, ITERATE_COST, SCREENED_SET_COST, SetSize
 from .choosing import Scores
 from .pricing import Others, Points, Priced, Table, room_of
@@ -43,8 +46,9 @@ def price(others: Others, points: Points, last: Index, earlier: Scores, slots: i
 
 
 def _by_boxes(others: Others, points: Points, side: int, end: Index) -> tuple[Index, Index, Vector]:
-    """The points that boxes clear, the first that is known to be wrong or else `end`, and a count."""
-    steps, State = jnp.arange(len(points.lam), dtype=jnp.int32), tuple[Index, Index, Index, Vector]
+    """The points that boxes clear, the first known to be wrong or else `end`, and the boxes."""
+    steps = jnp.arange(len(points.lam), dtype=jnp.int32)
+    State = tuple[Index, Index, Index, Vector]
 
     def one_box(state: State) -> State:
         first, length, end, count = state
@@ -126,10 +130,8 @@ def _at(
     point, operator = jax.tree.map(lambda leaf: leaf[step][None], points), others.problem.operator
     weights = point.x[0] if side == PRIMAL else point.z[0]
     (used,) = jnp.nonzero(weights, size=slots, fill_value=len(weights))
-    term = (
-        jnp.take(others.chosen[1 - side], used, mode="clip"),
-        jnp.take(weights, used, fill_value=0),
-    )  # type: ignore[arg-type]
+    indices = taken(cast(Indices, others.chosen[1 - side]), used)
+    term = indices, jnp.take(weights, used, fill_value=0)
     free = operator.residual(term) if side == PRIMAL else -operator.transposed_times(term)
     return _room(others, side, free[:, None], point, None)
 
