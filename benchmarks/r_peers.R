@@ -45,6 +45,26 @@ if (work == "dantzig") {
   })
   run <- runs[[which.min(sapply(runs, function(run) run$seconds))]]
   found <- apply(run$result$B, 2, sd)[-1]
+} else if (work %in% c("dense", "sparse")) {
+  # With an intercept and no penalty, at the median or at 99 levels. The result has the mean losses.
+  loadNamespace("quantreg")
+  set.seed(0)
+  design <- cbind(1, X)
+  levels <- seq_len(knots) / (knots + 1)
+  calls <- if (work == "sparse") {
+    entries <- SparseM::as.matrix.csr(design)
+    list(function() quantreg::rq.fit.sfn(entries, y, 0.5))
+  } else if (knots > 1) {
+    list(function() quantreg::rq.fit.pfnb(design, y, levels))
+  } else if (nrow(X) > 100 * ncol(X)) {
+    list(function() quantreg::rq.fit.fnb(design, y), function() quantreg::rq.fit.pfn(design, y))
+  } else {
+    list(function() quantreg::rq.fit.fnb(design, y))
+  }
+  runs <- lapply(calls, function(call) timed(function() suppressWarnings(call())))
+  run <- runs[[which.min(sapply(runs, function(run) run$seconds))]]
+  residuals <- t(y - design %*% matrix(run$result$coefficients, ncol(design)))
+  found <- rowMeans(residuals * (levels - (residuals < 0)))
 } else {
   # At the median, the penalty is more rows. That also lets quantreg set most rows aside first.
   loadNamespace("quantreg")

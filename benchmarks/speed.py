@@ -16,7 +16,7 @@ import scipy.sparse as sp
 import psm_jax
 from psm_jax import datasets
 
-from . import r_peers, reference
+from . import r_peers, reference, workloads
 from .timing import (
     chosen_sections,
     duration,
@@ -151,6 +151,31 @@ def fastest():
     cells = duration(ours.first), duration(ours.seconds), "quantreg's `boot.rq`", duration(seconds)
     same = f"standard errors {np.mean(ours.result / stderr):.2f} of its own"
     row("200 bootstrap replicates, 5,000 × 10", *cells, f"{seconds / ours.seconds:.3g}×", same)
+
+
+def tables():
+    """Unpenalised fits on several kinds of table."""
+    columns = "First call", "Warm", "Peer", "Its time", "Ratio", "Same optimum"
+    header("Beside quantreg", "Work", *columns)
+    if reason := r_peers.missing("quantreg"):
+        print(f"quantreg is skipped: {reason}.")
+        return
+    cases = [
+        ("Gaussian, 60,000 × 20", workloads.regression(60_000, 20), 1),
+        ("Rounded prices, 50,000 × 23", workloads.prices(), 1),
+        ("Correlated and skewed, 5,000 × 200", workloads.correlated(), 1),
+        ("99 quantiles, Gaussian, 50,000 × 20", workloads.regression(50_000, 20), 99),
+    ]
+    if workloads.DATA.exists():
+        cases += [("`wagepan`", workloads.real("wagepan"), 1)]
+        cases += [("99 quantiles of `cps1988`", workloads.real("cps1988"), 99)]
+    for title, (X, y), levels in cases:
+        call = workloads.percentiles(X, y) if levels > 1 else workloads.one_quantile(X, y, 0)
+        ours = timed(call, 3)
+        for method in ("dense", "sparse")[: 1 + (np.mean(X != 0) < 0.1)]:
+            seconds, losses = r_peers.run(method, X, y, 0.0, levels)
+            work, peer = f"{title} | {duration(ours.first)}", f"quantreg, {method}"
+            compare(work, ours.seconds, peer, seconds, np.array(ours.result[0]), losses)
 
 
 def peers():
@@ -390,5 +415,7 @@ def memory():
 
 
 if __name__ == "__main__":
-    for section in chosen_sections(__doc__, (fastest, peers, batches, pivots, compiles, memory))[0]:
+    for section in chosen_sections(
+        __doc__, (fastest, tables, peers, batches, pivots, compiles, memory)
+    )[0]:
         section()

@@ -8,6 +8,7 @@ import pytest
 
 import psm_jax
 from tests.fixtures.version_1.make import HERE, values
+from tests.fixtures.version_2_extended import make as extended
 from tests.helpers import read
 
 EXPECTED = dict(np.load(HERE / "values.npz"))
@@ -15,6 +16,7 @@ FILES = sorted(f.stem for f in HERE.glob("*.npz") if f"{f.stem}.lams" in EXPECTE
 SECOND = HERE.parent / "version_2"
 SECOND_EXPECTED = dict(np.load(SECOND / "values.npz"))
 SECOND_FILES = sorted(f.stem for f in SECOND.glob("*.npz") if f.stem != "values")
+THIRD, THIRD_EXPECTED = extended.HERE, dict(np.load(extended.HERE / "values.npz"))
 
 
 def assert_same_values(name, path, table=EXPECTED):
@@ -59,7 +61,9 @@ def test_an_old_path_can_be_extended():
 
 @pytest.mark.core
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize(("folder", "table"), [(HERE, EXPECTED), (SECOND, SECOND_EXPECTED)])
+@pytest.mark.parametrize(
+    ("folder", "table"), [(HERE, EXPECTED), (SECOND, SECOND_EXPECTED), (THIRD, THIRD_EXPECTED)]
+)
 def test_pickled_estimators_open_and_can_be_pickled_again(folder, table, float32):
     models = pickle.loads((folder / "estimators.pickle").read_bytes())
     assert len(models) == 6 and models[0].choice_.path is models[0].path_
@@ -85,6 +89,34 @@ def test_other_results_that_were_pickled_with_version_2_open():
     np.testing.assert_allclose(found["intervals"].coef, ordinary)
     assert "Holm" in repr(found["intervals"]) and found["result"].x.tolist() == [0, 4]
     assert psm_jax.lp_path(found["program"]).solution(2.0).tolist() == [3]
+
+
+@pytest.mark.parametrize("name", ["lambda_max", "one_fit", "on_demand"])
+def test_files_with_the_optional_members_of_version_2_open(name):
+    path = psm_jax.load(THIRD / f"{name}.npz")
+    assert_same_values(name, path, THIRD_EXPECTED)
+    if name == "on_demand":
+        np.testing.assert_allclose(path.coef(0.0), THIRD_EXPECTED["on_demand_at_zero"])
+
+
+def test_intervals_that_were_pickled_without_effective_rows_open():
+    found = pickle.loads((THIRD / "others.pickle").read_bytes())
+    assert_same_values("on_demand", found.pop("choice").path, THIRD_EXPECTED)
+    for name, result in found.items():
+        for key in extended.INTERVALS:
+            np.testing.assert_array_equal(getattr(result, key), THIRD_EXPECTED[f"{name}_{key}"])
+        assert np.isnan(result.effective_rows).all() and "†" not in result.table()
+        assert not result.to_frame()["too_few_rows"].any()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_estimators_that_were_pickled_before_their_paths_were_solved_solve_them():
+    X, _ = extended.tall()
+    for number, model in enumerate(pickle.loads((THIRD / "lazy.pickle").read_bytes())):
+        np.testing.assert_array_equal(model.predict(X[:20]), THIRD_EXPECTED[f"lazy_{number}"])
+        paths, lam = np.ravel([model.path_]), len(X) * model.alpha
+        coefs = [path.coef(lam) for path in paths]
+        np.testing.assert_allclose(np.ravel(coefs), np.ravel(model.coef_), atol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,8 @@ def test_real_data_have_the_standard_errors_of_quantreg():
         for (tau in c(0.25, 0.5, 0.8)) cat(format(summary(quantreg::rq(y.net ~ ., tau, barro),
             se = "ker")$coefficients[-1, c(1, 2, 4)], digits = 15), "")"""
     expected = np.array(subprocess.check_output(["Rscript", "-e", script]).split(), float)
-    result = quantile_intervals(X, y, [0.25, 0.5, 0.8])
+    with pytest.warns(psm_jax.PathWarning, match="effective rows"):  # a few countries carry some
+        result = quantile_intervals(X, y, [0.25, 0.5, 0.8])
     found = np.stack([result.coef, result.stderr, result.pvalues], axis=1)
     np.testing.assert_allclose(found.ravel(), expected, rtol=1e-6, atol=1e-12)
 
