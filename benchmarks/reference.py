@@ -11,6 +11,14 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
+def conformal_cutoff(features, scores, row, level: float, u: float) -> float:
+    """φᵀβ by HiGHS. A dual a little short of u gives the segment before any knot there."""
+    size = np.median(np.abs(scores)) or 1
+    dual = {"A_eq": features.T, "b_eq": -u * (1 - 1e-6) * row, "bounds": (level - 1, level)}
+    result = highs(-scores / size, **dual)
+    return np.copysign(np.inf, u) if result.status == 2 else -size * row @ result.eqlin.marginals
+
+
 def real_data(name: str) -> tuple[np.ndarray, np.ndarray | None]:
     with np.load(SHARED / "data" / f"{name}.npz") as file:
         return file["X"].astype(float), file["y"].astype(float) if "y" in file else None

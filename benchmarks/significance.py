@@ -24,7 +24,7 @@ CASES = (
     ("sandwich", 0.5, False, (2, 5, 11, 20)),
     ("sandwich", 0.95, False, (10, 50, 100, 200)),
     ("sandwich", 0.5, True, (2, 5, 9, 20)),
-    ("sandwich", 0.9, True, (5, 9, 20)),
+    ("sandwich", 0.9, True, (5, 9, 15, 20)),
     ("bootstrap", 0.5, False, (2, 11)),
     ("bootstrap", 0.95, False, (10, 100)),
     ("bootstrap", 0.5, True, (2, 9)),

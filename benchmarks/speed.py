@@ -5,6 +5,7 @@
 Our times are for the path and one `coef`, from NumPy input: the median of warm calls.
 """
 
+import functools
 import math
 import warnings
 
@@ -30,6 +31,7 @@ from .timing import (
 )
 
 KEY = 0
+CONFORMAL = (1000, 5), (5000, 20), (20_000, 50)
 PEER_PIVOTS = 3000  # pyprimal needs minutes on long paths
 
 
@@ -176,6 +178,33 @@ def tables():
             seconds, losses = r_peers.run(method, X, y, 0.0, levels)
             work, peer = f"{title} | {duration(ours.first)}", f"quantreg, {method}"
             compare(work, ours.seconds, peer, seconds, np.array(ours.result[0]), losses)
+
+
+def conformal(new_rows: int = 2000, peer_rows: int = 10):
+    """The time for each new row. MAPIE's fit is not counted, and ours is."""
+    from mapie.conditional_conformal_prediction import ConditionalSplitConformalRegressor
+    from sklearn.dummy import DummyRegressor
+
+    columns = "First call", "Warm, for each row", "MAPIE", "Ratio", "Our error", "Its error"
+    header("Conformal cutoffs", "Scores × features", *columns)
+    cases = [(f"{n:,} × {d}", *workloads.regression(n + new_rows, d - 1)) for n, d in CONFORMAL]
+    if workloads.DATA.exists():
+        cases += [("`cps1988`, 26,155 × 10", *workloads.real("cps1988"))]
+    for title, X, y in cases:
+        order = np.random.default_rng(0).permutation(len(y))
+        X, scores = np.column_stack([X, np.ones(len(y))])[order], np.abs(y[order][new_rows:])
+        new, old = X[:new_rows], X[new_rows:]
+        call = functools.partial(psm_jax.inference.conformal_cutoffs, fit_intercept=False)
+        ours, some = timed(functools.partial(call, old, scores, new), 3), new[:peer_rows]
+        zero = DummyRegressor(strategy="constant", constant=0).fit(old, scores)
+        peer = ConditionalSplitConformalRegressor(lambda X: X, zero, 0.9).conformalize(old, scores)
+        peer.predict_interval(some[:1])
+        seconds, (_, intervals) = once(functools.partial(peer.predict_interval, some))
+        exact = np.array([reference.conformal_cutoff(old, scores, r, 0.9, 0.9) for r in some[:3]])
+        errors = (np.abs(a[:3] / exact - 1).max() for a in (ours.result, intervals[:, 1, 0]))
+        each, theirs = ours.seconds / new_rows, seconds / peer_rows
+        times = map(duration, (ours.first, each, theirs))
+        row(title, *times, f"{theirs / each:.3g}×", *(f"{error:.0e}" for error in errors))
 
 
 def peers():
@@ -416,6 +445,6 @@ def memory():
 
 if __name__ == "__main__":
     for section in chosen_sections(
-        __doc__, (fastest, tables, peers, batches, pivots, compiles, memory)
+        __doc__, (fastest, tables, conformal, peers, batches, pivots, compiles, memory)
     )[0]:
         section()

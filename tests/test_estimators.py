@@ -20,11 +20,16 @@ from psm_jax import estimators
 from tests.helpers import TALL, data
 
 
+def default(name):
+    arguments = [estimators.QuantileLasso(alpha=0)] * (name == "ConformalRegressor")
+    return getattr(estimators, name)(*arguments)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", estimators.__all__)
 def test_check_estimator(name, float32):
-    check_estimator(getattr(estimators, name)())
+    check_estimator(default(name))
 
 
 def test_quantile_lasso_reaches_scikit_learns_objective():
@@ -199,7 +204,7 @@ def test_a_network_tells_groups_apart_by_their_covariances():
 @pytest.mark.parametrize("name", estimators.__all__)
 def test_a_huge_sparse_matrix_is_not_made_dense(name):
     with pytest.raises(ValueError, match="Too large"):
-        getattr(estimators, name)().fit(scipy.sparse.eye(10**6), np.arange(10**6) % 2)
+        default(name).fit(scipy.sparse.eye(10**6), np.arange(10**6) % 2)
 
 
 @pytest.mark.filterwarnings("ignore:The chosen")
@@ -233,7 +238,7 @@ def test_estimators_refuse_what_the_functions_refuse_in_the_same_words(name, spo
     with pytest.raises(ValueError) as expected:
         psm_jax.dantzig_path(spoil(X), y)
     with pytest.raises(ValueError) as found:
-        getattr(estimators, name)().fit(spoil(X), y)
+        default(name).fit(spoil(X), y)
     assert str(found.value) == str(expected.value)
 
 
@@ -313,7 +318,7 @@ def test_several_responses_are_the_single_fits_and_hold_x_once(model):
     assert clone(model).fit(X, Y[:, :1]).coef_.shape == (40,)
 
 
-@pytest.mark.parametrize("name", estimators.__all__)
+@pytest.mark.parametrize("name", [n for n in estimators.__all__ if n != "ConformalRegressor"])
 def test_penalty_weights_reach_the_path(name):
     X, y = data("svm", TALL)
     is_graph = name in ("CLIME", "DifferentialNetwork")

@@ -1,5 +1,6 @@
 """One constrained problem for each column of an inverse, solved and read together."""
 
+import abc
 from typing import ClassVar, Self
 
 import jax
@@ -18,7 +19,17 @@ from .._xla.struct import Struct
 from .constrained import constrained
 
 
-class Columns(Struct):
+class EachLane(Struct):
+    """What the lanes of one model share, and how each is formulated from that."""
+
+    @abc.abstractmethod
+    def formulation(self, index: LaneIndex) -> Formulation: ...
+
+    def lane(self, index: LaneIndex) -> Problem:
+        return self.formulation(index).problem
+
+
+class Columns(EachLane):
     """‖Sβ - eⱼ‖∞ ≤ λ for each j, with the rows and columns of S multiplied by `scale`."""
 
     covariance: Operator  # its target is zero until a lane sets it
@@ -36,13 +47,10 @@ class Columns(Struct):
         scales, valid = (self.scale, self.scale), jnp.array(True)
         return constrained(operator, scales, weights, valid, self.live, contrast=self.contrast)
 
-    def lane(self, index: LaneIndex) -> Problem:
-        return self.formulation(index).problem
-
 
 class ColumnFormulations(Formulated):
-    columns: Columns
-    unit: Scalar  # one, since every target is a unit vector
+    columns: EachLane
+    unit: Scalar  # of λ, which is the same for every lane
 
     @classmethod
     def of(
@@ -64,7 +72,7 @@ class ColumnFormulations(Formulated):
         return cls(each.start, status, columns, jnp.ones((), scale.dtype))
 
     @property
-    def problems(self) -> Columns:
+    def problems(self) -> EachLane:
         return self.columns
 
     @property

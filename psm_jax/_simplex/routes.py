@@ -105,6 +105,12 @@ def near_rows(m: int, d: int) -> int | None:
     return rows if 3 * rows <= m and not plans_for_accelerator() else None
 
 
+def rows_near_a_fit(m: int, d: int) -> int | None:
+    """The rows that the weight of one more row may take a fit past, or None for all."""
+    rows = max(12 * d, 128)
+    return rows if 3 * rows <= m else None
+
+
 def needs_bulk(contrast: np.ndarray) -> bool:
     """Whether the engine measures each variable by its own terms, which takes a quarter longer.
 

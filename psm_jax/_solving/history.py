@@ -113,6 +113,9 @@ class History(NamedTuple):
             self.start + totals(variables, steps.astype("int8"), self.start.shape[-1] + 1)[..., 1:]
         )
 
+    def last_positions(self) -> Int8[Array, "*lanes variables"]:
+        return self.positions_above(np.full_like(self.end, -1))  # type: ignore[arg-type]
+
     def place(self, lam: Float[Array, "*lanes"], moves_above: bool, padding: Padding) -> Place:
         xp, held = numpy_for(self, lam), lam
         if not moves_above:
@@ -138,7 +141,7 @@ class History(NamedTuple):
             "onset": np.where(self.onset > 0, self.onset / unit, -1),
             "bottom": np.where(status == RUNNING, 0, self.bottom / unit),
         }
-        positions = padding.positions(self.positions_above(np.full_like(self.end, -1)))  # type: ignore[arg-type]
+        positions = padding.positions(self.last_positions())
         return Cursor.begin(positions, status, self.end.dtype)._replace(**fields)  # type: ignore[arg-type]
 
     def followed_by(self, later: "History") -> "History":

@@ -1,6 +1,7 @@
 """What the rest of the package asks of a model. It states a problem, and never solves one."""
 
 import abc
+import math
 import typing
 from collections.abc import Callable
 from typing import Any, ClassVar, Protocol, Self
@@ -31,6 +32,7 @@ class Model(Sizing):
     path_type: ClassVar[type[Result]]
 
     is_matrix: ClassVar[bool] = False  # whether its coefficients form a matrix
+    starts_at: ClassVar[float] = math.inf  # with no search, the λ of its formulation's basis
     never_settles: ClassVar[bool] = False  # its solution may go on changing as λ grows
     is_always_solvable: ClassVar[bool] = False  # if so, a ray can only be rounding error
     solution_jumps: ClassVar[bool] = False  # whether the solution can jump at a knot

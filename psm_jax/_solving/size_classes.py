@@ -70,4 +70,5 @@ def _first_slots(model: Model, sizes: Sizes) -> int:
 
 
 def _padded(model: Model, ladder: Callable[[int], int]) -> Sizes:
-    return {axis: 1 if axis in model.switches else ladder(n) for axis, n in model.sizes.items()}
+    sizes = {axis: ladder(n) for axis, n in model.sizes.items()}
+    return sizes | dict.fromkeys(model.switches, 1) | model.fixed_sizes()

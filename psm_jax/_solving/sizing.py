@@ -54,6 +54,10 @@ class Sizing(Wording):
         """The pivots that a path is likely to make beyond what its capacity suggests."""
         return 0
 
+    def fixed_sizes(self) -> Sizes:
+        """The padded length of any axis that is to have no say in the size class."""
+        return {}
+
     def repays_forming(self, count: int) -> bool:
         """Whether so many problems that share the operator's matrix should have it formed."""
         return False

@@ -77,7 +77,8 @@ def solve_group(
         cursor, limit = group.search(search, lambda_min, buffers, clock)
         start = Start(cursor, limit + numpy_for(cursor).zeros_like(cursor.lam))
     else:
-        start = Start(Cursor.begin(positions, if_valid(lambda_min, status), model.dtype))
+        status, top = if_valid(lambda_min, status), model.starts_at
+        start = Start(Cursor.begin(positions, status, model.dtype, top), top)
     problems = group.lanes(formulation.problems)
     run = driver.follow(problems, start.cursor, lambda_min / unit, buffers, clock, unit)
     history = History.of(start, run, unit, padding)

@@ -173,9 +173,9 @@ def map_where(
 
 def when(condition: Bool[Array, ""], function: Callable[..., Result], *arguments: PyTree) -> Result:
     """`function(*arguments)` if the `condition` holds, and otherwise zeros of its shapes."""
-    function = jax.jit(function)  # so that its shapes and its body come from one trace
-    shapes = function.eval_shape(*arguments)  # type: ignore[attr-defined]
-    zeros = functools.partial(jax.tree.map, lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    function = jax.jit(function)  # so that its types and its body come from one trace
+    # This call is never run. Unlike its shapes, it says on which axes of a mesh the result varies.
+    zeros = functools.partial(jax.tree.map, jnp.zeros_like, function(*arguments))
     return jax.lax.cond(condition, lambda: function(*arguments), zeros)
 
 

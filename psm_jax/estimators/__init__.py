@@ -10,11 +10,13 @@ import importlib.util
 if importlib.util.find_spec("sklearn") is None:
     raise ImportError("psm_jax.estimators needs scikit-learn: pip install scikit-learn")
 
+from ._conformal import ConformalRegressor
 from ._graphs import CLIME, DifferentialNetwork
 from ._linear import DantzigSelector, LPDClassifier, QuantileLasso, SparseSVC
 
 __all__ = [
     "CLIME",
+    "ConformalRegressor",
     "DantzigSelector",
     "DifferentialNetwork",
     "LPDClassifier",

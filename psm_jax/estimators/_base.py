@@ -84,25 +84,6 @@ class PathEstimator(BaseEstimator):
             splitter=splitter, method_mapping=MethodMapping().add(caller="fit", callee="split")
         )
 
-    def _validated(self, X: Data, *y: Data, **options: Any) -> Any:
-        """`validate_data`, which alone would take dates, text and masked entries for numbers."""
-        numeric = {"X": X} | ({"y": y[0]} if options.get("y_numeric") else {})
-        with _inputs.x64(True):
-            for name, value in numeric.items():
-                # scikit-learn's own tests expect its wording for these, and it refuses all we do.
-                is_plain = type(value) is np.ndarray and value.dtype.kind in "biufc"
-                if value is None or is_plain or scipy.sparse.issparse(value):
-                    continue
-                try:
-                    _inputs.array(name, value)
-                except ValueError:
-                    if type(value) is np.ndarray and value.dtype == object:
-                        validate_data(self, X, *y, **options, **CHECKS)
-                    raise
-            for labels in y:
-                _inputs.on_host("y", labels)
-        return validate_data(self, X, *y, **options, **CHECKS)
-
     def _folds(self, params: dict[str, Any], sample_weight: Data = None) -> Folds:
         """The folds, with the metadata that `fit` was given for the splitter."""
         if sklearn.get_config()["enable_metadata_routing"]:
@@ -231,6 +212,26 @@ class PathEstimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def validated(estimator: BaseEstimator, X: Data, *y: Data, **options: Any) -> Any:
+    """`validate_data`, which alone would take dates, text and masked entries for numbers."""
+    numeric = {"X": X} | ({"y": y[0]} if options.get("y_numeric") else {})
+    with _inputs.x64(True):
+        for name, value in numeric.items():
+            # scikit-learn's own tests expect its wording for these, and it refuses all we do.
+            is_plain = type(value) is np.ndarray and value.dtype.kind in "biufc"
+            if value is None or is_plain or scipy.sparse.issparse(value):
+                continue
+            try:
+                _inputs.array(name, value)
+            except ValueError:
+                if type(value) is np.ndarray and value.dtype == object:
+                    validate_data(estimator, X, *y, **options, **CHECKS)
+                raise
+        for labels in y:
+            _inputs.on_host("y", labels)
+    return validate_data(estimator, X, *y, **options, **CHECKS)
 
 
 def _warn_if_wide(name: str, model: StatisticalModel) -> None:

@@ -18,7 +18,7 @@ from .._models.clime import clime_path, gaussian_loss
 from .._models.diffnet import d_trace_loss, diffnet_path
 from .._warnings import warn
 from ..selection._folds import Splitter
-from ._base import PathEstimator, dense
+from ._base import PathEstimator, dense, validated
 from ._docstrings import documented
 
 
@@ -82,7 +82,7 @@ class CLIME(_Graph):
         Returns:
             The estimator.
         """
-        X = dense(self._validated(X, ensure_min_samples=2))
+        X = dense(validated(self, X, ensure_min_samples=2))
         (fitted,) = self._solve(
             clime_path,
             X,
@@ -116,7 +116,7 @@ class CLIME(_Graph):
     def score(self, X: Data, y: Data = None) -> float:
         """The mean Gaussian log-likelihood, or -inf if `precision_` is not positive definite."""
         check_is_fitted(self)
-        rows = dense(self._validated(X, reset=False)) - self.location_
+        rows = dense(validated(self, X, reset=False)) - self.location_
         loss = gaussian_loss(self.precision_, rows.T @ rows / len(rows))
         return -(loss + rows.shape[1] * math.log(2 * math.pi)) / 2
 
@@ -162,7 +162,7 @@ class DifferentialNetwork(_Graph):
         Returns:
             The estimator.
         """
-        X, y = self._validated(X, y, ensure_min_samples=2)
+        X, y = validated(self, X, y, ensure_min_samples=2)
         if (count := len(set(y.tolist()))) > 2:
             raise ValueError(
                 "Only binary classification is supported. y must have exactly two classes, "
@@ -192,13 +192,13 @@ class DifferentialNetwork(_Graph):
     def predict(self, X: Data) -> np.ndarray:
         """A rough quadratic discriminant: Δ is its quadratic part, and the linear one is naive."""
         check_is_fitted(self)
-        rows = dense(self._validated(X, reset=False))
+        rows = dense(validated(self, X, reset=False))
         return self.classes_[(self._log_odds(rows) > self._threshold).astype(int)]
 
     def score(self, X: Data, y: Data) -> float:
         """Minus the D-trace loss, tr(ΔS₀ΔS₁)/2 - tr(Δ(S₀ - S₁)), on these rows."""
         check_is_fitted(self)
-        X, y = self._validated(X, y, reset=False)
+        X, y = validated(self, X, y, reset=False)
         if set(y.tolist()) != set(self.classes_.tolist()):
             raise ValueError(
                 f"y must hold both of the labels {self.classes_.tolist()}, and no other."

@@ -21,7 +21,7 @@ from .._paths.path import Path
 from .._solving.fits import Changes
 from ..selection._folds import Splitter
 from ..selection._scoring import Scoring
-from ._base import Fitted, PathEstimator, dense
+from ._base import Fitted, PathEstimator, dense, validated
 from ._docstrings import documented
 
 
@@ -32,7 +32,7 @@ class _Linear(PathEstimator):
 
     def _scores(self, X: Data) -> np.ndarray:
         check_is_fitted(self)
-        return self._validated(X, reset=False) @ self.coef_.T + self.intercept_
+        return validated(self, X, reset=False) @ self.coef_.T + self.intercept_
 
 
 class _Regressor(RegressorMixin, _Linear):
@@ -45,7 +45,7 @@ class _Regressor(RegressorMixin, _Linear):
         **keywords: Data,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The result is X, and y with a column for each response."""
-        X, y = self._validated(X, y, y_numeric=True, multi_output=True)
+        X, y = validated(self, X, y, y_numeric=True, multi_output=True)
         X, responses = dense(X), dense(y).reshape(X.shape[0], -1)
         if responses.shape[1] > 1:
             if changes:
@@ -265,7 +265,7 @@ class _Classifier(ClassifierMixin, _Linear):
         class_weight: Data = None,
         **keywords: Data,
     ) -> Self:
-        X, y = self._validated(X, y)
+        X, y = validated(self, X, y)
         check_classification_targets(y)
         self.classes_, X = np.unique(y), dense(X)
         if class_weight is not None:

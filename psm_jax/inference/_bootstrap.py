@@ -36,8 +36,8 @@ class Restarted(Quantile):
 
 def replicated(fit: LinearPath, noise: Noise, count: int, rng: np.random.Generator) -> Coefs:
     """The unpenalised `fit` again, with an exponential weight for each observation or cluster."""
-    model, history = fit._model, fit._history
-    positions, d = history.positions_above(np.full_like(history.end, -1)), model.sizes["d"]  # type: ignore[arg-type]
+    model, positions = fit._model, fit._history.last_positions()
+    d = model.sizes["d"]
     restarted = Restarted(
         **model.arrays(), column_positions=positions[:d], row_positions=positions[d:]
     )

@@ -3,7 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._inputs import Names
 from ._identification import independent_columns, unidentified, warn_unidentified
@@ -31,8 +31,7 @@ class Design(NamedTuple):
         means, spread = origin + bulk.mean(axis=0), bulk.std(axis=0)
         scale = np.where(spread > 0, spread, 1)
         standard = (X - origin - bulk.mean(axis=0)) / scale
-        # Scaling a row changes no dependence, and then a huge one cannot feign any.
-        light = 1 / np.maximum(np.abs(standard).max(axis=1) / FAR, 1)
+        light = _lightness(standard)
         levels = light**2 @ standard / (light @ light)
         centred = (standard - levels) * light[:, None]
         kept = independent_columns(centred)
@@ -56,6 +55,36 @@ class Design(NamedTuple):
     def influence(self, weights: Float[np.ndarray, " rows"]) -> Matrix:
         """X (XᵀWX)⁻¹, with a column for each of the user's coefficients."""
         return least_squares_influence(self.matrix, weights) @ self.to_users.T
+
+
+class Span(NamedTuple):
+    """Independent columns of one size, and the new rows that are combinations of their rows."""
+
+    matrix: Matrix
+    new: Matrix
+    is_within: Bool[np.ndarray, " all_new"]
+    has_intercept: bool
+
+    @classmethod
+    def of(cls, X: Matrix, new: Matrix, has_intercept: bool) -> Self:
+        if has_intercept:
+            origin = np.median(X, axis=0)
+            X, new = (np.column_stack([a - origin, np.ones(len(a))]) for a in (X, new))
+        scale = np.sqrt(np.mean(clipped(X) ** 2, axis=0))
+        scale = np.where(scale > 0, scale, np.abs(new).max(axis=0, initial=0))
+        X, new = (a / np.where(scale > 0, scale, 1) for a in (X, new))
+        light = X * _lightness(X)[:, None]
+        kept = independent_columns(light) if X.size else np.arange(0)
+        others = np.setdiff1d(np.arange(X.shape[1]), kept)
+        implied = new[:, kept] @ np.linalg.lstsq(light[:, kept], light[:, others])[0]
+        rounding = np.finfo(float).eps ** 0.6 * np.abs(new).sum(axis=1, keepdims=True)
+        is_within = np.all(np.abs(new[:, others] - implied) <= rounding, axis=1)
+        return cls(X[:, kept], new[is_within][:, kept], is_within, has_intercept)
+
+
+def _lightness(standard: Matrix) -> Float[np.ndarray, " rows"]:
+    """Scaling a row changes no dependence, and then a huge one cannot feign any."""
+    return 1 / np.maximum(np.abs(standard).max(axis=1, initial=0) / FAR, 1)
 
 
 def least_squares_influence(X: Matrix, weights: Float[np.ndarray, " rows"]) -> Matrix:

@@ -33,8 +33,9 @@ class Intervals:
         upper: Its upper end.
         pvalues: Two-sided, for a coefficient of zero, and not adjusted.
         effective_rows: How many rows, or clusters, really carry each estimate: (Σv)² / Σv², over
-            their parts v of its variance. For a quantile, rows count 2 min(τ, 1 - τ) each. Where
-            that is too few for the variance to be trusted, tables and plots mark the column with †.
+            their parts v of its variance. For a quantile, rows count 2 min(τ, 1 - τ) each, and
+            clusters the root of that. Where they are too few for the variance to be trusted,
+            tables and plots mark the column with †.
         level: The confidence level.
         sigma: The noise level that was used, for a row of weight 1.
         feature_names: The columns of X, if it was a frame.

@@ -68,14 +68,16 @@ class Noise(NamedTuple):
         """Satterthwaite's count: (Σv)² / Σv², over the parts v of each estimate's variance.
 
         An estimate moves with each observation by its row's `influence` times its precision. Only
-        the share `tail` of the rows counts, but a cluster counts whole while it has enough rows.
+        the share `tail` of the rows counts. Those lie in a share of the clusters between that and
+        all, so its root is taken.
         """
         each = (influence * self.precisions[:, None]) ** 2
         each /= self.counts @ each
         rows = tail / (self.counts @ each**2)
         if self.clusters is None:
             return rows
-        return np.minimum(rows, 1 / np.sum(self._summed(each * self.counts[:, None]) ** 2, axis=0))
+        parts = self._summed(each * self.counts[:, None])
+        return np.minimum(rows, np.sqrt(tail) / np.sum(parts**2, axis=0))
 
     def is_inestimable(self, influence: Columns, fitted: Columns) -> Bool[np.ndarray, " k"]:
         """Whether a fit on the columns `fitted` absorbs the noise that each estimate rests on.

@@ -165,6 +165,19 @@ def test_under_jit_vmap_and_grad(schedule, monkeypatch):
 
 
 @slow
+def test_a_smoothed_fit_on_near_rows_under_the_users_shard_map(long_steps):
+    (X, y), spec = data(shape=(2000, 4)), jax.sharding.PartitionSpec("devices")
+    mesh, responses = jax.sharding.Mesh(jax.devices()[:2], ("devices",)), np.stack([y, y**2])
+
+    def objective(y):
+        return psm_jax.quantile_path(X, y[0], lambda_max=1.0, lambda_min=1.0).objective(1.0)[None]
+
+    found = jax.jit(jax.shard_map(objective, mesh=mesh, in_specs=spec, out_specs=spec))(responses)
+    expected = [reference.linear_model("quantile", X, y).optimum(1.0) for y in responses]
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+@slow
 def test_float32_long_steps_lower_for_accelerators(float32):
     def fit(X, y):
         D = psm_jax.differences(6)
