@@ -1,10 +1,11 @@
-"""Draw the pictures of `which-model.md`: `python docs/pictures.py`."""
+"""Draw the pictures of the README and `which-model.md`: `python docs/pictures.py`."""
 
 import pathlib
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from sklearn.datasets import load_diabetes
 
 import psm_jax
 
@@ -24,6 +25,7 @@ def compressed_sensing(ax, rng):
     )
     ax.plot(signal, "x", color="C1", label="true")
     ax.set(xlabel="coefficient", ylabel="value")
+    ax.locator_params(axis="x", integer=True)
     ax.legend(frameon=False)
 
 
@@ -85,9 +87,21 @@ def lp(ax, rng):
     psm_jax.lp_path(program).plot(ax)
 
 
+def diabetes():
+    data = load_diabetes(as_frame=True)
+    choice = psm_jax.selection.cross_validate(
+        psm_jax.dantzig_path, data.data, data.target, rule="1se", fit_intercept=True
+    )
+    figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
+    choice.path.extended().plot(axes[0], lam=choice.lam)
+    choice.plot(axes[1])
+    figure.savefig(FOLDER.parent / "diabetes.png", dpi=100)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     FOLDER.mkdir(exist_ok=True)
+    diabetes()
     models = dantzig, compressed_sensing, quantile, svm, lpd, clime, diffnet, matrix_dantzig, lp
     for draw in models:
         figure, ax = plt.subplots(figsize=(4.4, 2.9), layout="constrained")

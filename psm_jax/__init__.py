@@ -25,7 +25,7 @@ from ._simplex.problem.certificate import Certificate
 from ._simplex.status import Status
 from ._warnings import PathWarning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Certificate",

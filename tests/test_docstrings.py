@@ -1,5 +1,6 @@
 """Every public name says what it takes and gives, and its example runs."""
 
+import ast
 import doctest
 import inspect
 import re
@@ -9,6 +10,7 @@ import pytest
 
 import psm_jax
 from psm_jax import estimators, plotting
+from tests.helpers import ROOT
 
 MODULES = (psm_jax, psm_jax.blocks, psm_jax.datasets, psm_jax.inference, psm_jax.selection)
 PUBLIC = {
@@ -34,6 +36,20 @@ def test_it_describes_each_argument_and_its_result(name):
     assert described == list(signature.parameters)
     assert "psm_jax._" not in str(signature)
     assert name.startswith("psm_jax.plotting") or not re.search(r"Any|Union", str(signature))
+
+
+def test_no_source_describes_an_argument_that_its_function_lacks():
+    """`documented` rewrites the list from the signature, and so would hide a stale entry."""
+    stale, checked = [], 0
+    for file in (ROOT / "psm_jax").rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.FunctionDef):
+                section = (ast.get_docstring(node) or "").partition("Args:")[2].split("\n\n")[0]
+                described = set(re.findall(r"^    \**(\w+): ", section, re.MULTILINE))
+                taken = {each.arg for each in ast.walk(node.args) if isinstance(each, ast.arg)}
+                stale += [(file.name, node.name, name) for name in described - taken]
+                checked += len(described)
+    assert checked > 100 and stale == []
 
 
 @pytest.mark.slow

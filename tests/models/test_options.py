@@ -70,12 +70,14 @@ def test_a_ridge_forms_no_square_matrix_for_lpd():
     assert "5000,20" in jaxpr and "5000,5000" not in jaxpr
 
 
-def test_a_positive_dantzig_path_ends_at_non_negative_least_squares():
+def test_a_positive_dantzig_path_ends_at_the_least_sum_and_refits_with_its_signs():
     X, y = data(shape=TALL)
     path = psm_jax.dantzig_path(X, y, positive=True)
     assert path.status == Status.COMPLETE and np.min(path.coef(path.knots)) == 0
     assert np.min(np.linalg.lstsq(X, y)[0]) < 0
     assert np.max(X.T @ (y - X @ np.asarray(path.coef(0.0)))) < 1e-10
+    least = scipy.optimize.linprog(np.ones(X.shape[1]), -X.T @ X, -X.T @ y)
+    np.testing.assert_allclose(path.coef(0.0), least.x, atol=1e-8)
     support = np.asarray(path.coef(0.0)) != 0
     refitted = selection.refit(path, X, y, 0.0).coef
     np.testing.assert_allclose(refitted[support], scipy.optimize.nnls(X[:, support], y)[0])

@@ -1,5 +1,7 @@
 """Large bases, whose dictionary stays on the device between calls."""
 
+import functools
+
 import numpy as np
 import pytest
 
@@ -8,7 +10,7 @@ from benchmarks import reference
 from psm_jax import PathWarning, Status
 from psm_jax._simplex import driver, routes
 from psm_jax._simplex.run import rounds
-from tests.helpers import arguments, assert_optimal, data, problems, run
+from tests.helpers import assert_optimal, data, problems, solve
 
 pytestmark = pytest.mark.slow
 
@@ -28,11 +30,17 @@ def rebuilds(monkeypatch):
 
 @pytest.mark.parametrize("model", ["dantzig", "lp"])
 def test_short_calls_give_the_same_path_with_no_more_rebuilds(model, request):
-    whole = run(model, *arguments(model))
+    """The first two pivots are solved beforehand, so the search for a start is not counted."""
+    rng = np.random.default_rng(0)
+    A, (b, c) = rng.uniform(0, 1, (30, 30)) ** 4, rng.uniform(1, 2, (2, 30))
+    lp = psm_jax.ParametricLP(A, b, c, np.ones(30), -np.ones(30))
+    call = functools.partial(solve, model, *([lp] if model == "lp" else data()))
+    with pytest.warns(PathWarning, match="MAX_PIVOTS"):
+        whole, begun = call(), call(max_pivots=2)
     rebuilds = request.getfixturevalue("rebuilds")
-    path = run(model, *arguments(model))
+    path = begun.extended()
     np.testing.assert_allclose(path.knots, whole.knots, rtol=1e-9)
-    assert rebuilds and (model == "lp" or len(rebuilds) <= 4 < path.num_pivots / 4)
+    assert 0 < len(rebuilds) <= 4 < path.num_pivots / 4
 
 
 def test_an_interrupted_run_ends_at_its_last_checkpoint(rebuilds, monkeypatch):
