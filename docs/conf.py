@@ -7,7 +7,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/index"
 include_patterns = ["CONTRIBUTING.md", "docs/*.md", "notebooks/*.ipynb"]
 
-myst_heading_anchors = 3
+myst_heading_anchors, myst_enable_extensions = 3, ["dollarmath"]
 nb_execution_mode = "off"  # the notebooks are kept with their outputs, and the tests run them
 nb_merge_streams = True
 

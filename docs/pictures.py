@@ -89,11 +89,10 @@ def lp(ax, rng):
 
 def diabetes():
     data = load_diabetes(as_frame=True)
-    choice = psm_jax.selection.cross_validate(
-        psm_jax.dantzig_path, data.data, data.target, rule="1se", fit_intercept=True
-    )
+    solve, arguments = psm_jax.dantzig_path, (data.data, data.target)
+    choice = psm_jax.selection.cross_validate(solve, *arguments, rule="1se", fit_intercept=True)
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
-    choice.path.extended().plot(axes[0], lam=choice.lam)
+    solve(*arguments, lambda_min=10.0, fit_intercept=True).plot(axes[0], lam=choice.lam)
     choice.plot(axes[1])
     figure.savefig(FOLDER.parent / "diabetes.png", dpi=100)
 

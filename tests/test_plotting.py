@@ -94,3 +94,9 @@ def test_what_tex_has_to_set_is_ascii():
         r"clime at $\lambda$ = 0",
         *[r"$\lambda$"] * 2,
     ]
+
+
+def test_the_intercept_is_not_drawn_as_a_coefficient():
+    X, y = data(shape=(30, 2))
+    path = psm_jax.quantile_path(X, y + 100, fit_intercept=True)
+    assert sorted(text.get_text() for text in path.plot().texts) == ["x0", "x1"]

@@ -48,4 +48,4 @@ def curves(
 
 
 def _values(path: Solved, lam: Numbers) -> Float[np.ndarray, "... columns"]:
-    return np.asarray(for_users(read_at)(path, lam).solution)
+    return path._model.coef(np.asarray(for_users(read_at)(path, lam).solution))  # type: ignore[arg-type,return-value]
