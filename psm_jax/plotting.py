@@ -24,7 +24,8 @@ def plot_path(
 
     Args:
         path: One path, not a batch.
-        labels: How many coefficients to colour and name. The largest at `lam` are taken.
+        labels: How many coefficients to colour and name. The largest at `lam` are taken, or for
+            a linear program with no `lam`, the largest anywhere.
         lam: A λ to mark. By default none is marked, and sizes are taken at the path's end.
 
     Returns:

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -15,9 +16,13 @@ from psm_jax._programs.program import CROWDED, _share_of_maps_used
 # Most of the tests' time is compiling, and without its optimiser XLA needs a third of it.
 # Set XLA_FLAGS, even to nothing, to test the code that users get.
 QUICK_COMPILES = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+QUICK_COMPILES += " --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ <= (0, 10, 2):  # later ones abort on this flag
     QUICK_COMPILES += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILES)
+
+# Tracing makes millions of objects that live long, and each full collection would walk them all.
+gc.set_threshold(100_000, 20, 20)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -30,8 +35,10 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """One temporary cache, which workers and the tests' own processes inherit."""
-    if not hasattr(config, "workerinput"):
+    """One temporary cache, which workers and the tests' own processes inherit. CI lends its own."""
+    if lent := os.environ.get("PSM_JAX_TESTS_CACHE_DIR"):
+        os.environ["PSM_JAX_CACHE_DIR"] = lent
+    elif not hasattr(config, "workerinput"):
         folder = os.environ["PSM_JAX_CACHE_DIR"] = tempfile.mkdtemp(prefix="psm_jax-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 

@@ -37,10 +37,11 @@ def test_jumps_are_drawn_as_steps(ax):
 def test_lp_segments_start_where_the_solution_does(ax):
     path = psm_jax.lp_path(psm_jax.ParametricLP(*bounded()))
     path.plot(ax, labels=1)
-    lam, value = ax.lines[-1].get_xydata()[-2]
-    assert value == pytest.approx(
-        float(path.solution(lam * (1 - 1e-9))[path.solution(0.0).argmax()])
-    )
+    largest = np.abs(path.solution(path.knots)).max(axis=0).argmax()
+    assert [text.get_text() for text in ax.texts] == [f"x{largest}"]
+    lams, values = ax.lines[-1].get_xydata()[1::2].T
+    np.testing.assert_allclose(values, path.solution(lams * (1 - 1e-9))[:, largest], atol=1e-6)
+    assert np.ptp(values) > 0
 
 
 def test_heat_map_is_signed(ax):

@@ -154,7 +154,8 @@ class Path(Solved):
         """Draw the coefficients against λ, or a matrix at one λ. It needs matplotlib.
 
         Args:
-            labels: How many coefficients to colour and name. The largest at `lam` are taken.
+            labels: How many coefficients to colour and name. The largest at `lam` are taken, or
+                for a linear program with no `lam`, the largest anywhere.
             lam: A λ to mark, or at which to read a matrix. By default the path's end is read.
 
         Returns:

@@ -17,7 +17,7 @@ MIN_SHRINKAGE = 4  # a set that leaves out less does not repay its pricing
 PER_SLOT = 3  # of a symmetric operator's features, a basis may take two for each slot
 # What a set costs, in pivots on the whole problem: a new one and a pass of its pricing; and
 # likewise for a screened one, with a box and a single iterate.
-SET_COST, PASS_COST = 8, 2
+SET_COST, PASS_COST = 10, 1
 SCREENED_SET_COST, BOX_COST, ITERATE_COST = 3.5, 1 / 2, 1 / 16
 GRACE = 64  # so many pivots may always be lost, since giving way means a compile
 
