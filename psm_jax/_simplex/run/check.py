@@ -19,9 +19,7 @@ from ..tolerances import tolerances
 BOUND_SHARE = 0.05
 MAX_BOUND_ERROR = 2e-4  # the largest error, as a share of the narrowest constraint's width
 UNRESOLVED = 4  # a box narrower than so many feasibility tolerances is lost in rounding
-RESOLUTION = (
-    10  # a dual may be so many times less accurate than the objective, which it only steers
-)
+RESOLUTION = 10  # a dual only steers the objective, so it may be this much less accurate
 TOP = 2**-10  # a scaled λ that is still near the first knot, which is about 1
 
 PerVariable = Float[Array, "#variables"]
@@ -89,18 +87,18 @@ def is_optimal(
     if problem.bulk is not None:  # a huge loss that no fit can lower says nothing of accuracy
         values = jnp.minimum(values, primal.sizes)
     terms = values * jnp.abs(point.duals)
-    is_violated, primal_error, dual_error, solved, objective = reduced(
-        maxima=[
-            _flags(~(errors.values <= tol.violation * primal.sizes), slack)
-            + _flags(~(errors.duals <= tol.violation * dual.sizes), slack),
-            errors.values * prices,
-            errors.duals * primal.shares,
-            solved.astype(slack.dtype),
-        ],
-        sums=[jnp.where(problem.costs.is_box & ~is_column, BOUND_SHARE * terms, terms)],
-    )
-    if problem.bulk is None:
-        solved = jnp.ones_like(solved)
+    terms = jnp.where(problem.costs.is_box & ~is_column, BOUND_SHARE * terms, terms)
+    maxima = [errors.values * prices, errors.duals * primal.shares]
+    is_within = errors.values <= tol.violation * primal.sizes
+    is_within &= errors.duals <= tol.violation * dual.sizes
+    if problem.bulk is None:  # then all variables have one size, and the largest errors tell all
+        (primal_error, dual_error, objective), solved = reduced(maxima, [terms]), jnp.ones_like(lam)
+        is_feasible = primal_error <= tol.violation * primal.common
+        is_feasible &= dual_error <= tol.violation * dual.common
+    else:
+        maxima += [_flags(~is_within, slack), solved.astype(slack.dtype)]
+        primal_error, dual_error, is_violated, solved, objective = reduced(maxima, [terms])
+        is_feasible = is_violated == 0
     primal_bound = primal_error + tol.eps * primal.common * solved
     dual_bound = dual_error + tol.eps * dual.norm * solved
     price = dual.common if problem.dual_moves else dual.norm  # a loss charges for any error at all
@@ -124,7 +122,7 @@ def is_optimal(
             problem, is_basic, point.duals, slack, errors.duals, dual
         )
     return (
-        (is_violated == 0)
+        is_feasible
         & (is_accurate | jnp.logical_not(is_final))
         & jnp.isfinite(primal.common + dual.common)
     )
