@@ -53,7 +53,7 @@ def curves(
     for j, height in zip(
         named, _spread((values[-1, named] - bottom) / (top - bottom)), strict=True
     ):
-        style = _AS_TEXT | {"va": "center", "color": lines[j].get_color()}
+        style: dict[str, Any] = _AS_TEXT | {"va": "center", "color": lines[j].get_color()}
         ax.text(1.01, height, names[j], transform=ax.transAxes, **style)
     ax.set(xlabel=_label(labels[0]), ylabel=labels[1])
     return ax

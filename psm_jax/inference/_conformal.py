@@ -135,7 +135,8 @@ class _Fit(NamedTuple):
 
     @classmethod
     def of(cls, X: Matrix, y: Rows, tau: float) -> Self:
-        table, counts = np.column_stack([X, y]), np.ones(len(y))
+        table = np.column_stack([X, y])
+        counts: Rows = np.ones(len(y))
         if len(np.unique(y)) < len(y):
             table, counts = np.unique(table, axis=0, return_counts=True)
         X, y, dtype = table[:, :-1], table[:, -1], _inputs.working_dtype()
