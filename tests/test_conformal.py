@@ -144,3 +144,13 @@ def test_the_regressor_never_sees_the_rows_that_calibrate_it():
     unseen = np.flatnonzero(np.abs(model.predict(X)) < 1e-9)
     np.testing.assert_allclose(np.sort(model.scores_), unseen + 1)
     assert len(unseen) == 10
+
+
+def test_rows_that_are_predicted_one_at_a_time_get_their_own_draws():
+    X, y, new = table("gaussian", 60)
+    keywords = {"feature_map": lambda X: X[:, :0], "randomize": True, "random_state": 0}
+    model = ConformalRegressor(FrozenEstimator(LinearRegression().fit(X, y)), 0.5, **keywords)
+    model.fit(X, y)
+    halves = np.array([np.ptp(model.predict_interval(row[None])) / 2 for row in new])
+    np.testing.assert_allclose([halves.min(), halves.max()], np.sort(model.scores_)[[29, 30]])
+    np.testing.assert_array_equal(model.predict_interval(new), model.predict_interval(new))

@@ -1,5 +1,6 @@
 """Prediction intervals around any regressor."""
 
+import zlib
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -14,7 +15,7 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 from .. import _inputs
 from .._inputs import Data, Seed
 from ..inference import conformal_cutoffs
-from ._base import CHECKS, validated
+from ._base import validated
 
 
 class ConformalRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
@@ -96,9 +97,13 @@ class ConformalRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def predict_interval(self, X: Data) -> Float[np.ndarray, "n 2"]:
         """The lower and the upper end for each row. If the first is larger, no y is covered."""
         check_is_fitted(self)
-        X, draws = self._checked(X, reset=False), {"randomize": self.randomize, "seed": self._seed}
-        arguments = self.features_, self.scores_, self._features(X), self._level()
-        return self._band(X) + conformal_cutoffs(*arguments, **draws)[:, None] * [[-1, 1]]  # type: ignore[arg-type]
+        X = self._checked(X, reset=False)
+        band, features = self._band(X), self._features(X)
+        # The same call repeats its draws, but calls on other rows must not share them.
+        rng = np.random.default_rng([self._seed, zlib.crc32(band.tobytes() + features.tobytes())])
+        arguments = self.features_, self.scores_, features, self._level()
+        cutoffs = conformal_cutoffs(*arguments, randomize=self.randomize, seed=rng)
+        return band + np.outer(cutoffs, [-1, 1])
 
     def _level(self) -> float:
         with _inputs.x64(True):
@@ -118,7 +123,7 @@ class ConformalRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         return features.reshape(len(features), -1)
 
     def _band(self, X: Data) -> Float[np.ndarray, "n 2"]:
-        fitted = np.asarray(self.estimator_.predict(X), CHECKS["dtype"])
+        fitted = np.asarray(self.estimator_.predict(X), np.float64)
         fitted = fitted.reshape(len(fitted), -1)
         if fitted.shape[1] > 2:
             raise ValueError(
