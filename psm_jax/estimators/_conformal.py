@@ -112,6 +112,7 @@ class ConformalRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def _checked(self, X: Data, reset: bool) -> Data:
         """The regressor gets a frame as it is, and with a `feature_map` any X."""
         if self.feature_map is not None:
+            X = _inputs.on_host("X", X) if isinstance(X, list | tuple) else X
             return validate_data(self, X, reset=reset, skip_check_array=True)
         numbers = validated(self, X, reset=reset)
         return numbers if _inputs.column_names(X) is None else X
