@@ -100,9 +100,9 @@ class ConformalRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         X = self._checked(X, reset=False)
         band, features = self._band(X), self._features(X)
         # The same call repeats its draws, but calls on other rows must not share them.
-        rng = np.random.default_rng([self._seed, zlib.crc32(band.tobytes() + features.tobytes())])
+        seed = zlib.crc32(band.tobytes() + features.tobytes(), self._seed)
         arguments = self.features_, self.scores_, features, self._level()
-        cutoffs = conformal_cutoffs(*arguments, randomize=self.randomize, seed=rng)
+        cutoffs = conformal_cutoffs(*arguments, randomize=self.randomize, seed=seed)
         return band + np.outer(cutoffs, [-1, 1])
 
     def _level(self) -> float:
