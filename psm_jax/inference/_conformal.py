@@ -10,16 +10,16 @@ from .. import _inputs
 from .._docstrings import documented
 from .._inputs import Data
 from .._models.conformal import Tilted
-from .._models.quantile import Quantile
 from .._simplex import routes
 from .._simplex.status import Status
 from .._solving.formulation import Detail
 from .._solving.reader import read_on_host
-from .._solving.solve import plain_call, solve, solve_on_host
+from .._solving.solve import plain_call, solve_on_host
 from .._solving.stops import Stops
 from .._warnings import warn
 from .._xla.host import is_traced
 from ._design import Span
+from ._unpenalised import unpenalised_fit
 
 CHECKED_AT_ONCE = 4096  # rows
 
@@ -139,14 +139,8 @@ class _Fit(NamedTuple):
         counts: Rows = np.ones(len(y))
         if len(np.unique(y)) < len(y):
             table, counts = np.unique(table, axis=0, return_counts=True)
-        X, y, dtype = table[:, :-1], table[:, -1], _inputs.working_dtype()
-        # The cast comes first, since these columns are ours and a warning could not name them.
-        model = Quantile.checked(
-            X.astype(dtype), y.astype(dtype), tau, lambda_max=0, sample_weight=counts
-        )
-        path = solve(model, Stops.checked(0))
-        if int(path.status) != Status.COMPLETE:
-            raise ValueError(f"The fit at the level {tau:g} was not found: {path!r}")
+        X, y = table[:, :-1], table[:, -1]
+        path = unpenalised_fit(X, y, tau, counts)
         positions = np.split(path._history.last_positions(), [X.shape[1]])
         return cls(X, y, counts, tau, np.asarray(path.coef(0.0), float), *positions)
 

@@ -11,8 +11,7 @@ from .._docstrings import documented
 from .._inputs import Data
 from .._models.quantile import Quantile
 from .._paths.linear import LinearPath
-from .._simplex.status import Status
-from .._solving.solve import plain_call, solve
+from .._solving.solve import plain_call
 from .._solving.stops import Stops
 from .._warnings import warn
 from .._xla.host import is_traced
@@ -22,6 +21,7 @@ from ._identification import listed
 from ._intervals import student_intervals
 from ._noise import LEAST_ROWS, Noise, Rows
 from ._quantile_result import QuantileIntervals
+from ._unpenalised import unpenalised_fit
 
 NORMAL = statistics.NormalDist()
 # A tail needs so many rows, and so many for each coefficient, before its quantile is near normal.
@@ -171,14 +171,9 @@ class _Fit(NamedTuple):
     @classmethod
     def of(cls, design: Design, y: Rows, noise: Noise, tau: float) -> "_Fit":
         X, counts = design.matrix, None if np.all(noise.counts == 1) else noise.counts
-        # The cast comes first, since these columns are ours and a warning could not name them.
-        rows, targets = (a.astype(_inputs.working_dtype()) for a in (X, y))
-        model = Quantile.checked(rows, targets, tau, lambda_max=0, sample_weight=counts)
-        path = solve(model, Stops.checked(0))
-        if int(path.status) != Status.COMPLETE:
-            raise ValueError(f"The fit at τ = {tau:g} was not found: {path!r}")
+        path = unpenalised_fit(X, y, tau, counts)
         coef = np.asarray(path.coef(0.0), float)
-        rounding = np.finfo(model.dtype).eps ** 0.75 * (np.abs(y) + np.abs(X) @ np.abs(coef))
+        rounding = np.finfo(path._model.dtype).eps ** 0.75 * (np.abs(y) + np.abs(X) @ np.abs(coef))
         residuals = y - X @ coef
         is_exact = np.abs(residuals) <= np.maximum(rounding, np.median(rounding))
         if is_exact.all():

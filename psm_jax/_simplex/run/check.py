@@ -89,13 +89,13 @@ def is_optimal(
     terms = values * jnp.abs(point.duals)
     terms = jnp.where(problem.costs.is_box & ~is_column, BOUND_SHARE * terms, terms)
     maxima = [errors.values * prices, errors.duals * primal.shares]
-    is_within = errors.values <= tol.violation * primal.sizes
-    is_within &= errors.duals <= tol.violation * dual.sizes
     if problem.bulk is None:  # then all variables have one size, and the largest errors tell all
         (primal_error, dual_error, objective), solved = reduced(maxima, [terms]), jnp.ones_like(lam)
         is_feasible = primal_error <= tol.violation * primal.common
         is_feasible &= dual_error <= tol.violation * dual.common
     else:
+        is_within = errors.values <= tol.violation * primal.sizes
+        is_within &= errors.duals <= tol.violation * dual.sizes
         maxima += [_flags(~is_within, slack), solved.astype(slack.dtype)]
         primal_error, dual_error, is_violated, solved, objective = reduced(maxima, [terms])
         is_feasible = is_violated == 0
