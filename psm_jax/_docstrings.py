@@ -21,6 +21,12 @@ KEYWORDS = {
     "no practical limit, but under `jit`, `vmap` or `grad` one is derived from the shapes.",
     "fit_intercept": "Whether to fit an unpenalised intercept θ₀.",
     "positive": "True, or a mask, for coefficients that are held at or above 0.",
+    "constraints": "lower ≤ Aθ ≤ upper, as SciPy's `LinearConstraint`, as a tuple (A, lower, "
+    "upper) that may be traced, or as a list of those. They are in the units of X, and leave the "
+    "intercept free. If they contradict one another, a plain call raises an error, and a "
+    "transformed one is `INFEASIBLE`.",
+    "bounds": "Limits on θ: one (lower, upper) pair, or one for each coefficient, with None for "
+    "none. They may be traced.",
     "penalty_matrix": "A matrix D with d columns, which makes the penalty λ‖Dθ‖₁. "
     "`psm_jax.differences` builds the usual ones.",
     "penalty_weights": "The weight wⱼ ≥ 0 of each coefficient in the ℓ₁ norm, all 1 by default. "

@@ -6,6 +6,7 @@ MAX_NONZEROS = 2**14  # active coefficients; the tableau holds their square
 MAX_PIVOTS = 2**26  # recorded pivots, over all columns for CLIME
 MAX_COVARIANCE = 2**14  # columns for CLIME
 MAX_TABLEAU = 2**27  # entries in the matrix of a general LP
+INFINITE = 1e20  # as in SciPy, a bound this large is none
 
 
 def refuse_above(size: int, limit: int, what: str, advice: str) -> None:

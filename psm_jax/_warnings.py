@@ -1,9 +1,14 @@
 """The package's one warning."""
 
+import contextlib
+import contextvars
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from types import FrameType
+
+_is_silent = contextvars.ContextVar("is_silent", default=False)
 
 
 class PathWarning(UserWarning):
@@ -19,8 +24,24 @@ class PathWarning(UserWarning):
     """
 
 
+@contextlib.contextmanager
+def silenced(is_silent: bool) -> Iterator[None]:
+    """Unlike Python's filters, this holds for one thread alone."""
+    token = _is_silent.set(is_silent or _is_silent.get())
+    try:
+        yield
+    finally:
+        _is_silent.reset(token)
+
+
+def is_silenced() -> bool:
+    return _is_silent.get()
+
+
 def warn(message: str) -> None:
     """Give a `PathWarning` that is attributed to the first caller outside the package."""
+    if is_silenced():
+        return
     package, level = os.path.dirname(__file__) + os.sep, 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):

@@ -1,7 +1,5 @@
 """The paper's simulation designs. Each takes a JAX key and can be mapped over keys."""
 
-import functools
-from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax
@@ -11,8 +9,8 @@ from typing_extensions import TypeAliasType
 
 from . import _inputs
 from ._docstrings import documented
-from ._xla.arrays import dot
-from ._xla.lanes import Result, with_lapack
+from ._programs.draws import drawn, factors_matrices
+from ._xla.arrays import Scalar, dot
 from ._xla.process import refuse_forked_process
 
 __all__ = ["differential_network", "figure1", "precision_graph", "table2"]
@@ -63,7 +61,7 @@ def figure1(
         >>> X.shape, int((theta != 0).sum())
         ((100, 250), 8)
     """
-    return _regression(key, *_sizes(n, d, nonzeros), 1.0, sigma)
+    return drawn(_regression, key, _sizes(n, d, nonzeros), 1.0, sigma)
 
 
 @documented
@@ -85,9 +83,8 @@ def table2(
         >>> int((psm_jax.datasets.table2(jax.random.key(0), n=20, d=100).theta != 0).sum())
         2
     """
-    return _regression(
-        key, *_sizes(n, d, max(1, round(d / 50)) if nonzeros is None else nonzeros), 0.0, sigma
-    )
+    sizes = _sizes(n, d, max(1, round(d / 50)) if nonzeros is None else nonzeros)
+    return drawn(_regression, key, sizes, 0.0, sigma)
 
 
 def _sizes(n: int, d: int, nonzeros: int = 0) -> tuple[int, int, int]:
@@ -99,8 +96,7 @@ def _sizes(n: int, d: int, nonzeros: int = 0) -> tuple[int, int, int]:
     return n, d, nonzeros
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _regression(key: Key, n: int, d: int, nonzeros: int, mean: float, sigma: float) -> Regression:
+def _regression(key: Key, n: int, d: int, nonzeros: int, mean: Scalar, sigma: Scalar) -> Regression:
     design_key, support_key, size_key, noise_key = jax.random.split(key, 4)
     X = jax.random.normal(design_key, (n, d))
     X /= jnp.sqrt(jnp.mean(X**2, axis=0, keepdims=True))
@@ -135,15 +131,10 @@ def precision_graph(
     """
     if graph not in ("band", "hub", "random"):
         raise ValueError(f'graph must be "band", "hub" or "random", not {graph!r}.')
-    return _drawn(_precision_graph, key, *_sizes(n, d)[:2], graph)
+    return drawn(_precision_graph, key, (*_sizes(n, d)[:2], graph))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2, 3, 4))
-def _drawn(design: Callable[..., Result], key: Key, *options: int | str) -> Result:
-    """The loop over lanes is inside the `jit`, so that a second `vmap` compiles nothing."""
-    return with_lapack(lambda key: design(key, *options))(key)
-
-
+@factors_matrices
 def _precision_graph(key: Key, n: int, d: int, graph: str) -> Graph:
     graph_key, sample_key = jax.random.split(key)
     i, j = jnp.indices((d, d))
@@ -189,9 +180,10 @@ def differential_network(key: Key, n: int = 100, d: int = 50, sparsity: float = 
     n, d, _ = _sizes(n, d)
     if not 0 <= sparsity <= 1:
         raise ValueError(f"sparsity must lie between 0 and 1, not {sparsity}.")
-    return _drawn(_differential_network, key, n, d, round(sparsity * d * (d - 1) / 2))
+    return drawn(_differential_network, key, (n, d, round(sparsity * d * (d - 1) / 2)))
 
 
+@factors_matrices
 def _differential_network(key: Key, n: int, d: int, edges: int) -> TwoGraphs:
     keys = jax.random.split(key, 5)
     spectrum = jax.random.uniform(keys[0], (d, 1), minval=1, maxval=2)

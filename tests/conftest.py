@@ -11,6 +11,7 @@ import jax
 import pytest
 
 from psm_jax._inputs import x64
+from psm_jax._programs import program
 from psm_jax._programs.program import CROWDED, _share_of_maps_used
 
 # Most of the tests' time is compiling, and without its optimiser XLA needs a third of it.
@@ -47,6 +48,12 @@ def pytest_configure(config):
 def float32():
     with x64(False):
         yield
+
+
+@pytest.fixture
+def unloaded(monkeypatch):
+    """No program is in memory, so each is stored again if the cache on disk has dropped it."""
+    monkeypatch.setattr(program, "_jobs", type(program._jobs)())
 
 
 @pytest.fixture(autouse=True)

@@ -13,6 +13,7 @@ import pytest
 import psm_jax
 from benchmarks import reference
 from benchmarks.hard_inputs import design
+from psm_jax._programs.program import _Job
 
 ROOT = Path(__file__).resolve().parents[1]
 WIDE, TALL = (16, 24), (30, 6)
@@ -39,6 +40,14 @@ def data(model="dantzig", shape=WIDE, seed=0, kind="gaussian"):
     if model == "matrix_dantzig":
         return X[:6], Y[:6], X[6:12]
     return (X,) if model == "clime" else (X, Y)
+
+
+def stacked(lanes):
+    return [np.stack(arrays) for arrays in zip(*lanes, strict=True)]
+
+
+def replicates(count, shape=WIDE):
+    return stacked([data(shape=shape, seed=seed) for seed in range(count)])
 
 
 def solve(model, *args, **keywords):
@@ -137,6 +146,20 @@ def compile_events(call):
     _events.clear()
     call()
     return [name.rpartition("/")[2] for name in _events if "compile" in name]
+
+
+def program_runs(call):
+    """The signature of each program that `call` runs."""
+    runs, run = [], _Job.run
+
+    def watched(job, args):
+        runs.append(job.signature)
+        return run(job, args)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_Job, "run", watched)
+        call()
+    return runs
 
 
 def run_python(code, **options):

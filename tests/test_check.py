@@ -6,6 +6,7 @@ import pytest
 
 from psm_jax.__main__ import main
 from psm_jax._check import CASES
+from psm_jax._check.cases import study_error, tuned
 
 pytestmark = pytest.mark.slow
 
@@ -18,6 +19,17 @@ def test_each_judge_passes_the_optimum_and_no_neighbour(name):
     assert case.error(*data, x, u) < 1e-10
     for wrong in ((1.01 * x, u), (0.99 * x, u), (x, 1.01 * u), (x * np.nan, u), (x, u * np.nan)):
         assert not case.error(*data, *wrong) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:The chosen")
+def test_the_judge_of_a_study_passes_its_result_and_no_neighbour():
+    data = CASES["dantzig"].draw(np.random.default_rng(0))
+    found = jax.device_get(tuned(*data))
+    assert study_error(*data, *found) < 1e-10
+    for place in range(4):
+        assert (
+            study_error(*data, *(a * (1 + 0.01 * (i == place)) for i, a in enumerate(found))) > 1e-6
+        )
 
 
 def test_the_command_fails_on_one_wrong_lane_or_a_crash(monkeypatch, capsys):

@@ -95,6 +95,12 @@ def test_each_group_is_covered(randomize):
     assert np.all(np.abs(np.mean(covered, axis=0) - expected) < 3 * errors)
 
 
+def test_progress_counts_the_cutoffs(capsys):
+    groups, scores = np.arange(60)[:, None] % 2, np.arange(60.0)
+    conformal_cutoffs(groups, scores, groups[:7], [0.5, 0.8], progress=True)
+    assert "14/14" in capsys.readouterr().err
+
+
 def test_bad_input_is_named():
     features, scores, new = table("gaussian", 60)
     frame = pd.DataFrame(features, columns=list("abcd"))

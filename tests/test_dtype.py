@@ -99,3 +99,14 @@ def test_a_float64_path_is_read_on_the_cpu_if_the_device_has_no_float64(monkeypa
         assert np.abs(X.T @ (y - path.predict(X, 1.0))).max() == pytest.approx(1, rel=1e-12)
         whole = pickle.loads(pickle.dumps(path)).extended()
         np.testing.assert_allclose(whole.coef(0.0), np.linalg.lstsq(X, y)[0], rtol=1e-12)
+
+
+def test_in_float32_a_coefficient_is_exactly_zero_at_the_knot_where_it_leaves(float32):
+    """The BIC counts it otherwise. A few knots are further off than a read may be moved."""
+    remains = []
+    for seed in range(60):
+        path = psm_jax.dantzig_path(*data(seed=seed), lambda_min=1.0)
+        knots = np.asarray(path.knots)
+        at_knots, below = (np.asarray(path.coef(a)) for a in (knots, (knots[:-1] + knots[1:]) / 2))
+        remains.extend(at_knots[1:-1][(below[:-1] != 0) & (below[1:] == 0)])
+    assert len(remains) > 200 and np.count_nonzero(remains) < len(remains) / 100

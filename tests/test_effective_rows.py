@@ -28,6 +28,7 @@ def two_groups(k, n):
     return (1 / k + 1 / (n - k)) ** 2 / (1 / k**3 + 1 / (n - k) ** 3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*effective rows")
 def test_the_count_for_a_difference_of_two_means():
     X, y = sample(50)

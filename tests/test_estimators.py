@@ -126,6 +126,7 @@ def test_a_rule_gets_a_ridge_only_where_the_covariance_is_singular():
     assert estimators.CLIME("bic").fit(tall[0][:5]).ridge_ > 0
 
 
+@pytest.mark.slow
 def test_signs_and_penalty_matrices_reach_the_path():
     X, y = data(shape=TALL)
     assert estimators.DantzigSelector(0, positive=True, refit=True).fit(X, y).coef_.min() == 0
@@ -358,6 +359,7 @@ def test_class_weights_are_weights_of_the_rows():
             estimators.SparseSVC(class_weight=class_weight).fit(X, labels)
 
 
+@pytest.mark.slow
 def test_displaying_an_estimator_does_not_solve_its_path():
     model = estimators.QuantileLasso([0.3, 0.7]).fit(*data(shape=TALL))
     assert "coef_" in dir(model) and model._repr_html_() and "path_" not in vars(model)

@@ -109,6 +109,7 @@ def test_intervals_that_were_pickled_without_effective_rows_open():
         assert not result.to_frame()["too_few_rows"].any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_estimators_that_were_pickled_before_their_paths_were_solved_solve_them():
     X, _ = extended.tall()

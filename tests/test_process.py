@@ -16,6 +16,7 @@ from psm_jax import estimators
 from tests.helpers import ROOT, TALL, data, run_python
 
 
+@pytest.mark.slow
 def test_main_job_needs_only_the_core_and_import_changes_nothing():
     output = run_python("""
         import runpy, sys, jax
@@ -37,6 +38,7 @@ def test_main_job_needs_only_the_core_and_import_changes_nothing():
         assert heading in output
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's limit on data memory")
 def test_refusals_come_before_any_large_allocation():
     run_python("""
@@ -165,6 +167,7 @@ def test_a_thread_may_outlive_the_main_one():
     assert output == "5050.0\n"
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.filterwarnings("ignore:The chosen")
 @pytest.mark.parametrize("setting", [jax.disable_jit, lambda: jax.transfer_guard("disallow")])
@@ -183,6 +186,7 @@ def test_calls_work_under_jaxs_settings_for_debugging(setting):
     np.testing.assert_allclose(found, [np.linalg.lstsq(X, y)[0]] * 5)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_call_may_follow_one_at_compile_time_in_the_same_jit():
     X, y = data(shape=TALL)

@@ -181,6 +181,7 @@ def test_a_code_in_two_columns_does_not_pass_for_a_dependence():
     np.testing.assert_allclose(results[1].upper, results[0].upper, rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [None, np.arange(60) // 2])
 def test_counts_are_repeated_rows(groups):
     (X, y), counts = sample(), np.arange(60) % 3 + (np.arange(60) % 2)

@@ -16,6 +16,7 @@ from .._models.parametric_lp import ParametricLP, lp_path
 from .._models.quantile import lad_lasso_path, quantile_path
 from .._models.quantile_process import quantile_process
 from .._models.svm import svm_path
+from ..selection import bic, refit
 from .duality import Matrix, Vector, constrained, packing, penalised
 
 Data = tuple[np.ndarray, ...]
@@ -44,7 +45,7 @@ class Case(NamedTuple):
 
 def _regression(rng: np.random.Generator) -> Data:
     X = rng.standard_normal((30, 40))
-    return X, X[:, :4].sum(axis=1) + rng.standard_normal(30)
+    return X, 3 * X[:, :4].sum(axis=1) + rng.standard_normal(30)
 
 
 def _classes(rng: np.random.Generator) -> Data:
@@ -113,6 +114,19 @@ def _network(X: Matrix, Y: Matrix, x: Matrix, u: Matrix) -> float:
     return _matrix(Sx, Sy, Sx - Sy, x, u)
 
 
+def tuned(X: Any, y: Any) -> tuple[Any, ...]:
+    choice = bic(dantzig_path(X, y, lambda_min=4.0), X, y, gamma=1)
+    refitted = refit(choice.path, X, y, choice.lam).coef  # type: ignore[arg-type]
+    return choice.lam, choice.coef, choice.path.dual(choice.lam), refitted
+
+
+def study_error(X: Matrix, y: Vector, lam: float, x: Vector, u: Vector, refitted: Vector) -> float:
+    """The fit is optimal at the chosen λ, and its refit meets the normal equations."""
+    normal = np.abs((y - X @ refitted) @ X[:, x != 0]).max(initial=0) / lam
+    return float(np.max([constrained(X.T @ X, X.T @ y, lam, x, u), normal]))
+
+
+STUDIED = "dantzig"  # the case whose check also times a tuned study
 CASES = {
     "dantzig": Case(
         _regression,

@@ -1,5 +1,6 @@
 """Run the cases on the default device and on the CPU, and print one table."""
 
+import functools
 import os
 import platform
 import statistics
@@ -11,17 +12,18 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._programs import share_on_host
 from .._warnings import PathWarning
 from .._xla.lanes import Result, default_device
 from .._xla.precision import x64
 from .._xla.process import has_started
-from .cases import CASES, Case, Data
+from .cases import CASES, STUDIED, Case, Data, study_error, tuned
 from .processes import Report, default_dtypes, in_new_process, temporary_cache
 
 TOLERANCE = {"float32": 1e-3, "float64": 1e-8}
 REPEATS = 3
 COLUMNS = (
-    *("Model", "Dtype", "First process", "Second process", "Pivot", "vmap"),
+    *("Model", "Dtype", "First process", "Second process", "Pivot", "vmap", "On the host"),
     *("jit(vmap) compile", "jit(vmap)", "Error", "Verdict"),
 )
 
@@ -29,6 +31,7 @@ COLUMNS = (
 class Measured(NamedTuple):
     pivot: float
     batch: float
+    on_host: float
     jit_compile: float
     jit_batch: float
     error: float
@@ -37,6 +40,7 @@ class Measured(NamedTuple):
         return [
             f"{1e6 * self.pivot:.0f} µs",
             f"{1e3 * self.batch:.0f} ms",
+            f"{self.on_host:.0%}",
             f"{self.jit_compile:.1f} s",
             f"{1e3 * self.jit_batch:.0f} ms",
         ]
@@ -58,6 +62,7 @@ def _measured(case: Case, lanes: list[Data], dtype: str, device: jax.Device) -> 
         seconds, single = _warm(lambda: case.solve(*lanes[0]))
         stacked = jax.device_put([np.stack(arrays) for arrays in zip(*lanes, strict=True)], device)
         batch_seconds, batch = _warm(lambda: jax.vmap(case.solve)(*stacked))
+        on_host = share_on_host(lambda: jax.vmap(case.solve)(*stacked))
         compile_time, program = _timed(
             lambda: jax.jit(jax.vmap(case.solve)).lower(*stacked).compile()
         )
@@ -65,7 +70,7 @@ def _measured(case: Case, lanes: list[Data], dtype: str, device: jax.Device) -> 
     errors = [case.worst_error(lanes, answers.x, answers.u) for answers in (batch, jitted)]
     error = float(np.max([*errors, case.worst_error(lanes[:1], [single.x], [single.u])]))
     pivot = seconds / max(int(single.pivots), 1)
-    return Measured(pivot, batch_seconds, compile_time, jit_seconds, error)
+    return Measured(pivot, batch_seconds, on_host, compile_time, jit_seconds, error)
 
 
 def _row(*cells: str) -> None:
@@ -83,9 +88,7 @@ def _checked(
         if [each.platform for each in firsts] != [jax.default_backend()] * len(reports):
             raise RuntimeError("It failed in a new process, or ran on another device there.")
     except Exception as error:  # the other rows are still worth having
-        reason = " ".join(f"{type(error).__name__}: {error}".replace("|", "/").split())
-        _row(name, dtype, *["-"] * (len(COLUMNS) - 3), f"FAULT: {reason[:200]}")
-        return False
+        return _fault(name, dtype, error)
     finally:
         jax.clear_caches()  # or so many programs would use up the process's memory maps
     worst = np.max([each.error for each in [*firsts, *runs]])  # type: ignore[attr-defined]
@@ -96,6 +99,33 @@ def _checked(
     times = map(" / ".join, zip(*(run.times() for run in runs), strict=True))
     _row(name, dtype, *waits, *times, f"{worst:.0e}", verdict)
     return verdict == "ok"
+
+
+def _studied(dtype: str, replicates: int, devices: list[jax.Device]) -> bool:
+    """In each replicate, a path, the λ that the BIC chooses, and a refit."""
+    lanes, cells = CASES[STUDIED].replicates(replicates, dtype), []
+    stacked = [np.stack(arrays) for arrays in zip(*lanes, strict=True)]
+    try:
+        for device in devices:
+            with jax.default_device(device), x64(dtype == "float64"):
+                study = functools.partial(jax.vmap(tuned), *jax.device_put(stacked, device))
+                seconds, found = _warm(study)
+                errors = map(study_error, *(np.asarray(a, float) for a in (*stacked, *found)))
+                cells.append((seconds, share_on_host(study), np.max(list(errors))))
+    except Exception as error:
+        return _fault("tuned study", dtype, error)
+    times, shares, worst = np.array(cells).T
+    verdict = "ok" if worst.max() <= TOLERANCE[dtype] else "FAULT"
+    batch = " / ".join(f"{1e3 * each:.0f} ms" for each in times)
+    on_host = " / ".join(f"{share:.0%}" for share in shares)
+    _row("tuned study", dtype, *"---", batch, on_host, *"--", f"{worst.max():.0e}", verdict)
+    return verdict == "ok"
+
+
+def _fault(name: str, dtype: str, error: Exception) -> bool:
+    reason = " ".join(f"{type(error).__name__}: {error}".replace("|", "/").split())
+    _row(name, dtype, *["-"] * (len(COLUMNS) - 3), f"FAULT: {reason[:200]}")
+    return False
 
 
 def main(models: Sequence[str], dtypes: Sequence[str], replicates: int) -> int:
@@ -131,5 +161,6 @@ def _table(
         rows = [
             _checked(m, dtype, replicates, devices, reports) for m in models for dtype in dtypes
         ]
+        rows += [_studied(dtype, replicates, devices) for dtype in dtypes if STUDIED in models]
     print(f"\n{rows.count(False)} faults in {len(rows)} rows.")
     return int(not all(rows))

@@ -26,13 +26,13 @@ def constrained(
     one_sided: Bool[Array, " rows"] | None = None,
     summands: Scalar | float = 0.0,
     contrast: Scalar | float = 1.0,
-    ordinary: Vector | None = None,
+    ordinary: tuple[Vector, Vector] | None = None,
 ) -> Formulation:
     """From an `operator` whose rows and columns have been multiplied by `scales`.
 
     `summands` is the size of the scaled terms that b was computed from, if they may have cancelled.
     The `contrast` is that of `Floors`. If M holds the data themselves, and so has a `Bulk`,
-    `ordinary` is the scaled size of an ordinary target in each row.
+    `ordinary` has the scaled size of an ordinary target by row, and of an entry by column.
     Columns that are `positive` are held ≥ 0, and rows that are `one_sided` have no upper bound.
     θ = 0 is optimal for large λ, so the start has no active column and no tight row.
     """
@@ -61,7 +61,9 @@ def constrained(
     floors, bulk = jax.lax.stop_gradient(floors), None
     if ordinary is not None:
         assert isinstance(operator, Dense)
-        bulk = Bulk.of(operator, ordinary / size, jnp.maximum(slopes, least_slope))
+        bulk = Bulk.of(
+            operator, ordinary[0] / size, jnp.maximum(slopes, least_slope), 1.0, ordinary[1]
+        )
     problem = Problem(
         operator, columns + rows, floors, primal_moves=True, dual_moves=False, bulk=bulk
     )

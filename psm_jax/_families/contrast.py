@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._simplex.problem.bulk import largest_ordinary
+from .._simplex.problem.bulk import LEAST_CODE, largest_ordinary
 from .._simplex.problem.scaling import typical
-from .._xla.arrays import Flag, Scalar, dot
-from .._xla.kernels import two_largest
+from .._xla.arrays import Flag, Scalar, column_sums
+from .._xla.kernels import reduced, two_largest
 from .._xla.lanes import any_lane, when
 from .moments import Weights, central_point, weighted_rows
 
@@ -34,6 +34,8 @@ def of_products(
     rows = len(X) if weights is None else jnp.sum(weights > 0, dtype=X.dtype)
 
     def centred(columns: Matrix) -> Matrix:
+        if is_centred is False:
+            return weighted_rows(columns, weights)
         origin = central_point(columns, weights)
         if weights is not None:  # a row that has most of the weight is about the mean
             is_mean = 2 * jnp.max(weights) > jnp.sum(weights)
@@ -41,21 +43,24 @@ def of_products(
         return weighted_rows(columns - jnp.where(is_centred, origin, 0)[None, :], weights)
 
     def contrast(X: Matrix) -> Scalar:
-        first, second = two_largest(_excess(X))
+        first, second = two_largest(_excess(centred(X)))
         if y is not None:
             second = jnp.maximum(second, jnp.minimum(first, _excess(centred(y[:, None]))[:, 0]))
         return jnp.max(second) ** 2 / rows
 
-    X = centred(X)
-    return jnp.maximum(when(any_lane(_may_have_huge_entries(X, rows)), contrast, X), 1)
+    is_suspect = any_lane(_may_have_huge_entries(centred(X), rows))
+    return jnp.maximum(when(is_suspect, contrast, X), 1)
 
 
 def _may_have_huge_entries(X: Matrix, rows: Scalar | int) -> Flag:
-    """Not if most entries of each column are near its root mean square. That is quick to see."""
-    ones, squares = jnp.ones(len(X), X.dtype), X**2
-    is_small = HARMLESS * squares < dot(ones, squares)[None, :] / rows
-    votes = jnp.where(X == 0, 0, jnp.where(is_small | jnp.isinf(squares), 1, -1)).astype(X.dtype)
-    return jnp.any(dot(ones, votes) > 0)
+    """Not if each column is small, and most of it near its root mean square."""
+    # The Gram matrix is scaled by this same reduction, so XLA may need to make it only once.
+    peaks, squares = reduced(maxima=[jnp.abs(X)], sums=[X**2])
+    roots = jnp.sqrt(squares / rows)
+    is_small = jnp.abs(X) < (roots / HARMLESS**0.5)[None, :]
+    tally = column_sums(jnp.where(X == 0, 0, jnp.where(is_small, 1, -1)).astype(jnp.float32))
+    may_be_codes = (peaks >= LEAST_CODE) & (2 * roots > LEAST_CODE)
+    return jnp.any((tally > 0) | may_be_codes)
 
 
 def _excess(X: Matrix) -> Matrix:

@@ -87,7 +87,9 @@ def general(
     one = jnp.ones_like(size)
     # Its last products are not compensated, so heavy rows get no tighter tolerances than others.
     bulk = Bulk.of(operator, smallest(operator.matrix.T), smallest(operator.matrix), 0)
-    floors = Floors(one, one, one, 0 * one, one)
+    # A balanced row or column with one huge entry has all its others far below 1.
+    usual = jnp.concatenate([typical(operator.matrix, axis) for axis in (0, 1)])
+    floors = Floors(one, one, one, 0 * one, 1 / jnp.min(usual))
     problem = Problem(operator, costs, floors, primal_moves=True, dual_moves=True, bulk=bulk)
     units = Units(columns * size, -rows * price, lam, size * price)
     start = slack_basis(jax.lax.stop_gradient(problem))

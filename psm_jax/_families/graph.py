@@ -82,4 +82,4 @@ class GraphModel(Ridged):
         return list(covariances), jnp.all(jnp.stack(valid)) & self.is_ridge_usable()
 
     def unscaled(self, fit: Fit, scale: Scale) -> Fit:
-        return Fit(fit.coef / np.outer(scale, scale), fit.intercept)
+        return Fit(fit.coef / (scale[..., :, None] * scale[..., None, :]), fit.intercept)

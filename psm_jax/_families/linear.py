@@ -1,7 +1,6 @@
 """Models of θ₀ + xᵀθ, with one response for each row."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import field
 from typing import ClassVar, Self
 
@@ -14,13 +13,12 @@ from .._inputs import Checked, Data
 from .._paths.linear import ClassifierPath, LinearPath
 from .._solving.formulation import Intercept, Live
 from .._xla.arrays import Flag, Scalar
-from .._xla.host import numpy_for
+from .._xla.host import is_traced, matmul, numpy_for
 from .._xla.struct import STATIC
-from .statistical import Deviances, Fit, RowWeights, StatisticalModel, complexity
+from .statistical import Fit, PerFit, RowWeights, StatisticalModel
 
 Rows = Float[np.ndarray, " n"]
 Support = Bool[np.ndarray, " d"]
-Score = Callable[[Rows, Rows, Rows], float]  # of y, the fitted values and the weights
 
 
 class LinearModel(StatisticalModel):
@@ -112,14 +110,21 @@ class LinearModel(StatisticalModel):
         """The loss of each row, by which held-out rows are scored."""
         raise TypeError(f"A {self.name} path has no held-out loss.")
 
-    def scorer(self, weights: RowWeights, loss: Score | None = None) -> Callable[[Fit], float]:
-        """By another `loss` than the model's own, if one is given."""
-        rows, score = np.flatnonzero(weights[0]), loss or self._mean_loss
-        X, y, own = np.asarray(self.X)[rows], np.asarray(self.y)[rows], weights[0][rows]
-        return lambda fit: score(y, X @ fit.coef + fit.intercept, own)
+    def held_out(self, fits: Fit, weights: RowWeights) -> PerFit:
+        return self.reweighted(weights)._summed(self.losses, fits) / weights[0].sum()
 
-    def _mean_loss(self, y: Rows, fitted: Rows, weights: Rows) -> float:
-        return float((weights / weights.sum()) @ self.losses(y, fitted))
+    def _summed(self, losses: Callable[[Rows, Rows], Rows], fits: Fit) -> PerFit:
+        """The weighted sum of the `losses` of each fit. A row of no weight may hold anything."""
+        X, y, (weights,), coefs = self.X, self.y, self.row_weights(), fits.coef
+        if not is_traced(self, fits):
+            rows, columns = np.flatnonzero(weights), np.flatnonzero(coefs.any(axis=0))
+            X, y, weights, coefs = X[:, columns][rows], y[rows], weights[rows], coefs[:, columns]
+        each = losses(y[None, :], matmul(coefs, X.T) + fits.intercept[:, None])  # type: ignore[index,arg-type]
+        return matmul(numpy_for(each).where(weights[None, :] > 0, each, 0), weights)
+
+    @property
+    def has_array_scores(self) -> bool:
+        return True
 
     def response(self) -> Checked:
         return self.y
@@ -137,70 +142,68 @@ class LinearModel(StatisticalModel):
         rows = _inputs.matrix("X", X)
         self.check_columns(X, rows)
         weights = _inputs.sample_weight(sample_weight, len(rows))
-        y = self._checked_response(y, len(rows), weights)[0]
-        weights = np.ones(len(rows)) if weights is None else weights
-        X, y, weights = (np.asarray(a, float) for a in (rows, y, weights))
-        return self.replace(X=X, y=y, sample_weight=weights)
+        y, classes = self._checked_response(y, len(rows), weights)
+        return self.replace(X=rows, y=y, sample_weight=weights, classes=classes)
 
     def fitted(self, fit: Fit) -> Rows:
         support = fit.coef != 0
         return self.X[:, support] @ fit.coef[support] + fit.intercept  # type: ignore[return-value]
 
-    def misfit(self, fit: Fit) -> float:
-        """The sum over the rows that the deviance depends on."""
-        return float(self.row_weights()[0] @ self.losses(self.y, self.fitted(fit)))  # type: ignore[arg-type]
+    def misfits(self, fits: Fit) -> PerFit:
+        """The sums over the rows that the deviances depend on."""
+        return self._summed(self.losses, fits)
 
-    def deviance(self, misfits: Float[np.ndarray, " fits"]) -> Float[np.ndarray, " fits"]:
+    def degrees_of_freedom(self, coefs: Float[Array, "fits d"]) -> PerFit:
+        return (coefs != 0).sum(axis=-1)
+
+    def tally(self, fits: Fit) -> tuple[PerFit, PerFit]:
+        return self.misfits(fits), self.degrees_of_freedom(fits.coef)  # type: ignore[arg-type]
+
+    def deviance(self, misfits: PerFit) -> PerFit:
         raise TypeError(f"A {self.name} path has no likelihood, and so no BIC.")
 
-    def degrees_of_freedom(self, coef: Float[np.ndarray, " d"]) -> int:
-        return int(np.count_nonzero(coef))
+    def deviances(self, misfits: PerFit, eps: float) -> PerFit:
+        """A misfit of zero is raised to the size of rounding error, so its logarithm is finite."""
+        return self.deviance(np.maximum(misfits, eps * misfits.max() + np.finfo(float).tiny))
+
+    def most_freedom(self) -> Float[np.ndarray, "*#batch"]:
+        """With more, a fit nearly interpolates."""
+        return self.row_weights()[0].sum(axis=-1) / 2
 
     def max_scored_nonzeros(self) -> int | None:
-        return int(self.row_weights()[0].sum() / 2)
-
-    def deviances(self, fits: Iterator[Fit], sigma: float | None) -> Deviances:
-        misfits, sizes, _ = self._along(fits)
-        return Deviances(self.deviance(misfits), sizes, self.sizes["d"])
-
-    def _along(
-        self, fits: Iterator[Fit]
-    ) -> tuple[Float[np.ndarray, " fits"], list[int], list[Support]]:
-        """The misfit, degrees of freedom and support of each fit, until one has more than n/2.
-
-        A misfit of zero is raised to the size of rounding error, so that its logarithm is finite.
-        """
-        n, misfits, supports, eps = self.row_weights()[0].sum(), [], [], 0.0
-        sizes: list[int] = []
-        for fit in fits:
-            size, eps = self.degrees_of_freedom(fit.coef), float(np.finfo(fit.coef.dtype).eps)
-            if sizes and 2 * size > n:
-                break
-            misfits.append(self.misfit(fit))
-            sizes.append(size)
-            supports.append(fit.coef != 0)
-        return np.maximum(misfits, eps * max(misfits) + np.finfo(float).tiny), sizes, supports
+        return int(self.most_freedom())
 
 
 class Regression(LinearModel):
     def least_squares(self, support: Support) -> Fit:
         """The least-squares fit on a `support`. Coefficients that are `positive` stay so."""
+
+        def solve(X: np.ndarray, y: Rows, norms: np.ndarray) -> np.ndarray:
+            coef = np.linalg.lstsq(X, y)[0]
+            if self.positive is None or not np.any(np.asarray(self.positive)[support] & (coef < 0)):
+                return coef
+            from scipy.optimize import lsq_linear  # it is slow to import
+
+            lower = np.where(np.asarray(self.positive)[support], 0, -np.inf)
+            return np.maximum(lsq_linear(X, y, (lower, np.inf), method="bvls").x, lower)
+
+        return self._solved_on(support, solve)
+
+    def refitted(self, coef: Float[np.ndarray, " d"]) -> Fit:
+        """Least squares on the support of a point of the path."""
+        return self.least_squares(coef != 0)
+
+    def _solved_on(self, support: Support, solve: Callable[..., np.ndarray]) -> Fit:
+        """`solve` gets the weighted and centred X and y, and the norms that X was divided by."""
         (weights,), X, y = self.row_weights(), np.asarray(self.X)[:, support], np.asarray(self.y)
         x_mean, y_mean = (
             np.average(a, axis=0, weights=weights) * self.fit_intercept for a in (X, y)
         )
-        root = np.sqrt(weights)
+        root, coef = np.sqrt(weights), np.zeros(len(support))
         X = (X - x_mean) * root[:, None]
         norms = np.linalg.norm(X, axis=0)
         norms[norms == 0] = 1
-        X, y, coef = X / norms, (y - y_mean) * root, np.zeros(len(support))
-        coef[support] = np.linalg.lstsq(X, y)[0]
-        if self.positive is not None and np.any(self.positive & (coef < 0)):
-            from scipy.optimize import lsq_linear  # it is slow to import
-
-            lower = np.where(np.asarray(self.positive)[support], 0, -np.inf)
-            coef[support] = np.maximum(lsq_linear(X, y, (lower, np.inf), method="bvls").x, lower)
-        coef[support] /= norms
+        coef[support] = solve(X / norms, (y - y_mean) * root, norms) / norms
         return Fit(coef, float(y_mean - x_mean @ coef[support]))
 
 
@@ -213,32 +216,14 @@ class LeastSquares(Regression):
     def losses(self, y: Rows, fitted: Rows) -> Rows:
         return (y - fitted) ** 2
 
-    def deviance(self, misfits: Float[np.ndarray, " fits"]) -> Float[np.ndarray, " fits"]:
-        """The deviance for a noise level of σ = 1."""
+    def deviance(self, misfits: PerFit) -> PerFit:
         return misfits
 
-    def deviances(self, fits: Iterator[Fit], sigma: float | None) -> Deviances:
-        (misfits, sizes, supports), d = self._along(fits), self.sizes["d"]
-        if sigma is None:
-            n, floor = float(self.row_weights()[0].sum()), self._rounding()
-            best = self.best_refit([np.ones(d, bool)] if 2 * d < n else supports)
-            freedom = max(n - np.count_nonzero(best.coef) - self.fit_intercept, 1)
-            sigma = math.sqrt(max(self.misfit(best), floor) / freedom)
-        return Deviances(self.deviance(misfits) / sigma**2, sizes, d, sigma)
+    def misfit(self, fit: Fit) -> float:
+        return float(self.row_weights()[0] @ self.losses(self.y, self.fitted(fit)))  # type: ignore[arg-type]
 
-    def best_refit(self, supports: list[Support]) -> Fit:
-        """Least squares on the support with the least n log RSS + k log n + 2 log C(d, k)."""
-        n, d, floor = float(self.row_weights()[0].sum()), self.sizes["d"], self._rounding()
-
-        def criterion(fit: Fit) -> float:
-            size = int(np.count_nonzero(fit.coef))
-            return n * math.log(max(self.misfit(fit), floor)) + complexity(size, n, d, 1)
-
-        distinct = {np.flatnonzero(support).tobytes(): support for support in supports}
-        return min(map(self.least_squares, distinct.values()), key=criterion)
-
-    def _rounding(self) -> float:
-        """The least misfit that can be told from zero."""
+    def least_misfit(self) -> float:
+        """The least that can be told from zero."""
         empty = self.least_squares(np.zeros(self.sizes["d"], bool))
         return float(np.finfo(self.dtype).eps * self.misfit(empty) + np.finfo(float).tiny)
 
@@ -259,5 +244,11 @@ class Classifier(LinearModel):
     def strata(self) -> Checked:
         return self.y
 
-    def deviance(self, misfits: Float[np.ndarray, " fits"]) -> Float[np.ndarray, " fits"]:
+    def coded(self) -> Self:
+        if self.classes is not None:
+            return self
+        classes = None if is_traced(self.y) else (self.y.min().item(), self.y.max().item())
+        return self.replace(y=(self.y > self.y.min()).astype(self.dtype), classes=classes)
+
+    def deviance(self, misfits: PerFit) -> PerFit:
         return 2 * misfits

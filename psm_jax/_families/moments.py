@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._xla.arrays import Flag, dot
+from .._xla.arrays import Flag, column_sums, dot
 
 BLURRING, MANY = 64, 1 / 8  # a factor of the entries, and a share of the rows
 
@@ -33,9 +33,9 @@ def harmless_origin(
     X: Float[Array, "n d"], weights: Weights, origin: Float[Array, " d"]
 ) -> Float[Array, " d"]:
     """The `origin`, or zero where it is so large that subtracting it would blur many entries."""
-    counts = jnp.ones(len(X), X.dtype) if weights is None else (weights > 0).astype(X.dtype)
+    counts = (jnp.ones(len(X)) if weights is None else weights > 0).astype(jnp.float32)
     is_blurred = BLURRING * jnp.abs(X) < jnp.abs(origin)[None, :]
-    blurred = dot(counts, is_blurred.astype(X.dtype))
+    blurred = column_sums(is_blurred.astype(jnp.float32), counts)
     return jnp.where(blurred > MANY * jnp.sum(counts), 0, origin)
 
 

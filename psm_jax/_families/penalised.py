@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .. import _inputs, _limits
@@ -23,9 +24,10 @@ from .._simplex.start.kinks import Kinks
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Sizes
 from .._xla.arrays import Flag, Index, largest, power_of_two
-from .._xla.host import is_traced
-from .linear import LinearModel
+from .._xla.host import is_traced, numpy_for
 from .moments import central_point, harmless_origin
+from .restricted import Restricted, is_tight
+from .statistical import PerFit
 
 
 class Loss(NamedTuple):
@@ -37,11 +39,11 @@ class Loss(NamedTuple):
     valid: Flag
 
 
-class Penalised(LinearModel):
+class Penalised(Restricted):
     penalty_matrix: Float[Array, "m d"] | None = field(default=None, kw_only=True)
     lambda_max: Float[Array, ""] | None = field(default=None, kw_only=True)
 
-    rows: ClassVar[tuple[str, ...]] = ("n", "m")
+    rows: ClassVar[tuple[str, ...]] = ("n", "c", "c", "m")
     is_always_solvable: ClassVar[bool] = True
     solution_jumps: ClassVar[bool] = True
     lambda_is_sum: ClassVar[bool] = True
@@ -93,23 +95,34 @@ class Penalised(LinearModel):
         X, y, weights, intercept = self.design(kink, x0, y0, live)
 
         # One huge response or weight must not make all the others look like rounding error.
-        size, price = power_of_two(largest_ordinary(jnp.stack([y, above - below], axis=1)))
+        both, is_y = jnp.stack([y, above - below], axis=1), np.array([True, False])
+        size, price = power_of_two(largest_ordinary(both, has_codes=is_y))
         scale, below, above, y = column_scales(X), below / price, above / price, y / size
         widths, zero = above - below, jnp.zeros_like(size)
-        null_loss = jnp.sum(jnp.minimum(jnp.abs(y), 2) * jnp.minimum(widths, 2))
-        floors = jax.lax.stop_gradient(Floors(zero, zero + 1, null_loss / 100, zero, zero + 1))
+        misses = jnp.abs(y)  # of the fit that is nearest to θ = 0
         operator, row_scale = Dense(y, X * scale[None, :]), jnp.ones_like(y)
         weights = jnp.pad(weights * scale, (0, len(y)))  # each variable's weight in the penalty
         start = jnp.concatenate([columns, rows.astype(jnp.int8)])
+        if self.is_restricted:
+            walls = self.walls()
+            operator, own_scale = _stacked(operator, walls.matrix, walls.limits / size, scale)
+            row_scale = jnp.append(row_scale, own_scale)
+            weights = jnp.pad(weights, (0, len(own_scale)))
+            below, above = jnp.append(below, walls.below), jnp.append(above, walls.above)
+            start = jnp.append(start, jnp.where(walls.above > 0, -1, 1).astype(jnp.int8))
+            pushes = operator.offset[len(y) :] * start[-len(own_scale) :].astype(y.dtype)
+            misses, valid = jnp.maximum(misses, jnp.max(pushes)), valid & walls.valid
         if self.penalty_matrix is not None:
-            operator, own_scale = _stacked(operator, self.penalty_matrix, scale)
+            operator, own_scale = _stacked(operator, self.penalty_matrix, 0, scale)
             row_scale = jnp.concatenate([row_scale, own_scale])
             weights = jnp.concatenate([jnp.zeros_like(weights), 1 / own_scale])
             start = jnp.pad(start, (0, len(own_scale)), constant_values=1)
             valid &= _inputs.all_finite(self.penalty_matrix)
 
+        null_loss = jnp.sum(jnp.minimum(misses, 2) * jnp.minimum(widths, 2))
+        floors = jax.lax.stop_gradient(Floors(zero, zero + 1, null_loss / 100, zero, zero + 1))
         lam = price / power_of_two(largest(weights))
-        slopes, around = weights * (lam / price), (len(scale), len(row_scale) - len(y))
+        slopes, around = weights * (lam / price), (len(scale), len(row_scale) - len(below))
         below, above = jnp.pad(below, around), jnp.pad(above, around)
         if (positive := self.positive_columns()) is not None:
             below = jnp.where(jnp.pad(positive, (0, len(row_scale))), -jnp.inf, below)
@@ -121,13 +134,21 @@ class Penalised(LinearModel):
 
     def search(self, sizes: Sizes) -> Kinks | None:
         kinks = self.kinks(sizes)
-        return kinks if kinks.has_free_part or self.lambda_max is not None else None
+        return kinks if kinks.has_free_part or not self.penalty_vanishes else None
 
     def kinks(self, sizes: Sizes) -> Kinks:
         weights, rows = self.penalty_weights, sizes.get("m", 0)
         has_free_columns = weights is not None and (is_traced(weights) or not np.all(weights))
         has_free_part = has_free_columns or self.penalty_matrix is not None
-        return Kinks(rows, has_free_part, has_signs=self.positive is not None)
+        return Kinks(rows, has_free_part, self.positive is not None, self.is_restricted)
+
+    def dual(self, multipliers: Float[Array, "... rows"]) -> Float[Array, "... rows"]:
+        """Those of the loss, of the penalty matrix, and last one for each restriction."""
+        if not self.is_restricted:
+            return multipliers
+        xp, ends = numpy_for(multipliers), self.sizes["n"] + self.sizes["c"] * np.arange(3)
+        loss, lower, upper, penalty = xp.split(multipliers, ends.tolist(), axis=-1)
+        return xp.concatenate([loss, penalty, lower + upper], axis=-1)
 
     def sparse_variables(self) -> tuple[int, int]:
         if self.penalty_matrix is None:
@@ -138,24 +159,40 @@ class Penalised(LinearModel):
         return super().label_of(number) if self.penalty_matrix is None else f"D[{number}]"
 
     def max_scored_nonzeros(self) -> int | None:
-        return super().max_scored_nonzeros() if self.penalty_matrix is None else None
+        return super().max_scored_nonzeros() if self.has_array_scores else None
 
-    def degrees_of_freedom(self, coef: Float[np.ndarray, " d"]) -> int:
-        """Under a penalty matrix, the dimension left by its rows that are zero."""
+    @property
+    def has_array_scores(self) -> bool:
+        """The degrees of freedom are then the nonzeros, and no rank is needed."""
+        return self.penalty_matrix is None and not self.is_restricted
+
+    def degrees_of_freedom(self, coefs: Float[Array, "fits d"]) -> PerFit:
+        if self.has_array_scores:
+            return super().degrees_of_freedom(coefs)
+        return np.array([self._dimension(coef) for coef in np.asarray(coefs)])
+
+    def _dimension(self, coef: Float[np.ndarray, " d"]) -> int:
+        """What the zeros of the penalty and the tight restrictions leave free."""
+        G, h = self.inequalities()
+        tight = G[is_tight(G, h, coef)]
         if self.penalty_matrix is None:
-            return super().degrees_of_freedom(coef)
-        D, eps = np.asarray(self.penalty_matrix), np.finfo(coef.dtype).eps
-        is_zero = np.abs(D @ coef) <= eps**0.6 * (np.abs(D) @ np.abs(coef))
+            return int(np.count_nonzero(coef)) - _rank(tight[:, coef != 0])
+        D = np.asarray(self.penalty_matrix)
+        is_zero = is_tight(D, np.zeros(len(D)), coef)
         is_held = (coef == 0) & (False if self.positive is None else np.asarray(self.positive))
-        if self._has_independent_rows and not is_held.any():
+        if self._has_independent_rows and not (is_held.any() or len(tight)):
             return len(coef) - int(is_zero.sum())
-        rows = np.vstack([D[is_zero], np.eye(len(coef))[is_held]])
-        return len(coef) - (int(np.linalg.matrix_rank(rows)) if len(rows) else 0)
+        return len(coef) - _rank(np.vstack([D[is_zero], np.eye(len(coef))[is_held], tight]))
 
     @functools.cached_property
     def _has_independent_rows(self) -> bool:
         D = np.asarray(self.penalty_matrix)
         return bool(np.linalg.matrix_rank(D) == len(D))
+
+
+def _rank(rows: Float[np.ndarray, "rows d"]) -> int:
+    sizes = np.abs(rows).max(axis=1, initial=0, keepdims=True)
+    return int(np.linalg.matrix_rank(rows / np.where(sizes > 0, sizes, 1))) if rows.size else 0
 
 
 def _bulk(
@@ -178,13 +215,13 @@ def _bulk(
 
 
 def _stacked(
-    operator: Dense, D: Float[Array, "m d"], scale: Float[Array, " columns"]
+    operator: Dense, D: Float[Array, "m d"], target: ArrayLike, scale: Float[Array, " columns"]
 ) -> tuple[Dense, Float[Array, " m"]]:
     """The operator with the rows of D below it, each scaled to unit size; and their scales."""
     D = jnp.pad(D, ((0, 0), (0, len(scale) - D.shape[1]))) * scale[None, :]
     rows = column_scales(D.T)
     matrix = jnp.concatenate([operator.matrix, rows[:, None] * D])
-    return Dense(jnp.pad(operator.offset, (0, len(D))), matrix), rows
+    return Dense(jnp.append(operator.offset, rows * target), matrix), rows
 
 
 def _best_constant(

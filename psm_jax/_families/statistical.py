@@ -1,20 +1,21 @@
-"""What the rules for choosing λ ask of a model. All of it runs on the host, in NumPy."""
+"""What the rules for choosing λ ask of a model."""
 
 import abc
 import math
-from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from .._inputs import Data, are_counts
 from .._paths.path import Path
 from .._solving.model import Model
+from .._xla.host import fetched
 
 # One vector of row weights for each sample: two for a differential network, else one.
-RowWeights = tuple[Float[np.ndarray, " n"], ...]
-Scale = Float[np.ndarray, " d"]
+RowWeights = tuple[Float[np.ndarray, "*batch n"], ...]
+Scale = Float[np.ndarray, "*batch d"]
+PerFit = Float[Array, " fits"] | Float[np.ndarray, " fits"]
 
 
 class Fit(NamedTuple):
@@ -32,15 +33,6 @@ class Fit(NamedTuple):
     intercept: float
 
 
-class Deviances(NamedTuple):
-    """The deviances of a path's first fits, and their nonzeros out of so many `parameters`."""
-
-    values: Float[np.ndarray, " fits"]
-    nonzeros: list[int]
-    parameters: int
-    sigma: float | None = None
-
-
 class StatisticalModel(Model):
     """A model of rows of data, which can be solved again under any row weights.
 
@@ -55,14 +47,37 @@ class StatisticalModel(Model):
     max_scored_knots: ClassVar[int | None] = None  # the most knots that the BIC scores
 
     @abc.abstractmethod
-    def scorer(self, weights: RowWeights) -> Callable[[Fit], float]:
-        """The mean loss of a fit on the rows with these weights."""
+    def held_out(self, fits: Fit, weights: RowWeights) -> PerFit:
+        """The mean loss of each fit, along their leading axis, on the rows with these weights."""
 
-    def deviances(self, fits: Iterator[Fit], sigma: float | None) -> Deviances:
+    def tally(self, fits: Fit) -> tuple[PerFit, PerFit]:
+        """For each fit, the sum that its deviance depends on, and its degrees of freedom."""
         raise TypeError(f"A {self.name} path has no likelihood, and so no BIC.")
 
+    def deviances(self, misfits: PerFit, eps: float) -> PerFit:
+        """From those sums, for fits with the rounding error `eps`. Any noise level is 1."""
+        return misfits
+
+    @property
+    def parameters(self) -> int:
+        """The most degrees of freedom that a fit can have."""
+        return self.sizes["d"]
+
+    def most_freedom(self) -> Float[np.ndarray, "*#batch"] | float:
+        """The degrees of freedom at which the BIC stops scoring a path."""
+        return math.inf
+
+    @property
+    def has_array_scores(self) -> bool:
+        """Whether `held_out` and `tally` also run in a program."""
+        return False
+
+    def coded(self) -> Self:
+        """This model with the labels that its scores expect, in place of any that were traced."""
+        return self
+
     def max_scored_nonzeros(self) -> int | None:
-        """The number of nonzeros beyond which `deviances` scores no fit, if there is one."""
+        """The number of nonzeros beyond which the BIC scores no fit, if there is one."""
         return None
 
     def on(self, X: Data, y: Data, sample_weight: Data) -> Self:
@@ -81,35 +96,35 @@ class StatisticalModel(Model):
         return tuple(getattr(self, name) for name in self.samples)
 
     def row_weights(self) -> RowWeights:
-        given = (getattr(self, name, None) for name in self.samples.values())
+        given = fetched([getattr(self, name, None) for name in self.samples.values()])
         pairs = zip(self.sample_rows(), given, strict=True)
-        return tuple(np.ones(len(X), self.dtype) if w is None else w for X, w in pairs)
+        return tuple(np.ones(X.shape[:-1], self.dtype) if w is None else w for X, w in pairs)
 
     def reweighted(self, weights: RowWeights) -> Self:
         return self.replace(**dict(zip(self.samples.values(), weights, strict=True)))
 
-    def counted(self, weight_type: str | None = None) -> tuple[Self, float]:
+    def counted(self, weight_type: str | None = None) -> tuple[Self, Float[np.ndarray, "*#batch"]]:
         """This model with weights that add up to its observations, and what they were divided by.
 
         Counts do so already. Precisions are divided by their mean over the rows that have any.
         """
         (weights,) = self.row_weights()
-        if are_counts(weights, weight_type):
-            return self, 1.0
-        mean = float(weights.sum() / np.count_nonzero(weights))
-        return self.reweighted((weights / mean,)), mean
+        means = weights.sum(axis=-1) / np.count_nonzero(weights, axis=-1)
+        means = np.where(are_counts(weights, weight_type), 1, means).astype(weights.dtype)
+        return self.reweighted((weights / means[..., None],)), means
 
     def deviations(self) -> Scale:
         """Each column's standard deviation, pooled over the samples; 1 for a constant column."""
         weights = self.row_weights()
-        pairs = zip(self.sample_rows(), weights, strict=True)
+        pairs = zip(fetched(self.sample_rows()), weights, strict=True)
         squares = sum(_column_sums(host_centred(X, w) ** 2, w) for X, w in pairs)
-        deviation = np.sqrt(squares / sum(w.sum() for w in weights))
+        deviation = np.sqrt(squares / sum(w.sum(axis=-1, keepdims=True) for w in weights))
         return np.where(deviation > 0, deviation, 1)
 
     def scaled(self, scale: Scale) -> Self:
         """This model with each column divided by its `scale`."""
-        return self.replace(**{name: getattr(self, name) / scale for name in self.samples})
+        columns = scale[..., None, :]
+        return self.replace(**{name: getattr(self, name) / columns for name in self.samples})
 
     def unscaled(self, fit: Fit, scale: Scale) -> Fit:
         """A fit of the `scaled` model, in the units of this one."""
@@ -117,19 +132,21 @@ class StatisticalModel(Model):
 
 
 def host_centred(
-    X: Float[np.ndarray, "n d"], weights: Float[np.ndarray, " n"]
-) -> Float[np.ndarray, "n d"]:
+    X: Float[np.ndarray, "*#batch n d"], weights: Float[np.ndarray, "*#batch n"]
+) -> Float[np.ndarray, "*batch n d"]:
     """X less its weighted mean. A constant column becomes exactly zero, not rounding error."""
-    shifted = X - X[np.argmax(weights)]
-    return shifted - _column_sums(shifted, weights) / weights.sum()
+    shifted = X - np.take_along_axis(X, np.argmax(weights, axis=-1)[..., None, None], axis=-2)
+    means = _column_sums(shifted, weights) / weights.sum(axis=-1, keepdims=True)
+    return shifted - means[..., None, :]
 
 
-def _column_sums(X: Float[np.ndarray, "n d"], weights: Float[np.ndarray, " n"]) -> Scale:
+def _column_sums(X: Float[np.ndarray, "... n d"], weights: Float[np.ndarray, "... n"]) -> Scale:
     """It avoids BLAS, whose idle threads would spin on the cores that the engine needs next."""
-    return np.einsum("i,ij->j", weights, X, dtype=float).astype(np.result_type(weights, X))
+    sums = np.einsum("...i,...ij->...j", weights, X, dtype=float)
+    return sums.astype(np.result_type(weights, X))
 
 
-def complexity(k: int, n: float, p: int, gamma: float) -> float:
+def complexity(k: float, n: float, p: int, gamma: float) -> float:
     """The extended BIC's charge for k nonzeros out of p."""
     log_choose = math.lgamma(p + 1) - math.lgamma(k + 1) - math.lgamma(p - k + 1)
     return k * math.log(n) + 2 * gamma * log_choose

@@ -44,6 +44,7 @@ from .keywords import (
 )
 from .options import Options
 from .programs import basis, bounds, constraints, cost_vector
+from .restrictions import restrictions
 from .tables import covariance, labels, sandwich
 from .traced import all_finite, asymmetry, class_signs, usable_weights
 
@@ -89,6 +90,7 @@ __all__ = [
     "precision",
     "refuse_missing",
     "require_order_of_columns",
+    "restrictions",
     "same_columns",
     "sample_weight",
     "sandwich",

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
+from .._simplex.problem.bulk import LEAST_CODE
 from .._warnings import warn
 from .._xla.host import is_traced
 from .._xla.precision import use_float64
@@ -61,9 +62,13 @@ def likely_cause(arrays: Mapping[str, Checked], names: Names = None) -> str:
 
 
 def _over_median(values: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "rows ..."]:
-    """Each magnitude over the median of those in its column that are neither zero nor infinite."""
+    """Each magnitude over the median of those in its column that are neither zero nor infinite.
+
+    A code may fill most of a column, so the copies of a large peak have no say in that median.
+    """
     sizes = np.where(np.isfinite(values), np.abs(values), 0).astype(float)
-    ordered, zeros = np.sort(sizes, axis=0), np.sum(sizes == 0, axis=0, keepdims=True)
+    usual = np.where(sizes < np.maximum(sizes.max(axis=0), LEAST_CODE), sizes, 0)
+    ordered, zeros = np.sort(usual, axis=0), np.sum(usual == 0, axis=0, keepdims=True)
     quartile, median = (
         np.take_along_axis(ordered, zeros + (len(sizes) - zeros - 1) // part, axis=0)
         for part in (4, 2)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from typing_extensions import TypeAliasType
 
 from .._xla.host import is_traced
@@ -195,13 +195,13 @@ def _meant(name: str, item: str | int, named: list[int], length: int) -> list[in
     return named or [int(item)]
 
 
-def are_counts(weights: Checked, weight_type: str | None) -> bool:
+def are_counts(weights: Checked, weight_type: str | None) -> bool | Bool[np.ndarray, "*batch"]:
     """Whether row weights count repeated rows. If not, they are precisions, of any scale."""
     if weight_type not in (None, "frequency", "precision"):
         raise ValueError(
             f'weight_type must be "frequency", "precision" or None, not {weight_type!r}.'
         )
-    return weight_type == "frequency" if weight_type else bool(np.all(weights == np.round(weights)))
+    return weight_type == "frequency" if weight_type else np.all(weights == np.round(weights), -1)
 
 
 def groups(value: Data, rows: int) -> Int[np.ndarray, " n"]:

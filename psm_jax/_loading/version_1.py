@@ -126,11 +126,9 @@ def _converted(path: Any) -> tuple[Model, History, int]:
 
 
 def _history(path: Any, variables: int) -> History:
-    record, cursor, is_columns = (
-        path._solved.record,
-        path._solved.record.cursor,
-        path.model == "clime",
-    )
+    record = path._solved.record
+    cursor = path._solved.record.cursor
+    is_columns = path.model == "clime"
     unit = np.where(np.isinf(cursor.lam), 1, 1 if is_columns else path._solved.units.lam)
     rows: Any = record.pivots[..., :-1, :]
     rows = np.where((np.arange(rows.shape[-2]) < cursor.count[..., None])[..., None], rows, 0)
@@ -153,10 +151,8 @@ class _Unscaled:
     def __init__(self, path: Any) -> None:
         problem, units = path._solved.problem, path._solved.units
         self.operator, self.units, d = problem.operator, units, len(units.solution)
-        self.per_column, self.per_row = (
-            units.objective / units.solution,
-            -units.objective / units.dual,
-        )
+        self.per_column = units.objective / units.solution
+        self.per_row = -units.objective / units.dual
         self.is_penalised = problem.dual_moves
         self.column_base, self.row_base = np.split(problem.costs.base, [d], axis=1)
         self.column_rate, self.row_rate = np.split(problem.costs.rate / units.lam, [d], axis=1)
@@ -216,10 +212,8 @@ def _compressed_sensing(path: Any) -> Model:
 
 def _penalised(path: Any) -> Model:
     problem, has_intercept = _Unscaled(path), path._origin.has_intercept
-    (X, y, penalty), (_, below, above) = (
-        problem.table(path._origin),
-        problem.row_base * -problem.units.dual,
-    )
+    (X, y, penalty) = problem.table(path._origin)
+    (_, below, above) = problem.row_base * -problem.units.dual
     if path.model == "lad_lasso":
         return LADLasso(X, y, penalty, above, has_intercept)
     weights = above - below

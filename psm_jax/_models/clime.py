@@ -1,6 +1,6 @@
 """CLIME: one problem for each column of a precision matrix, all on one covariance."""
 
-from collections.abc import Callable, Iterator
+import math
 from typing import Self
 
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from .. import _inputs, _limits
 from .._docstrings import documented
 from .._families.columns import ColumnFormulations, InverseModel
 from .._families.graph import GraphModel, Sample
-from .._families.statistical import Deviances, Fit, RowWeights
+from .._families.statistical import Fit, PerFit, RowWeights
 from .._inputs import Data, DType, Names, Number, Ridge
 from .._paths.matrix import PrecisionPath
 from .._solving.formulation import Live
@@ -78,9 +78,9 @@ class CLIME(InverseModel, GraphModel):
     def label_of(self, number: int) -> object:
         return tuple(map(super().label_of, divmod(number, self.sizes["d"])[::-1]))
 
-    def scorer(self, weights: RowWeights) -> Callable[[Fit], float]:
+    def held_out(self, fits: Fit, weights: RowWeights) -> PerFit:
         (covariance,) = self.covariances(weights)
-        return lambda fit: gaussian_loss(fit.coef, covariance)
+        return np.array([gaussian_loss(precision, covariance) for precision in fits.coef])
 
     def on(self, X: Data, y: Data, sample_weight: Data) -> Self:
         (sample, names), d = Sample.checked("X", X, "cov", None, sample_weight), self.sizes["d"]
@@ -89,12 +89,14 @@ class CLIME(InverseModel, GraphModel):
         _inputs.same_columns("the path", self.feature_names, "X", names)
         return self.replace(X=sample.X, sample_weight=sample.weights, cov=None)
 
-    def deviances(self, fits: Iterator[Fit], sigma: float | None) -> Deviances:
+    def tally(self, fits: Fit) -> tuple[PerFit, PerFit]:
         """n(tr SΩ - log det Ω), and the edges."""
-        weights, d = self.row_weights(), self.sizes["d"]
-        n, score = float(weights[0].sum()), self.scorer(weights)
-        each = [(n * score(fit), int(np.count_nonzero(np.triu(fit.coef, 1)))) for fit in fits]
-        return Deviances(np.array([e[0] for e in each]), [e[1] for e in each], d * (d - 1) // 2)
+        edges = np.count_nonzero(np.triu(fits.coef, 1), axis=(1, 2))
+        return self.row_weights()[0].sum() * self.held_out(fits, self.row_weights()), edges
+
+    @property
+    def parameters(self) -> int:
+        return math.comb(self.sizes["d"], 2)
 
 
 def gaussian_loss(precision: Matrix, covariance: Matrix) -> float:

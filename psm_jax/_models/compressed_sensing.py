@@ -30,8 +30,11 @@ class CompressedSensing(LeastSquares):
         first = column_scales(X)
         rows, columns = equilibrate(X * first[None, :])
         columns *= first
+        matrix = rows[:, None] * X * columns[None, :]
+        # Only in the user's units can a column be seen to be mostly codes.
+        entries = largest_ordinary(X, empty=0) * columns * jnp.max(live.where("n", rows))
         return constrained(
-            Dense(rows * y, rows[:, None] * X * columns[None, :]),
+            Dense(rows * y, matrix),
             (rows, columns),
             weights,
             self.is_usable(),
@@ -39,7 +42,10 @@ class CompressedSensing(LeastSquares):
             intercept=intercept,
             positive=self.positive_columns(),
             bounded_rows=counts,
-            ordinary=rows * largest_ordinary(y),
+            ordinary=(
+                rows * largest_ordinary(y),
+                jnp.minimum(entries, largest_ordinary(matrix, 0)),
+            ),
         )
 
 

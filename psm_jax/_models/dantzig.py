@@ -37,7 +37,7 @@ class Dantzig(GramModel, LeastSquares):
     def formulate(self, live: Live) -> Formulation:
         X, y, intercept = self.centred(live)
         X, y = (weighted_rows(a, self.sample_weight) for a in (X, y[:, None]))
-        is_centred = live.masks.get("fit_intercept", self.fit_intercept)
+        is_centred = self.fit_intercept and live.masks.get("fit_intercept", True)
         return constrained(
             *normalised_gram(X, y[:, 0], jnp.zeros_like(X[0])),
             self.penalty_weights,

@@ -1,7 +1,6 @@
 """The differential network: the matrix Dantzig selector on two covariances."""
 
 import math
-from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from .. import _inputs
 from .._docstrings import documented
 from .._families.graph import GraphModel, Sample
 from .._families.kronecker import Sandwich, sandwich
-from .._families.statistical import Fit, RowWeights
+from .._families.statistical import Fit, PerFit, RowWeights
 from .._inputs import Data, DType, Number, Ridge
 from .._paths.matrix import GraphPath
 from .._solving.formulation import Formulation, Live
@@ -75,9 +74,9 @@ class DifferentialNetwork(Sandwich, GraphModel):
         contrast = math.prod(sample.contrast() for sample in self.both())
         return sandwich(Sx, Sy, Sx - Sy, summands, self.penalty_weights, valid, live, contrast)
 
-    def scorer(self, weights: RowWeights) -> Callable[[Fit], float]:
+    def held_out(self, fits: Fit, weights: RowWeights) -> PerFit:
         Sx, Sy = self.covariances(weights)
-        return lambda fit: d_trace_loss(fit.coef, Sx, Sy)
+        return np.array([d_trace_loss(delta, Sx, Sy) for delta in fits.coef])
 
 
 def d_trace_loss(delta: Matrix, Sx: Matrix, Sy: Matrix) -> float:

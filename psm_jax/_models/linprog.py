@@ -13,6 +13,7 @@ from .. import _inputs, _limits
 from .._docstrings import documented
 from .._families.general import General, Terms, general
 from .._inputs import Data, DType
+from .._limits import INFINITE
 from .._paths.precision import exported
 from .._paths.result import LinprogResult, Sensitivity
 from .._simplex.status import Status
@@ -23,10 +24,9 @@ from .._solving.solve import is_transformed
 from .._solving.stops import Stops
 from .._warnings import warn
 from .._xla.arrays import Index
-from .._xla.host import matmul, nan_unless, numpy_for, without_gradient
+from .._xla.host import fetched, matmul, nan_unless, numpy_for, without_gradient
 from .._xla.meshes import with_automatic_sharding
 
-INFINITE = 1e20  # as in SciPy, a bound this large is none
 _SCIPY_CODES = {
     Status.COMPLETE: 0,
     Status.MAX_PIVOTS: 1,
@@ -169,14 +169,15 @@ class _Results:
 
 
 def _result(model: LinearProgram, optimum: Optimum, inequalities: int) -> LinprogResult:
-    (m, n), lower, upper, xp = model.A.shape[-2:], model.lower, model.upper, numpy_for(optimum)
+    (m, n), xp = model.A.shape[-2:], numpy_for(optimum)
+    c, lower, upper, row_upper = fetched((model.c, model.lower, model.upper, model.row_upper))
     x, reduced, positions = (leaf[..., :n] for leaf in optimum[:3])
     x = x + without_gradient(xp.clip(x, lower, upper) - x)
     at_lower = xp.where(lower == upper, reduced > 0, positions < 0)
-    rows = model.row_upper - matmul(model.A, x[..., None])[..., 0], optimum.marginals[..., :m]
+    rows = row_upper - fetched(matmul(model.A, x[..., None]))[..., 0], optimum.marginals[..., :m]
     fields = (
         x,
-        matmul(model.c[..., None, :], x[..., None])[..., 0, 0],
+        matmul(c[..., None, :], x[..., None])[..., 0, 0],
         Sensitivity(*(part[..., :inequalities] for part in rows)),
         Sensitivity(*(part[..., inequalities:] for part in rows)),
         Sensitivity(x - lower, xp.where(at_lower, reduced, 0)),

@@ -15,7 +15,7 @@ from .._families.graph import Sample
 from .._families.linear import Classifier, Rows
 from .._families.moments import centred, weighted_rows
 from .._families.ridge import Ridged, root_of_covariance
-from .._families.statistical import Fit, RowWeights
+from .._families.statistical import Fit, PerFit, RowWeights
 from .._inputs import Data, DType, Number, Ridge
 from .._paths.linear import ClassifierPath
 from .._solving.formulation import Formulation, Intercept, Live
@@ -23,6 +23,7 @@ from .._solving.model import Sizes, solves
 from .._solving.solve import solve
 from .._solving.stops import Stops
 from .._xla.arrays import Flag
+from .._xla.host import numpy_for
 
 RIDGED_NONZEROS = 100
 Vector = Float[Array, " d"]
@@ -86,11 +87,11 @@ class LPD(GramModel, Ridged, Classifier):
     def losses(self, y: Rows, fitted: Rows) -> Rows:
         return ((fitted > 0) != (y > 0)).astype(fitted.dtype)
 
-    def misfit(self, fit: Fit) -> float:
+    def misfits(self, fits: Fit) -> PerFit:
         """The logistic loss, since the discriminant estimates the log odds at equal priors."""
-        (weights,), y = self.row_weights(), np.asarray(self.y)
-        log_odds = self.fitted(fit) + np.log((weights @ y) / (weights @ (1 - y)))
-        return float(weights @ np.logaddexp(0, (1 - 2 * y) * log_odds))
+        xp, (weights,) = numpy_for(self, fits), self.row_weights()
+        prior = xp.log(xp.sum(weights * self.y) / xp.sum(weights * (1 - self.y)))
+        return self._summed(lambda y, fitted: xp.logaddexp(0, (1 - 2 * y) * (fitted + prior)), fits)
 
 
 @solves(LPD)

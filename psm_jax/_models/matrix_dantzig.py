@@ -1,6 +1,5 @@
 """The matrix Dantzig selector."""
 
-from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from .. import _inputs
 from .._docstrings import documented
 from .._families import contrast
 from .._families.kronecker import Sandwich, sandwich
-from .._families.statistical import Fit, RowWeights, Scale, StatisticalModel
+from .._families.statistical import Fit, PerFit, RowWeights, Scale, StatisticalModel
 from .._inputs import Data, DType, Number
 from .._paths.matrix import MatrixPath
 from .._solving.formulation import Formulation, Live
@@ -37,25 +36,20 @@ class MatrixDantzig(Sandwich, StatisticalModel):
         return cls(X, Z, Y, _inputs.penalty_weights(penalty_weights, (X.shape[1], Z.shape[0])))
 
     def formulate(self, live: Live) -> Formulation:
-        data, lost = (
-            (self.X, self.Z, self.Y),
-            contrast.of_entries(self.X) * contrast.of_entries(self.Z.T),
-        )
+        data = (self.X, self.Z, self.Y)
+        lost = contrast.of_entries(self.X) * contrast.of_entries(self.Z.T)
         return sandwich(*data, self.Y, self.penalty_weights, jnp.array(True), live, lost)
 
     def reweighted(self, weights: RowWeights) -> Self:
-        kept = weights[0][:, None] > 0  # a row of zeros constrains nothing
+        kept = weights[0][..., None] > 0  # a row of zeros constrains nothing
         return self.replace(X=self.X * kept, Y=self.Y * kept)
 
     def deviations(self) -> Scale:
         raise TypeError("matrix_dantzig_path has no columns to standardize.")
 
-    def scorer(self, weights: RowWeights) -> Callable[[Fit], float]:
-        def score(fit: Fit) -> float:
-            errors = np.mean((self.X @ fit.coef @ self.Z - self.Y) ** 2, axis=1)
-            return float(np.average(errors, weights=weights[0]))
-
-        return score
+    def held_out(self, fits: Fit, weights: RowWeights) -> PerFit:
+        errors = np.mean((self.X @ fits.coef @ self.Z - self.Y) ** 2, axis=-1)
+        return np.average(errors, axis=-1, weights=weights[0])
 
 
 @solves(MatrixDantzig)

@@ -11,6 +11,8 @@ from .. import _inputs
 from .._docstrings import documented
 from .._families.linear import Regression, Rows
 from .._families.penalised import Loss, Penalised
+from .._families.restricted import least_squares_within
+from .._families.statistical import Fit, PerFit
 from .._inputs import Data, DType, Number
 from .._paths.linear import LinearPath
 from .._solving.formulation import Live
@@ -22,9 +24,22 @@ from .._solving.stops import Stops
 class _Laplace(Penalised, Regression):
     """A regression whose loss is the log-likelihood of an asymmetric Laplace law."""
 
-    def deviance(self, misfits: Float[np.ndarray, " fits"]) -> Float[np.ndarray, " fits"]:
+    def deviance(self, misfits: PerFit) -> PerFit:
         n = self.row_weights()[0].sum()
         return 2 * n * np.log(misfits / n)
+
+    def refitted(self, coef: Float[np.ndarray, " d"]) -> Fit:
+        if not (self.is_restricted and coef.any()):
+            return super().refitted(coef)
+        (G, h), support = self.inequalities(), coef != 0
+        is_signed = support & (False if self.positive is None else np.asarray(self.positive))
+        signs = np.eye(support.sum())[is_signed[support]]
+        G, h = np.vstack([G[:, support], signs]), np.append(h, np.zeros(len(signs)))
+        fit = self._solved_on(
+            support,
+            lambda X, y, norms: least_squares_within(X, y, G / norms, h, coef[support] * norms),
+        )
+        return fit._replace(coef=np.where(is_signed, np.maximum(fit.coef, 0), fit.coef))
 
 
 class Quantile(_Laplace):
@@ -46,7 +61,7 @@ class Quantile(_Laplace):
         return float(self.quantile)
 
     def losses(self, y: Rows, fitted: Rows) -> Rows:
-        return np.maximum(self.quantile * (y - fitted), (self.quantile - 1) * (y - fitted))
+        return (y - fitted) * (self.quantile - (y < fitted))
 
 
 class LADLasso(_Laplace):
@@ -58,7 +73,7 @@ class LADLasso(_Laplace):
         return Loss(self.y, -ones, ones, jnp.array(True))
 
     def losses(self, y: Rows, fitted: Rows) -> Rows:
-        return np.abs(y - fitted)
+        return abs(y - fitted)
 
 
 @solves(Quantile)
@@ -74,6 +89,8 @@ def quantile_path(
     max_pivots: int | None = None,
     fit_intercept: bool = False,
     positive: Data = False,
+    constraints: Data = None,
+    bounds: Data = None,
     penalty_matrix: Data = None,
     penalty_weights: Data = None,
     sample_weight: Data = None,
@@ -111,6 +128,8 @@ def quantile_path(
             lambda_max=lambda_max,
             fit_intercept=fit_intercept,
             positive=positive,
+            constraints=constraints,
+            bounds=bounds,
             penalty_matrix=penalty_matrix,
             penalty_weights=penalty_weights,
             sample_weight=sample_weight,
@@ -130,6 +149,8 @@ def lad_lasso_path(
     max_pivots: int | None = None,
     fit_intercept: bool = False,
     positive: Data = False,
+    constraints: Data = None,
+    bounds: Data = None,
     penalty_matrix: Data = None,
     penalty_weights: Data = None,
     sample_weight: Data = None,
@@ -162,6 +183,8 @@ def lad_lasso_path(
             lambda_max=lambda_max,
             fit_intercept=fit_intercept,
             positive=positive,
+            constraints=constraints,
+            bounds=bounds,
             penalty_matrix=penalty_matrix,
             penalty_weights=penalty_weights,
             sample_weight=sample_weight,

@@ -48,7 +48,7 @@ class AllQuantiles(Penalised):
         return fixed.replace(problem=fixed.problem.replace(costs=costs), units=units)
 
     def search(self, sizes: Sizes) -> FromBelow:
-        return FromBelow(sizes.get("m", 0), near=NEAR_ONE)
+        return FromBelow(sizes.get("m", 0), has_walls=self.is_restricted, near=NEAR_ONE)
 
     def on(self, X: Data, y: Data, sample_weight: Data) -> Self:
         raise TypeError("A quantile process has one λ, so there is none to choose.")
@@ -63,6 +63,8 @@ def quantile_process(
     *,
     max_pivots: int | None = None,
     positive: Data = False,
+    constraints: Data = None,
+    bounds: Data = None,
     penalty_matrix: Data = None,
     penalty_weights: Data = None,
     sample_weight: Data = None,
@@ -95,6 +97,8 @@ def quantile_process(
             lam=_inputs.scalar("lam", lam),
             fit_intercept=fit_intercept,
             positive=positive,
+            constraints=constraints,
+            bounds=bounds,
             penalty_matrix=penalty_matrix,
             penalty_weights=penalty_weights,
             sample_weight=sample_weight,

@@ -1,7 +1,6 @@
 """The sparse support vector machine."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _inputs
@@ -27,11 +26,11 @@ class SVM(Penalised, Classifier):
 
     def dual(self, multipliers: Float[Array, "... rows"]) -> Float[Array, "... rows"]:
         """The multipliers α ≥ 0 of the literature. The engine's carry the sign of y."""
-        xp, n = numpy_for(multipliers), self.sizes["n"]
+        xp, n, multipliers = numpy_for(multipliers), self.sizes["n"], super().dual(multipliers)
         return xp.concatenate([abs(multipliers[..., :n]), multipliers[..., n:]], axis=-1)
 
     def losses(self, y: Rows, fitted: Rows) -> Rows:
-        return np.maximum(1 - (2 * y - 1) * fitted, 0)
+        return (1 - (2 * y - 1) * fitted).clip(min=0)
 
 
 @solves(SVM)
@@ -46,6 +45,8 @@ def svm_path(
     max_pivots: int | None = None,
     fit_intercept: bool = True,
     positive: Data = False,
+    constraints: Data = None,
+    bounds: Data = None,
     penalty_matrix: Data = None,
     penalty_weights: Data = None,
     sample_weight: Data = None,
@@ -85,6 +86,8 @@ def svm_path(
             lambda_max=lambda_max,
             fit_intercept=fit_intercept,
             positive=positive,
+            constraints=constraints,
+            bounds=bounds,
             penalty_matrix=penalty_matrix,
             penalty_weights=penalty_weights,
             sample_weight=sample_weight,

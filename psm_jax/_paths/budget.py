@@ -30,12 +30,17 @@ def estimate(
         solution, intercept, reached = at_levels(_under, path, levels)
     if not is_traced(reached):
         reached = reached.all(axis=tuple(range(path.status.ndim, reached.ndim)))
-        if path._model.given_top is not None and levels.size and not reached.any():
+        if not path._model.penalty_vanishes and levels.size and not reached.any():
             first = read_at(path, np.max(np.asarray(path.lambda_max))).penalty
             if np.all(levels.min() < first):
                 raise ValueError(
                     f"l1_norm = {levels.min():.6g} is above the path, whose solution at lambda_max "
-                    f"has the norm {first.min():.6g}. Raise lambda_max."
+                    f"has the norm {first.min():.6g}. "
+                    + (
+                        "The constraints allow no less."
+                        if path._model.given_top is None
+                        else "Raise lambda_max."
+                    )
                 )
         require(path, reached, f"l1_norm = {levels.max(initial=0):.6g} is beyond")
     return path._model.coef(solution), intercept
@@ -46,6 +51,7 @@ def _under(path: Solved, budgets: Levels) -> tuple[Array, Array, Array]:
 
     A bisection finds the two knots around a budget. Between them, both are linear in it.
     """
+    path = uncut(path)
     end, status = fetched((path.lambda_min, path.status))
     knots, count = without_gradient(distinct_knots(path, trimmed=True))
     xp = numpy_for(path, budgets)
@@ -55,15 +61,14 @@ def _under(path: Solved, budgets: Levels) -> tuple[Array, Array, Array]:
 
     def halve(ends: Ends) -> Ends:
         middle = (ends[0] + ends[1]) // 2
-        within = without_gradient(
-            read_unchecked(path, at(middle), Detail.SOLUTION).penalty <= budgets
-        )
+        penalty = fetched(read_unchecked(path, at(middle), Detail.SOLUTION).penalty)
+        within = without_gradient(penalty <= budgets)
         is_open = ends[1] - ends[0] > 1
         return xp.where(within, middle, ends[0]), xp.where(within | ~is_open, ends[1], middle)
 
     last = xp.broadcast_to(xp.maximum(count - 1, 0)[..., None], budgets.shape)
     ends = while_loop(lambda e: xp.any(e[1] - e[0] > 1), halve, (0 * last, last), path, budgets)
-    both = read_unchecked(path, at(xp.concatenate(ends, axis=-1)), Detail.SOLUTION)
+    both = fetched(read_unchecked(path, at(xp.concatenate(ends, axis=-1)), Detail.SOLUTION))
     low, high = xp.split(both.penalty, 2, axis=-1)
     share = (xp.minimum(budgets, high) - low) / xp.where(high > low, high - low, 1)
 
@@ -76,7 +81,7 @@ def _under(path: Solved, budgets: Levels) -> tuple[Array, Array, Array]:
     exhausted = (end == 0) | (status == Status.INFEASIBLE.value)
     rounding = 64 * tolerances(end.dtype).eps
     within = exhausted[..., None] | (budgets <= high * (1 + rounding))
-    # A path that starts at `lambda_max` has no solution for a smaller budget than its first.
-    least = 0 if path._model.given_top is None else low * (1 - rounding)
+    # Under constraints or from a given `lambda_max`, no smaller budget than the first is met.
+    least = 0 if path._model.penalty_vanishes else low * (1 - rounding)
     reached = (count > 0)[..., None] & (budgets >= least) & within
     return *nan_unless(reached, (between(both.solution), between(both.intercept))), reached

@@ -10,6 +10,7 @@ from .._inputs import Number
 from .._simplex.status import Status
 from .._solving.solve import plain_path
 from .._solving.stops import Stops
+from .._xla.batched import lane_of
 from .._xla.host import fetched, is_traced
 from .._xla.precision import where_it_runs
 from .solved import Solved
@@ -25,10 +26,13 @@ def extended(path: AnyPath, lambda_min: Number | None, *limits: object) -> AnyPa
         stops = Stops.checked(lambda_min, *limits).with_defaults(path._model)  # type: ignore[arg-type]
     if not path.status.ndim:
         return _one(path, stops)
-    lanes = [_one(path[lane], stops) for lane in np.ndindex(path.status.shape)]  # type: ignore[index]
+    if not path.status.size:
+        return path
+    path, shape = fetched(path), path.status.shape
+    lanes = [_one(lane_of(path, lane), stops) for lane in np.ndindex(shape)]
     size, capacity = max(p._history.size for p in lanes), max(p._capacity for p in lanes)
     history = jax.tree.map(
-        lambda *leaves: np.stack(leaves).reshape(path.status.shape + leaves[0].shape),
+        lambda *leaves: np.stack(leaves).reshape(shape + leaves[0].shape),
         *(p._history.resized(size) for p in lanes),
     )
     return path.of(path._model, history, capacity)

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from typing import IO, TYPE_CHECKING, Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -14,7 +15,8 @@ from .._inputs import Number, Numbers
 from .._simplex.problem.certificate import Certificate
 from .._simplex.status import Status
 from .._solving.formulation import Detail
-from .._xla.host import fetched, is_traced, numpy_for
+from .._xla.batched import resident
+from .._xla.host import fetched, is_traced
 from . import extending, pictures
 from .changes import changes
 from .precision import for_users
@@ -46,8 +48,8 @@ class Path(Solved):
     Attributes:
         status: Why the path ends where it does. It compares with `psm_jax.Status`.
         lambda_min: Where it ends. It is infinite if no λ was solved.
-        lambda_max: The `lambda_max` that was given, or else the first knot, above which every
-            penalised coefficient is zero.
+        lambda_max: The `lambda_max` that was given, or else the first knot, above which the
+            solution does not change. Without constraints, the penalty is zero there.
         num_pivots: The pivots that it took from `lambda_max` down.
 
     Examples:
@@ -213,16 +215,20 @@ class Path(Solved):
         """Some lanes of a batched path."""
         if not self.status.ndim:
             raise TypeError("Only a batched path can be indexed.")
-        lane, xp = fetched(lane), numpy_for(self, lane)
+        lane, whole = fetched(lane), resident((self._model, self._history))
         if not is_traced(lane):
             np.broadcast_to(0, self.status.shape)[lane]  # JAX would clamp an index out of range
         index, axes = lane if isinstance(lane, tuple) else (lane,), self.status.ndim
 
         def taken(leaf: Array) -> Array:
-            return xp.asarray(leaf)[*index, *[slice(None)] * (leaf.ndim - axes)]
+            leaf = jnp.asarray(leaf) if is_traced(lane) else leaf
+            return leaf[*index, *[slice(None)] * (leaf.ndim - axes)]
 
-        model, history = jax.tree.map(taken, (self._model, self._history))
-        return self.of(model, history, self._capacity)
+        model, history = jax.tree.map(taken, whole)
+        if not is_traced(history) and history.status.ndim == bool(model.lanes):
+            model, history = fetched((model, history))  # a single path's data are on the host
+        path = self.of(model, history, self._capacity)
+        return path._cut() if self._is_cut else path
 
     def __hash__(self) -> int:
         """Arrays have no hash, and `jax.jit(path.coef)` needs one."""

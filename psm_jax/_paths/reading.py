@@ -16,6 +16,7 @@ from .._solving.batch import Batch
 from .._solving.formulation import Detail, Reading
 from .._solving.groups import Group
 from .._solving.messages import advice
+from .._solving.solver import Solution
 from .._warnings import warn
 from .._xla.arrays import Tree
 from .._xla.host import fetched, is_traced, nan_unless, numpy_for
@@ -29,17 +30,21 @@ Covered = Bool[Array, "*batch count"]
 
 def read_at(path: Solved, lam: Numbers, detail: Detail = Detail.SOLUTION) -> Reading:
     levels = _inputs.levels("lam", lam)
-    if path._is_cut and (is_traced(path, levels) or np.any(levels < np.asarray(path.lambda_min))):
-        path = uncut(path)
     can_raise = levels.size and not is_traced(levels, path._history)
 
     def read(path: Solved, lams: Levels) -> Reading:
+        if path._is_cut and (is_traced(path, lams) or _is_below_cut(path, lams)):
+            path = uncut(path)
         above_end, below_top = _coverage(path, lams)
         if can_raise:
             _require_on_path(path, levels, above_end, below_top)
         return nan_unless(above_end & below_top, read_unchecked(path, lams, detail))
 
     return at_levels(read, path, levels)
+
+
+def _is_below_cut(path: Solved, lams: Levels) -> bool:
+    return bool(np.any((lams < fetched(path.lambda_min)[..., None]) & path._goes_on[..., None]))
 
 
 def _coverage(path: Solved, lams: Levels) -> tuple[Covered, Covered]:
@@ -69,11 +74,16 @@ def read_unchecked(path: Solved, lams: Levels, detail: Detail) -> Reading:
     """Each lane at its own λs, whether or not they are on its path."""
     model, history, capacity = path._model, path._history, path._capacity
     if not is_traced(path, lams):
-        return reader.read_on_host(_batch(path), history, capacity, lams, detail)
+        return reader.read_on_host(*solution_of(path), lams, detail)
     group = path._prepared if isinstance(path._prepared, Group) else None
     if not is_traced(path) and not path.status.ndim:
         group = _batch(path).group()
     return reader.read_in_trace(model, group, history, capacity, lams, detail)
+
+
+def solution_of(path: Solved) -> Solution:
+    """All that the reader needs of a concrete path."""
+    return Solution(_batch(path), path._history, path._capacity)
 
 
 def _batch(path: Solved) -> Batch:
@@ -104,10 +114,8 @@ def at_levels(
         kept = tuple(length for axis, length in enumerate(own) if axis not in free)
         extra = tuple(shape[axis] for axis in free)
 
-        def over_kept_axes(leaf: np.ndarray) -> np.ndarray:
-            return np.broadcast_to(leaf, own + leaf.shape[axes:]).squeeze(tuple(free))
-
-        paths = jax.tree.map(over_kept_axes, paths)
+        paths = paths._spread_over(own)
+        paths = jax.tree.map(lambda leaf: leaf.squeeze(tuple(free)), paths) if free else paths
         if not is_traced(path):
             _batch(path)
         if isinstance(path._prepared, Batch):

@@ -5,13 +5,16 @@ import functools
 from typing import ClassVar, Self
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
+from .._simplex.status import Status
 from .._solving.batch import Batch
 from .._solving.groups import Group
 from .._solving.history import History
 from .._solving.model import Model
-from .._xla.host import fetched
+from .._xla.batched import spread_over
+from .._xla.host import fetched, is_traced
 from .._xla.transforms import Shape, concrete_or_traced
 from .precision import exported
 
@@ -53,7 +56,20 @@ class Solved(eqx.Module):
         return history.extent(model)._asdict()
 
     def _cut(self) -> Self:
+        """This path as the top of a whole one, unless it is a single one that goes no further."""
+        if not (is_traced(self) or self.status.ndim or self._goes_on):
+            return self
         return dataclasses.replace(self, _is_cut=True)._keeping(_prepared=self._prepared)
+
+    @property
+    def _goes_on(self) -> Bool[np.ndarray, "*batch"]:
+        status, end = fetched((self.status, self.lambda_min))
+        return np.isin(status, (Status.COMPLETE, Status.MAX_NONZEROS)) & (end > 0)
+
+    def _spread_over(self, shape: Shape) -> Self:
+        """With those leading axes at their full lengths. Its lanes may still share their data."""
+        others = spread_over(dataclasses.replace(self, _model=None), shape)  # type: ignore[arg-type]
+        return dataclasses.replace(others, _model=self._model)
 
     def _keeping(self, **work: object) -> Self:
         vars(self).update(work)

@@ -5,6 +5,7 @@ import functools
 import gc
 import inspect
 import math
+import os
 import pathlib
 import threading
 import uuid
@@ -24,6 +25,7 @@ from .._xla.precision import NOT_ON_TPU, x64
 from .._xla.process import host_settings
 from . import disk
 from .signature import Signature
+from .stopwatch import watched
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -95,6 +97,12 @@ def hot(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     return function
 
 
+def cold(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Mark one that spends its time in matrix products, and so gains nothing by one at any size."""
+    function.is_hot = False  # type: ignore[attr-defined]
+    return function
+
+
 def compiles() -> int:
     """How many programs this process has compiled, because it could not load them."""
     return _Job.compiles
@@ -127,7 +135,7 @@ class _Job:
         with x64(self.signature.is_float64), host_settings():
             if self.is_used or not self.is_loaded:
                 self.is_used = True
-                return executable(*args)
+                return watched(executable, *args)
             try:  # only a run shows whether a program from the disk is whole
                 result = jax.block_until_ready(executable(*args))
             except jax.errors.JaxRuntimeError:
@@ -193,11 +201,15 @@ class _Job:
 
 
 def _compiler_options(signature: Signature) -> dict[str, Any]:
-    """XLA's older CPU emitters take a third less time, but their code is slower in a hot loop."""
+    """Code that XLA makes in half the time for a CPU is a third slower in a hot loop."""
     is_small = sum(math.prod(shape) for shape, _ in signature.arrays) < SMALL_ENTRIES
-    has_both = signature.device.platform == "cpu" and jax.__version_info__ <= (0, 10, 2)
-    is_hot = getattr(signature.function, "is_hot", False)
-    return {"xla_cpu_use_fusion_emitters": False} if has_both and is_small and not is_hot else {}
+    if signature.device.platform != "cpu" or getattr(signature.function, "is_hot", not is_small):
+        return {}
+    options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+    if jax.__version_info__ <= (0, 10, 2):  # later ones have no other emitters
+        options["xla_cpu_use_fusion_emitters"] = False
+    users_flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if name not in users_flags}
 
 
 _jobs: collections.OrderedDict[Signature, _Job] = collections.OrderedDict()  # the stalest first

@@ -14,9 +14,11 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from .. import _progress
+from .._programs import Program
+from .._xla.batched import indices_of
 from .._xla.cores import map_on_cores
 from .._xla.host import fetched, is_traced
-from .._xla.lanes import runs_in_step, schedule
+from .._xla.lanes import plans_for_accelerator, runs_in_step, schedule
 from . import routes
 from .buffers import Buffers, Clock
 from .pivot.record import Cursor, Record
@@ -32,6 +34,7 @@ WORK_PER_CALL = 3e9  # about a second on two cores. A count, not a clock, so tha
 SIFTED_WORK = 16  # a call on working sets may do so many times that work, counted as if whole
 FEWEST_PIVOTS = 16  # a call makes at least so many, since each begins with a reinversion
 RECORD, LANE_RECORD = 4096, 256  # the pivots that the buffer of one call holds
+ROWS_STEP = 32  # they are fetched in multiples of this, so that few programs serve
 
 Numbers = Int[np.ndarray, " some"]  # lane numbers, counted over all the axes of lanes
 PerLane = Float[np.ndarray, " lanes"]
@@ -70,7 +73,7 @@ def follow(
         cursor, lambda_min = fetched((cursor, lambda_min))
         return _Driver(problems, cursor, lambda_min, buffers).follow(clock, lambda_unit)
     shape, slots = cursor.status.shape, buffers.slots(buffers.capacity)
-    indices = cast(Array, _indices(shape).reshape(*shape, len(shape)))
+    indices = cast(Array, indices_of(shape).reshape(*shape, len(shape)))
     goal = buffers.goal(lambda_min, buffers.capacity, buffers.max_pivots)
     options = Statics(slots=slots, size=buffers.pivots, schedule=schedule(), mesh=buffers.mesh)
     record = advance(problems, indices, cursor, goal, **options)
@@ -86,8 +89,18 @@ def prepare(
     _Driver(problems, cursor, cursor.lam, buffers).prepare()
 
 
-def _indices(shape: tuple[int, ...]) -> Int[np.ndarray, "lanes axes"]:
-    return np.indices(shape, np.int32).reshape(len(shape), math.prod(shape)).T
+def _fetched(record: Record) -> Record:
+    """Most of a wide record is spare rows, which need not leave an accelerator."""
+    if not (plans_for_accelerator() and record.first.ndim):
+        return fetched(record)
+    first, cursor = fetched((record.first, record.cursor))
+    made = max(int(np.max(cursor.pivots - first)), 1)
+    return Record(first, fetched(_first_rows(record.rows, size=made + -made % ROWS_STEP)), cursor)
+
+
+@Program
+def _first_rows(rows: Float[Array, "lanes all 3"], *, size: int) -> Float[Array, "lanes size 3"]:
+    return rows[:, :size]
 
 
 def _taken(cursor: Cursor, numbers: Numbers | int) -> Cursor:
@@ -105,7 +118,7 @@ class _Driver:
         buffers: Buffers,
     ) -> None:
         self.buffers, self.shape = buffers, cursor.status.shape
-        self.indices = _indices(self.shape)
+        self.indices = indices_of(self.shape)
         count, axes = self.indices.shape
         self.cursor = Cursor(*(leaf.reshape(count, *leaf.shape[axes:]) for leaf in cursor))
         self.lambda_min = self._for_each_lane(lambda_min)
@@ -194,7 +207,7 @@ class _Driver:
             if shortcut is not None:
                 record = shortcut.advance(start, goal, slots)
             else:
-                record = fetched(advance(self.problems, indices, start, goal, **options))
+                record = _fetched(advance(self.problems, indices, start, goal, **options))
             part = slice(len(numbers)) if self.shape else np.newaxis
             return numbers, jax.tree.map(lambda leaf: leaf[part], record)
 
@@ -213,6 +226,8 @@ class _Driver:
     ) -> tuple[Int[Array, "*lanes axes"], Cursor, Goal]:
         """The indices, cursor and goal of one call. Idle lanes fill it up to its width."""
         width, capacity = self.buffers.width, int(self.capacities[numbers[0]])
+        if capacity > self.buffers.capacity and self.buffers.mesh is None:  # a new program anyway
+            width = min(width, routes.lanes_in_a_call(len(numbers)))
         places = np.resize(numbers, width) if self.shape else 0
         cursor = _taken(self.cursor, places)
         if self.shape:

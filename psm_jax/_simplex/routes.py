@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._xla.lanes import plans_for_accelerator
+from .._xla.lanes import plans_for_accelerator, runs_in_step
 
 # Working sets
 MIN_ENTRIES = 2**19  # a pivot that reads fewer is cheaper than the pricing
@@ -34,6 +34,9 @@ TALL = 8  # rows for each column
 
 # The bulk. Up to these contrasts one tolerance serves all variables, with digits to spare.
 HARMLESS_CONTRAST = {"float64": 2**10, "float32": 2**6}
+
+# Batches. An accelerator has a narrow program too, for when few lanes are left.
+CPU_WIDTH, NARROW, WIDE = 16, 64, 1024
 
 # XᵀX
 MAX_FORMED = 5000  # the most columns for which a batch forms it, which then takes 200 MB
@@ -109,6 +112,16 @@ def rows_near_a_fit(m: int, d: int) -> int | None:
     """The rows that the weight of one more row may take a fit past, or None for all."""
     rows = max(12 * d, 128)
     return rows if 3 * rows <= m else None
+
+
+def lanes_in_a_call(lanes: int) -> int:
+    """The width of the program that serves so many lanes."""
+    return CPU_WIDTH if not plans_for_accelerator() else NARROW if lanes <= NARROW else WIDE
+
+
+def stacks_resamples(replicates: int) -> bool:
+    """Whether folds run as a stack. In turn, those of one data set would not repay its compile."""
+    return replicates > 1 or runs_in_step()
 
 
 def needs_bulk(contrast: np.ndarray) -> bool:

@@ -16,6 +16,8 @@ from .._simplex.buffers import Buffers
 from .._simplex.run.advance import lane_bytes
 from .._simplex.working_set import sifting
 from .._xla.arrays import Tree
+from .._xla.batched import indices_of, is_shared, lane_of, resident
+from .._xla.blas import one_blas_thread
 from .._xla.cores import map_on_cores, memory_budget
 from .._xla.host import fetched
 from .._xla.lanes import Result, mapped_leaves, plans_for_accelerator, runs_in_step, vmap_apart
@@ -27,8 +29,7 @@ from .model import Model
 from .padding import Padding
 from .stops import Stops
 
-# The lanes in one call of the loop. An accelerator has a narrow program too, for small batches.
-CPU_WIDTH, NARROW, WIDE = 16, 64, 1024
+FEW_COLUMNS = 8  # models with no more lanes than this are stacked like those with one
 CALLS_IN_STEP = 4  # a group has so many calls' worth of lanes, so that slow ones can be joined
 
 Arrays = dict[str, Shaped[Array, "..."]]
@@ -42,17 +43,19 @@ class Batch:
         width: The lanes in one call of the loop. A lane is a model, or a column of an inverse.
     """
 
-    def __init__(self, model: Model, shape: Shape = (), *, follows_paths: bool = True) -> None:
-        """The arrays of `model` have the leading axes of `shape`, or ones that broadcast to it."""
+    def __init__(
+        self, model: Model, shape: Shape = (), *, follows_paths: bool = True, stacks: bool = True
+    ) -> None:
+        """The arrays of `model` have the leading axes of `shape`, or ones that broadcast to it.
+
+        Unless it `stacks` them, each model is a group, and so takes the programs of a plain call.
+        """
         self.follows_paths = follows_paths  # if not, each model has only a search to make
-        self.model, self.shape, self.count = fetched(model), shape, math.prod(shape)
-        axes, arrays = len(shape), self.model.arrays()
-        self._own = {
-            name: np.broadcast_to(array, shape + array.shape[axes:])
-            for name, array in arrays.items()
-            if not _is_shared(array, axes)
-        }
-        self.padding = Padding.to_size_class(model, keeps_switches=self.count > 1)
+        self.model, self.shape = resident(model) if shape else fetched(model), shape
+        self.count, self._indices, arrays = math.prod(shape), indices_of(shape), self.model.arrays()
+        self._own = {name: a for name, a in arrays.items() if not is_shared(a, len(shape))}
+        self._stacks = stacks and self.count > 1
+        self.padding = Padding.to_size_class(model, keeps_switches=self._stacks)
         self.size, self.width, self._model_bytes = 1, 1, 0
         self._kept: dict[int, Formulated] = {}
         if self.count:
@@ -65,9 +68,13 @@ class Batch:
     def _lay_out(self) -> None:
         model, sizes, budget = self.model, self.padding.sizes, memory_budget() // 4
         columns, on_cpu = model.lane_count(sizes), not plans_for_accelerator()
-        width = CPU_WIDTH if on_cpu else NARROW if self.count * columns <= NARROW else WIDE
+        has_few = self._stacks and model.lanes and model.lane_count(model.sizes) <= FEW_COLUMNS
+        columns = FEW_COLUMNS if has_few else columns
+        width = routes.lanes_in_a_call(self.count * columns) * (
+            columns if has_few and on_cpu else 1
+        )
         is_joined = runs_in_step() and (on_cpu or self.count * columns > width)
-        size = min(self.count - 1, 1) * (CALLS_IN_STEP if is_joined else 1) * width // columns
+        size = self._stacks * (CALLS_IN_STEP if is_joined else 1) * width // columns
         self._model_bytes, self.lane_bytes = self._first.working_bytes, 0
         if size > 1:
             self._shared = self._formulated_stack(range(1), 1)
@@ -131,7 +138,8 @@ class Batch:
         """`function` of each `group`, on as many cores as memory allows."""
         firsts = range(0, self.count, self.size)
         most = memory_budget() // max(2 * self.size * self._model_bytes, 1)
-        return map_on_cores(lambda i: function(self.group(i, meanwhile)), firsts, most, abandon)
+        with one_blas_thread(not routes.is_large_basis(self.model.rank(self.model.sizes))):
+            return map_on_cores(lambda i: function(self.group(i, meanwhile)), firsts, most, abandon)
 
     def joined(self, parts: Sequence[Tree], blank: Tree) -> Tree:
         """The `blank`, whose first axis is for the models, with each group's part in its corner."""
@@ -171,18 +179,13 @@ class Batch:
         return group(result)
 
     def _member(self, number: int) -> Model:
-        index = np.unravel_index(number, self.shape)
-
-        def taken(array: np.ndarray) -> np.ndarray:
-            return array[(*(i % n for i, n in zip(index, array.shape, strict=False)), ...)]
-
-        return jax.tree.map(taken, self.model) if self.shape else self.model
+        return lane_of(self.model, tuple(self._indices[number].tolist()))
 
     def _padded(self, numbers: range, size: int) -> tuple[Model, Arrays]:
         """The model without the arrays that differ, and those arrays in stacks of `size`."""
-        indices = [np.unravel_index(number, self.shape) for number in numbers]
+        lanes = self._indices[numbers.start : numbers.stop]
         return self._first.replace(**dict.fromkeys(self._own)), {
-            name: self.padding.stack([array[i] for i in indices], self.model.axes()[name], size)
+            name: self.padding.stack(array, lanes, self.model.axes()[name], size)
             for name, array in self._own.items()
         }
 
@@ -214,11 +217,6 @@ def _formulate_stack(
         return formulation.replace(problem=problem)
 
     return vmap_apart(one, own, size)[size == 1]
-
-
-def _is_shared(array: np.ndarray, axes: int) -> bool:
-    pairs = zip(array.shape[:axes], array.strides, strict=False)
-    return all(length == 1 or (length and not stride) for length, stride in pairs)
 
 
 def _corner(padded: np.ndarray, like: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ def goes_straight(model: Model) -> bool:
     if "lambda_max" not in model.axes():
         return False
     search = model.replace(lambda_max=np.zeros((), model.dtype)).search(model.sizes)
-    return isinstance(search, Kinks) and (search.is_warm or has_long_path(model))
+    return isinstance(search, Kinks) and search.takes_long_steps(has_long_path(model))
 
 
 def fits_at(model: Model, lams: Float[np.ndarray, " fits"], changes: Changes) -> Fits:

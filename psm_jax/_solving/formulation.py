@@ -145,11 +145,10 @@ class Formulation(Formulated):
     def lane(self, index: LaneIndex) -> Self:
         return self
 
-    def read(self, place: Place, detail: int | Index, slots: int) -> Reading:
+    def read(self, place: Place, detail: int | Index, basis: Basis) -> Reading:
         """Solve from the data, so that no drift reaches the user and gradients need no loop."""
         problem, units, positions = self.problem, self.units, place.positions
         held, lam, d = place.held / units.lam, place.lam / units.lam, len(units.solution)
-        basis = Basis.factored(problem, positions, slots, sparse=True)
         values = basis.values(problem, positions, held)
         # Duals that stand still have no say in the solution, so they wait until they are asked for.
         duals = basis.duals(problem, positions, held) if problem.dual_moves else 0 * values
@@ -168,11 +167,14 @@ class Formulation(Formulated):
             total_cost(problem, values, lam) * units.objective,
             total_penalty(problem, values, units.lam) * units.objective,
             None if z is None else z * units.dual,
-            _if(
-                detail >= Detail.CERTIFICATE.value,
-                lambda: certify(problem, values[:d], z, lam, slots),  # type: ignore[arg-type]
-            ),
+            None,
         )
+
+    def certificate(self, reading: Reading, lam: Scalar, capacity: int) -> Certificate:
+        """It needs no basis, and judges the very numbers that users get."""
+        assert reading.dual is not None
+        x, z = reading.solution / self.units.solution, reading.dual / self.units.dual
+        return certify(self.problem, x, z, lam / self.units.lam, capacity)
 
 
 def _if(wanted: bool | Flag, compute: Callable[[], Result]) -> Result | None:

@@ -15,6 +15,9 @@ from .formulation import Place
 from .model import Model
 from .padding import Padding
 
+# Values of λ, from the largest down.
+Falling = Float[Array, "*lanes count"] | Float[np.ndarray, "*lanes count"]
+
 
 class Extent(NamedTuple):
     """What a path says of itself without being read."""
@@ -104,28 +107,32 @@ class History(NamedTuple):
         knots = xp.where(_made(self.pivots, self.size), self.knots, end)
         return xp.concatenate([knots, end], axis=-1)
 
-    def positions_above(self, lam: Float[Array, "*lanes"]) -> Int8[Array, "*lanes variables"]:
-        """Each lane's basis after every pivot that it made above its λ."""
-        xp = numpy_for(self, lam)
-        steps = xp.where((self.knots > lam[..., None])[..., None], xp.sign(self.moves), 0)
-        variables, steps = (a.reshape(*lam.shape, 2 * self.size) for a in (abs(self.moves), steps))
-        return (
-            self.start + totals(variables, steps.astype("int8"), self.start.shape[-1] + 1)[..., 1:]
-        )
+    def positions_above(self, lams: Falling) -> Int8[Array, "*lanes count variables"]:
+        """Each lane's basis after every pivot that it made above each of its λs."""
+        xp, (*lanes, count), size = numpy_for(self, lams), lams.shape, self.start.shape[-1] + 1
+        # A move is added at the first λ that is below it, and is carried on to the others.
+        first = xp.sum(~(self.knots[..., None, :] > lams[..., None]), axis=-2, dtype="int32")
+        steps = xp.where((first < count)[..., None], xp.sign(self.moves), 0).astype("int8")
+        places = xp.minimum(first, count - 1)[..., None] * size + abs(self.moves)
+        places, steps = (a.reshape(*lanes, 2 * self.size) for a in (places, steps))
+        moved = totals(places, steps, count * size).reshape(*lanes, count, size)[..., 1:]
+        return self.start[..., None, :] + (xp.cumsum(moved, -2, "int8") if count > 1 else moved)
 
     def last_positions(self) -> Int8[Array, "*lanes variables"]:
-        return self.positions_above(np.full_like(self.end, -1))  # type: ignore[arg-type]
+        return self.positions_above(np.full_like(self.end, -1)[..., None])[..., 0, :]  # type: ignore[arg-type]
 
-    def place(self, lam: Float[Array, "*lanes"], moves_above: bool, padding: Padding) -> Place:
-        xp, held = numpy_for(self, lam), lam
-        if not moves_above:
-            top = self.top(moves_above)
-            held = xp.where(lam > top, top, lam)
-            held = xp.where(held < self.bottom, self.bottom, held)
+    def places(self, lams: Falling, is_held: bool, padding: Padding) -> Place:
+        """If the path `is_held`, it is read at its top for any larger λ."""
+        xp, top = numpy_for(self, lams), self.top(not is_held)[..., None]
+        held = xp.where(xp.isinf(lams), top, lams)
+        if is_held:
+            bottom = self.bottom[..., None]
+            held = xp.where(lams > top, top, lams)
+            held = xp.where(held < bottom, bottom, held)
         # A knot is read from the segment above it, unless the path ends with pivots at that λ.
-        at_end = (lam <= self.end) & (self.status == Status.COMPLETE.value)
+        at_end = (lams <= self.end[..., None]) & (self.status == Status.COMPLETE.value)[..., None]
         positions = padding.positions(self.positions_above(xp.where(at_end, -1, held)))
-        return Place(positions, held, xp.where(xp.isinf(lam), held, lam))
+        return Place(positions, held, xp.where(xp.isinf(lams), held, lams))
 
     def resumed(self, lambda_min: Scalar, unit: Scalar, padding: Padding) -> Cursor:
         """The cursor from which the run goes on. A lane that has made no pivot starts over."""

@@ -47,6 +47,8 @@ def report_ending(model: Model, extent: Extent, is_sparse_on_purpose: bool) -> N
     status, end = Status(int(extent.status)), np.asarray(extent.lambda_min)
     if status == Status.INVALID_INPUT:
         raise ValueError(model.advice_if_invalid())
+    if status == Status.INFEASIBLE and model.is_always_solvable:
+        raise ValueError(f"The problem is infeasible. {model.advice_if_infeasible()}")
     was_asked_for = status == Status.MAX_NONZEROS and is_sparse_on_purpose
     if np.isinf(end):
         reason = advice_for(model, status)

@@ -34,7 +34,9 @@ class Model(Sizing):
     is_matrix: ClassVar[bool] = False  # whether its coefficients form a matrix
     starts_at: ClassVar[float] = math.inf  # with no search, the λ of its formulation's basis
     never_settles: ClassVar[bool] = False  # its solution may go on changing as λ grows
-    is_always_solvable: ClassVar[bool] = False  # if so, a ray can only be rounding error
+    is_always_solvable: ClassVar[bool] = (
+        False  # if so, a ray on its path can only be rounding error
+    )
     solution_jumps: ClassVar[bool] = False  # whether the solution can jump at a knot
     lanes_end_together: ClassVar[bool] = False  # whether the path ends with its first lane
 
@@ -61,6 +63,11 @@ class Model(Sizing):
     def moves_above_first_knot(self) -> bool:
         """Whether the solution or its duals can change above the path's first knot."""
         return self.never_settles or self.given_top is not None
+
+    @property
+    def penalty_vanishes(self) -> bool:
+        """Whether it is zero above the first knot, so that the duals there stay optimal too."""
+        return not self.moves_above_first_knot
 
     def sparse_variables(self) -> tuple[int, int]:
         """The first of the variables whose entering and leaving users follow, and their number."""

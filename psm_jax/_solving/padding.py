@@ -2,20 +2,21 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, Shaped
 
 from .. import _limits
+from .._programs import Program
 from .._simplex.problem.costs import Positions
-from .._xla.host import is_traced, numpy_for
+from .._xla.host import aligned_empty, is_on_device, is_traced, numpy_for
+from .._xla.transforms import Shape
 from .formulation import Live, Reading
 from .model import Model, Sizes
 from .size_classes import size_class
 
-ALIGNMENT = 64  # XLA reads such memory in place on a CPU, and copies any other
 MAX_FILLED = 2**18  # beyond so many, ones cost more than a program of their own would
 
 
@@ -73,21 +74,22 @@ class Padding(NamedTuple):
 
     def array(self, array: Shaped[Array, "..."], axes: tuple[str, ...]) -> Shaped[Array, "..."]:
         if not is_traced(array):
-            return self.stack([array], axes, 1)[0, ...]
+            return self.stack(array, np.zeros((1, 0), np.int32), axes, 1)[0, ...]
         widths = [(0, self.sizes[axis] - n) for n, axis in zip(array.shape, axes, strict=True)]
         return numpy_for(array).pad(array, widths) if widths else array
 
     def stack(
-        self, arrays: Sequence[Shaped[Array, "..."]], axes: tuple[str, ...], count: int
+        self, array: Array, lanes: Int[np.ndarray, "some axes"], axes: tuple[str, ...], count: int
     ) -> Shaped[Array, "count ..."]:
-        """Padded copies of arrays of one shape, followed by zeros until there are `count`."""
-        shape, first = [count, *map(self.sizes.__getitem__, axes)], arrays[0]
-        # NumPy asks for huge pages, which XLA's own copy would spend most of its time without.
-        memory = np.empty(np.prod(shape, dtype=int) * first.dtype.itemsize + ALIGNMENT, np.uint8)
-        padded = np.ndarray(shape, first.dtype, memory.data, -memory.ctypes.data % ALIGNMENT)
-        for place, array in enumerate(arrays):
-            padded[place, ...][tuple(map(slice, first.shape))] = array
-        for axis, n in enumerate((len(arrays), *first.shape)):
+        """Padded copies of some `lanes` of a batch, filled up to `count`, where the array is."""
+        shape, depth = (count, *map(self.sizes.__getitem__, axes)), lanes.shape[1]
+        lanes = lanes % np.array(array.shape[:depth], lanes.dtype)
+        if is_on_device(array):
+            return _stacked(array, lanes[np.arange(count) % len(lanes)], shape=shape)
+        padded, true = aligned_empty(shape, array.dtype), array.shape[depth:]
+        for place, lane in enumerate(lanes.tolist()):
+            padded[place, ...][tuple(map(slice, true))] = array[tuple(lane)]
+        for axis, n in enumerate((len(lanes), *true)):
             padded[(slice(None),) * axis + (slice(n, None),)] = 0
         return padded  # type: ignore[return-value]
 
@@ -113,6 +115,12 @@ class Padding(NamedTuple):
         columns, rows = (np.flatnonzero(_masks(self)[kind]) for kind in ("columns", "rows"))
         dual = None if reading.dual is None else reading.dual.take(rows, axis=-1)
         return reading._replace(solution=reading.solution.take(columns, axis=-1), dual=dual)
+
+
+@Program
+def _stacked(array: Array, lanes: Int[Array, "count axes"], *, shape: Shape) -> Array:
+    taken = array[tuple(lanes.T)] if lanes.shape[1] else array[None]
+    return jnp.pad(taken, [(0, padded - n) for padded, n in zip(shape, taken.shape, strict=True)])
 
 
 @functools.lru_cache(16)

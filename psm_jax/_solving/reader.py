@@ -1,20 +1,24 @@
 """The one reader: everything at any number of λs, by rebuilding each basis."""
 
 import functools
+import itertools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._programs import Program
+from .._simplex.problem import neighbours
+from .._simplex.problem.basis import Basis
 from .._simplex.problem.certificate import Certificate
 from .._simplex.problem.stack import LaneIndex, Lanes
 from .._simplex.run.advance import lane_bytes
 from .._xla.arrays import Index, Scalar
-from .._xla.cores import map_on_cores, memory_budget
-from .._xla.host import fetched, int32
+from .._xla.cores import cores, map_on_cores, memory_budget
+from .._xla.host import fetched, int32, is_on_device
 from .._xla.lanes import group_size, map_in_groups, map_where, runs_in_step
 from .._xla.meshes import varying, with_automatic_sharding
 from .batch import Batch
@@ -25,8 +29,11 @@ from .model import Model
 from .padding import Padding
 
 # One call of the program reads so many bases. In turn, a place that is not used still has its
-# result filled with zeros, so a single path's program is narrow, and narrower if it is large.
-WIDTH, SINGLE_WIDTH, ENTRIES_PER_BASIS = 64, 16, 2**11
+# result filled with zeros, so the program is narrower if the problem is large.
+WIDTH, STACKED_WIDTH, ENTRIES_PER_BASIS = 64, 256, 2**9
+FEWEST_SHARED = 8  # fewer λs than this are not worth a second core
+
+Rows = Int[np.ndarray, " some"]  # they count through the models, their λs, and then their columns
 
 
 def read_on_host(
@@ -36,40 +43,47 @@ def read_on_host(
     lams: Float[Array, "*batch count"],
     detail: Detail,
 ) -> Reading:
-    """Each model at its own λs, as NumPy arrays. A basis takes only the slots that it needs."""
+    """Each model at its own λs, of which NaN is skipped. The result is where the data are."""
     model, count, axes = batch.model, lams.shape[-1], history.status.ndim
     columns, (m, d) = model.lane_count(model.sizes), model.shape(model.sizes)
     lanes = batch.count * columns
     history = History(*(a.reshape(lanes, *a.shape[axes:]) for a in fetched(history).trimmed()))
-    whole, levels = _blank(lanes * count, m, d, model.dtype, detail), lams.ravel()
+    order = np.argsort(-np.reshape(lams, (batch.count, count)), axis=1)
+    falling = np.take_along_axis(np.reshape(lams, order.shape), order, axis=1)
+    whole, stays = _blank(np, lanes * count, m, d, model.dtype, detail), is_on_device(model)
+    parts: list[tuple[Rows, Reading]] = []
 
-    def read(group: Group, places: range) -> None:
-        """The `places` count through the models, then their λs, and then their columns."""
-        level, column = np.divmod(np.array(places), columns)
-        number = level // count
-        own = History(*(leaf[number * columns + column] for leaf in history))
-        place = own.place(levels[level], model.moves_above_first_knot, batch.padding)
-        active = place.positions[:, : model.shape(batch.padding.sizes)[1]]
-        slots = _slots(batch, int(np.count_nonzero(active, axis=1).max()), capacity)
+    def read(group: Group, call: tuple[range, slice]) -> None:
+        (some, levels), (number, column) = call, np.divmod(np.array(call[0]), columns)
+        is_wanted = ~np.isnan(own := falling[number, levels])
+        if not is_wanted.any():
+            return
+        ours = History(*(leaf[some.start : some.stop] for leaf in history))
+        place = ours.places(np.where(is_wanted, own, 0), model.penalty_vanishes, batch.padding)
         index = np.stack([number - group.numbers.start, column], axis=1, dtype=np.int32)
-        index = index[:, [batch.size > 1, bool(model.lanes)]]
-        indices, place = jax.tree.map(lambda a: np.resize(a, (width, *a.shape[1:])), (index, place))
-        arguments = indices, place, np.arange(width) < len(places), int32(detail)
-        part = _read_plain(group.lanes(group.formulation), *arguments, slots=slots, in_step=in_step)  # type: ignore[arg-type]
+        index = np.repeat(index[:, [batch.size > 1, bool(model.lanes)]], is_wanted.sum(axis=1), 0)
+        part = _read(batch, group, index, Place(*(a[is_wanted] for a in place)), capacity, detail)
         part = Reading(*(None if a is None else b for a, b in zip(whole, part, strict=True)))  # type: ignore[arg-type]
-        part = batch.padding.true_reading(jax.tree.map(lambda a: a[: len(places)], fetched(part)))
+        rows = (number[:, None] * count + order[number, levels]) * columns + column[:, None]
+        if stays:
+            parts.append((rows[is_wanted], part))
+            return
+        part = batch.padding.true_reading(jax.tree.map(lambda a: a[: len(index)], fetched(part)))
         for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-            target[places.start : places.stop] = leaf
+            target[rows[is_wanted]] = leaf
 
     def read_group(group: Group) -> None:
-        places = range(group.numbers.start * count * columns, group.numbers.stop * count * columns)
-        calls = [places[first : first + width] for first in range(0, len(places), width)]
-        most = memory_budget() // lane_bytes(m + d, capacity) // (width if in_step else 1)
-        map_on_cores(functools.partial(read, group), calls, most)
+        most = memory_budget() // lane_bytes(m + d, capacity)
+        most //= _width(batch) if runs_in_step() else 1
+        map_on_cores(functools.partial(read, group), _calls(batch, group, count), most)
 
     if lams.size:
-        width, in_step = _width(batch), runs_in_step()
         batch.map_groups(read_group)
+    if parts:
+        sources = np.zeros(lanes * count, np.int32)
+        for place, (rows, part) in enumerate(parts):
+            sources[rows] = place * len(part.objective) + np.arange(len(rows))
+        whole = _joined([part for _, part in parts], sources, padding=batch.padding)  # type: ignore[arg-type]
     shape = lams.shape + (columns,) * bool(model.lanes)
     whole = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), whole)
     return whole.summed_over_columns() if model.lanes else whole
@@ -80,16 +94,50 @@ def prepare(batch: Batch, shapes: Group, capacity: int) -> Callable[[], object]:
     width, dtype, like = _width(batch), batch.model.dtype, jax.ShapeDtypeStruct
     *lanes, variables = shapes.formulation.start.shape
     place = Place(like((width, variables), np.int8), like((width,), dtype), like((width,), dtype))  # type: ignore[arg-type]
-    arguments = like((width, len(lanes)), np.int32), place, like((width,), bool), int32(0)
-    options = {"slots": _slots(batch, 0, capacity), "in_step": runs_in_step()}
-    return _read_plain.prepare(shapes.lanes(shapes.formulation), *arguments, **options)
+    arguments = like((width, len(lanes)), np.int32), place, int32(0), int32(0)
+    options = _options(batch, _slots(batch, 0, capacity))
+    return _read_plain.prepare(shapes.lanes(shapes.for_engine().formulation), *arguments, **options)
 
 
-def _blank(count: int, rows: int, columns: int, dtype: np.dtype, detail: Detail) -> Reading:
-    scalars = np.empty((6, count), dtype)
-    dual = np.empty((count, rows), dtype) if detail >= Detail.DUAL else None
+def _calls(batch: Batch, group: Group, count: int) -> list[tuple[range, slice]]:
+    """Some lanes and some of their λs for each call. A group that is not full takes no fewer."""
+    width, columns = _width(batch), batch.model.lane_count(batch.model.sizes)
+    runs = -(-count // max(width // (batch.size * columns), 1))
+    step = -(-count // max(runs, min(cores(), count // FEWEST_SHARED)))
+    lanes, most = range(group.numbers.start * columns, group.numbers.stop * columns), width // step
+    firsts = itertools.product(range(0, len(lanes), most), range(0, count, step))
+    return [(lanes[i : i + most], slice(j, j + step)) for i, j in firsts]
+
+
+def _read(
+    batch: Batch,
+    group: Group,
+    indices: Int[np.ndarray, "some axes"],
+    places: Place,
+    capacity: int,
+    detail: Detail,
+) -> Reading:
+    """One call, with only the slots that its bases need."""
+    active = places.positions[:, : batch.model.shape(batch.padding.sizes)[1]]
+    slots = _slots(batch, int(np.count_nonzero(active, axis=1).max()), capacity)
+    filled = np.minimum(np.arange(_width(batch)), len(indices) - 1)
+    arguments = indices[filled], Place(*(a[filled] for a in places)), int32(len(indices))
+    lanes, options = group.lanes(group.for_engine().formulation), _options(batch, slots)
+    reading = _read_plain(lanes, *arguments, int32(detail), **options)  # type: ignore[arg-type]
+    if detail < Detail.CERTIFICATE:
+        return reading
+    return _certified(group.lanes(group.formulation), *arguments, reading, **options)  # type: ignore[arg-type]
+
+
+def _options(batch: Batch, slots: int) -> dict[str, int]:
+    return {"slots": slots, "in_step": _in_step(batch)}
+
+
+def _blank(xp: Any, count: int, rows: int, columns: int, dtype: np.dtype, detail: int) -> Reading:
+    scalars = [xp.zeros(count, dtype) for _ in range(6)]
+    dual = xp.zeros((count, rows), dtype) if detail >= Detail.DUAL else None
     certificate = Certificate(*scalars[3:]) if detail >= Detail.CERTIFICATE else None
-    return Reading._make((np.empty((count, columns), dtype), *scalars[:3], dual, certificate))
+    return Reading._make((xp.zeros((count, columns), dtype), *scalars[:3], dual, certificate))
 
 
 def _slots(batch: Batch, active: int, capacity: int) -> int:
@@ -99,12 +147,17 @@ def _slots(batch: Batch, active: int, capacity: int) -> int:
     return batch.slots(min(enough, capacity))
 
 
+def _in_step(batch: Batch) -> int:
+    """How many bases are solved at once, or 0 if they take turns."""
+    return max(batch.width, group_size(WIDTH, batch.lane_bytes)) if runs_in_step() else 0
+
+
 def _width(batch: Batch) -> int:
-    if runs_in_step():
-        return max(batch.width, group_size(WIDTH, batch.lane_bytes))
-    most = SINGLE_WIDTH if batch.width == 1 else WIDTH
-    variables = sum(batch.model.shape(batch.padding.sizes))
-    return int(np.clip(most * ENTRIES_PER_BASIS // variables, 1, most))
+    most = STACKED_WIDTH if batch.size > 1 else WIDTH
+    if in_step := _in_step(batch):
+        return in_step * max(most // max(in_step, WIDTH), 1)
+    entries = ENTRIES_PER_BASIS * (WIDTH if batch.width == 1 else STACKED_WIDTH)
+    return int(np.clip(entries // sum(batch.model.shape(batch.padding.sizes)), 1, most))
 
 
 @Program
@@ -112,17 +165,65 @@ def _read_plain(
     formulations: Lanes[Formulation],
     indices: Int[Array, "width axes"],
     places: Place,
-    wanted: Bool[Array, " width"],
+    count: Index,
     detail: Index,
     *,
     slots: int,
-    in_step: bool,
+    in_step: int,
 ) -> Reading:
-    def one(request: tuple[LaneIndex, Place]) -> Reading:
-        return formulations.lane(request[0]).read(request[1], detail, slots)
+    """The first `count` places. In turn, each basis may be an update of the one before it."""
+    width, variables = places.positions.shape
+    if in_step:
+        size = group_size(in_step, lane_bytes(variables, slots))
+        one = functools.partial(_read_afresh, formulations, detail, slots)
+        return map_where(one, (indices, places), jnp.arange(width, dtype=jnp.int32) < count, size)
 
-    size = group_size(len(wanted), lane_bytes(places.positions.shape[1], slots)) if in_step else 1
-    return map_where(one, (indices, places), wanted, size)
+    def read(number: Index, state: tuple[Basis, Reading]) -> tuple[Basis, Reading]:
+        index, place = jax.tree.map(lambda leaf: leaf[number], (indices, places))
+        own, goes_on = formulations.lane(index), jnp.all(index == indices[number - 1])
+        basis = neighbours.following(state[0], goes_on, own.problem, place.positions)
+        reading = own.read(place, detail, basis)
+        return basis, jax.tree.map(lambda a, b: a.at[number].set(b), state[1], reading)
+
+    shape, dtype = formulations.lane(indices[0]).problem.operator.shape, places.lam.dtype
+    blank = Basis.empty(slots, dtype), _blank(jnp, width, *shape, dtype, Detail.DUAL)
+    return jax.lax.fori_loop(jnp.int32(0), count, read, blank)[1]
+
+
+@Program
+def _certified(
+    formulations: Lanes[Formulation],
+    indices: Int[Array, "width axes"],
+    places: Place,
+    count: Index,
+    readings: Reading,
+    *,
+    slots: int,
+    in_step: int,
+) -> Reading:
+    """Few calls ask for certificates, so the others need not wait for their compile."""
+
+    def one(at: tuple[LaneIndex, Reading, Scalar]) -> Certificate:
+        return formulations.lane(at[0]).certificate(*at[1:], slots)
+
+    width, variables = places.positions.shape
+    size = in_step and group_size(in_step, lane_bytes(variables, slots))
+    is_real = jnp.arange(width, dtype=jnp.int32) < count
+    found = map_where(one, (indices, readings, places.lam), is_real, size or 1)
+    return readings._replace(certificate=found)
+
+
+def _read_afresh(
+    formulations: Lanes[Formulation], detail: int | Index, slots: int, at: tuple[LaneIndex, Place]
+) -> Reading:
+    own, place = formulations.lane(at[0]), at[1]
+    basis = Basis.factored(own.problem, place.positions, slots, sparse=True)
+    return own.read(place, detail, basis)
+
+
+@Program
+def _joined(parts: list[Reading], sources: Int[Array, " rows"], *, padding: Padding) -> Reading:
+    return padding.true_reading(jax.tree.map(lambda *a: jnp.concatenate(a)[sources], *parts))
 
 
 def read_in_trace(
@@ -144,7 +245,7 @@ def read_in_trace(
             padding=own.padding,
             slots=min(capacity, model.rank(own.padding.sizes)),
             detail=int(detail),
-            moves_above=model.moves_above_first_knot,
+            is_held=model.penalty_vanishes,
             in_step=runs_in_step(),
         )
 
@@ -163,17 +264,22 @@ def _read_traced(
     padding: Padding,
     slots: int,
     detail: int,
-    moves_above: bool,
+    is_held: bool,
     in_step: bool,
 ) -> Reading:
     formulation, history, lams = varying((formulation, history, lams))
     columns, each = history.status.shape, lane_bytes(formulation.start.shape[-1], slots)
 
-    def read(lane: tuple[LaneIndex, Place]) -> Reading:
-        return formulation.lane(lane[0]).read(lane[1], detail, slots)
+    def read(at: tuple[LaneIndex, Place]) -> Reading:
+        reading = _read_afresh(formulation, detail, slots, at)
+        if detail < Detail.CERTIFICATE:
+            return reading
+        certificate = formulation.lane(at[0]).certificate(reading, at[1].lam, slots)
+        return reading._replace(certificate=certificate)
 
     def at(lam: Scalar) -> Reading:
-        place = history.place(jnp.broadcast_to(lam, columns), moves_above, padding)
+        place = history.places(jnp.broadcast_to(lam, (*columns, 1)), is_held, padding)
+        place = jax.tree.map(lambda leaf: leaf.squeeze(len(columns)), place)
         if not columns:
             return read((jnp.zeros(0, jnp.int32), place))
         indices = jnp.arange(columns[0], dtype=jnp.int32)[:, None]

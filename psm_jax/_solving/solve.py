@@ -11,7 +11,7 @@ import numpy as np
 from .. import _progress
 from .._simplex.buffers import Clock
 from .._xla.arrays import Scalar
-from .._xla.host import copied, is_traced, without_gradient
+from .._xla.host import copied, fetched, is_traced, without_gradient
 from .._xla.lanes import schedule
 from .._xla.meshes import no_mesh, varying, with_automatic_sharding
 from .._xla.precision import refuse_own_dtype_in_a_trace
@@ -61,18 +61,20 @@ def plain_path(
     return path
 
 
-def solve_on_host(models: Model, shape: Shape, stops: Stops, can_grow: bool = True) -> Solution:
+def solve_on_host(
+    models: Model, shape: Shape, stops: Stops, *, can_grow: bool = True, stacks: bool = True
+) -> Solution:
     """A concrete batch. Nothing warns or raises, and each lane has its status."""
     with plain_call(stops) as clock:
-        batch = _batch(models, shape, stops)
+        batch = _batch(models, shape, stops, stacks)
         return solve_batch(batch, stops.end, batch.buffers(stops, can_grow=can_grow), clock)
 
 
-def _batch(models: Model, shape: Shape, stops: Stops) -> Batch:
+def _batch(models: Model, shape: Shape, stops: Stops, stacks: bool = True) -> Batch:
     """A path that starts at its end is only a fit. A general one still has its basis checked."""
-    top = models.given_top
+    top = fetched(models.given_top)
     is_fit = top is not None and not models.never_settles and np.all(top <= stops.end)
-    return Batch(models, shape, follows_paths=not is_fit)
+    return Batch(models, shape, follows_paths=not is_fit, stacks=stacks)
 
 
 def is_transformed(model: Model, stops: Stops) -> bool:
@@ -105,11 +107,13 @@ def _transformed_path(model: Model, stops: Stops) -> Result:
     padding, own = Padding.least(model), model
     capacity = stops.buffers(model, padding, can_grow=False).capacity
     prepared: Batch | Group
-    exposed: list[str] = []  # a tracer may hold a NumPy array that the user is free to change later
+    exposed: list[str] = []  # the arrays that the user is free to change or to donate later
 
     def on_host(shape: Shape, models: Model, lambda_min: Scalar) -> History:
         nonlocal prepared
-        exposed.extend(name for name, array in models.arrays().items() if _is_writeable(array))
+        exposed.extend(
+            name for name, a in model.arrays().items() if is_traced(a) or _is_writeable(a)
+        )
         ends = stops._replace(lambda_min=lambda_min)
         prepared, history, _ = solve_on_host(models, shape, ends, can_grow=False)
         return history

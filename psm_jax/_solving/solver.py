@@ -32,16 +32,13 @@ def solve_batch(
     buffers: Buffers,
     clock: Clock,
     earlier: History | None = None,
-    *,
-    is_read: bool = True,
 ) -> Solution:
     """Group by group, on the host. A single model may go on from an `earlier` history."""
     model, ends = batch.model, np.broadcast_to(lambda_min, batch.shape).ravel()
 
     def prepare(shapes: Group) -> None:
         compile_ahead(shapes, buffers, batch.follows_paths)
-        if is_read:
-            clock.pending.append(reader.prepare(batch, shapes, buffers.max_capacity))
+        clock.pending.append(reader.prepare(batch, shapes, buffers.max_capacity))
 
     def solved(group: Group) -> tuple[History, int]:
         with np.errstate(all="ignore"):
@@ -84,7 +81,9 @@ def solve_group(
     history = History.of(start, run, unit, padding)
     if model.is_always_solvable:
         xp, status = numpy_for(history), history.status
-        status = xp.where(is_ray(status), Status.PRECISION_LIMIT.value, status)
+        # Only the search can tell that constraints contradict one another.
+        is_rounding = is_ray(status) & (start.cursor.status != Status.INFEASIBLE.value)
+        status = xp.where(is_rounding, Status.PRECISION_LIMIT.value, status)
         history = history._replace(status=status)
     history = history if earlier is None else earlier.trimmed().followed_by(history)
     return without_gradient(history.trimmed()), run.capacity

@@ -23,6 +23,13 @@ class Split(NamedTuple):
     def minus(self, other: "Split") -> Float[Array, " size"]:
         return (self.head - other.head) + (self.tail - other.tail)
 
+    def less(self, other: "Split") -> "Split":
+        """The difference, unevaluated. Knuth's two-sum keeps what that of the heads rounds off."""
+        head = self.head - other.head
+        taken = self.head - head
+        lost = (self.head - (head + taken)) + (taken - other.head)
+        return Split(head, self.tail - other.tail + lost)
+
 
 def split_sum(weights: Float[Array, " terms"], *factors: Float[Array, "terms size"]) -> Split:
     """`weights @ (factor * factor * ...)`. The extra digits need factors of about unit size."""

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import jax
 
+from .blas import one_blas_thread
 from .lanes import Result, default_device
 from .meshes import no_mesh
 from .process import callers_settings, host_settings
@@ -96,14 +97,15 @@ def map_on_devices(
         context = contextvars.copy_context()
         return lambda: context.run(work, device)
 
-    threads = [started(worker(device), "psm_jax") for device in devices[1:]]
-    worker(devices[0])()
-    for thread in filter(None, threads):
-        try:
-            thread.join()
-        except BaseException as error:
-            fail(error)
-            thread.join()
+    with one_blas_thread(len(devices) > 1):
+        threads = [started(worker(device), "psm_jax") for device in devices[1:]]
+        worker(devices[0])()
+        for thread in filter(None, threads):
+            try:
+                thread.join()
+            except BaseException as error:
+                fail(error)
+                thread.join()
     if errors:
         raise errors[0]
     return [results[place] for place in range(len(items))]

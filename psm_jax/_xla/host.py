@@ -1,6 +1,7 @@
 """Bookkeeping that runs in NumPy on a plain call, where any `jax.numpy` call would compile."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -10,15 +11,22 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .arrays import Tree, dot
+from .lanes import plans_for_accelerator
 from .meshes import varying
 from .process import host_settings
-from .transforms import concrete_or_traced, is_staging
+from .transforms import Shape, concrete_or_traced, is_staging
 
 _Tracer = jax.core.Tracer
+ALIGNMENT = 64  # XLA reads such memory in place on a CPU, and copies any other
 
 
 def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, _Tracer) for leaf in jax.tree_util.tree_leaves(trees))
+
+
+def is_on_device(*trees: object) -> bool:
+    """Whether any leaf is a JAX array, traced or not."""
+    return any(isinstance(leaf, jax.Array) for leaf in jax.tree_util.tree_leaves(trees))
 
 
 def numpy_for(*trees: object) -> Any:
@@ -54,11 +62,24 @@ def on_device(tree: Tree) -> Tree:
         return jax.device_put(tree)
 
 
+def aligned_empty(shape: Shape, dtype: np.dtype) -> np.ndarray:
+    """NumPy asks for huge pages, which XLA's own copy would spend most of its time without."""
+    memory = np.empty(math.prod(shape) * dtype.itemsize + ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, memory.data, -memory.ctypes.data % ALIGNMENT)
+
+
 @jax.custom_jvp
 def copied(array: Array) -> Array:
     """A concrete array, also under `vmap` or `grad`, in memory of its own."""
-    # NumPy makes the copy, since `device_put` aliases an array that is aligned.
-    return concrete_or_traced(lambda _, values: on_device(values.copy()), jnp.copy, array)
+
+    def on_host(_: Shape, values: Array) -> Array:
+        if is_on_device(values) and (values.committed or plans_for_accelerator()):
+            return jax.device_put(values, may_alias=False)
+        copy = aligned_empty(values.shape, values.dtype)
+        copy[...] = values
+        return on_device(cast(Array, copy))
+
+    return concrete_or_traced(on_host, jnp.copy, array)
 
 
 copied.defjvps(lambda tangent, *_: tangent)
@@ -69,8 +90,8 @@ def without_gradient(tree: Tree) -> Tree:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
-def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
-    return dot(a, b) if is_traced(a, b) else a @ b
+def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Float[Array, "..."]:
+    return cast(Array, dot(cast(Array, a), cast(Array, b)) if is_on_device(a, b) else a @ b)
 
 
 def nan_unless(condition: Bool[Array, "*leading"], tree: Tree) -> Tree:

@@ -13,11 +13,14 @@ from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import jax
 import jax.extend.core
+import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import ad, batching
 from jaxtyping import PyTreeDef
 
+from .lanes import plans_for_accelerator
 from .meshes import no_mesh
+from .process import host_settings
 
 Result = TypeVar("Result")
 Shape = tuple[int, ...]
@@ -34,8 +37,9 @@ def concrete_or_traced(
 ) -> Result:
     """`on_host(shape, *args)` if every value is concrete, and otherwise `traced(*args)`.
 
-    `shape` has the length of each `vmap` around the call. `on_host` gets NumPy arrays with those
+    `shape` has the length of each `vmap` around the call. `on_host` gets arrays with those
     leading axes, of length 1 where an array is not mapped, and returns arrays with all of them.
+    They are NumPy's, but for the vectors and matrices that are on an accelerator.
     A call on constants inside a `jit` is made on the host, unless it `stages`.
     """
     leaves, structure = jax.tree.flatten(args)
@@ -96,22 +100,23 @@ class _Call:
     results: PyTreeDef = None  # the structure of the function's result, once it has run
 
     def run(self, operands: Sequence[object], maps: tuple[_Map, ...]) -> list[np.ndarray]:
-        def lanes_first(leaf: object, axes: Sequence[int | None]) -> np.ndarray:
-            array = np.asarray(leaf)
+        def lanes_first(leaf: object, axes: Sequence[int | None]) -> Any:
+            stays = isinstance(leaf, jax.Array) and leaf.ndim > len(axes) - [*axes].count(None)
+            xp: Any = jnp if stays and plans_for_accelerator() else np
+            array = leaf if xp is jnp else np.asarray(leaf)
             for depth, axis in enumerate(axes):
-                is_shared = axis is None
-                array = np.expand_dims(array, depth) if is_shared else array
-                array = np.moveaxis(array, depth + (axis or 0), depth)
+                array = xp.expand_dims(array, depth) if axis is None else array
+                array = xp.moveaxis(array, depth + axis, depth) if axis else array
             return array
 
-        leaves = list(self.leaves)
-        for place in set(range(len(leaves))) - set(self.places):
-            leaves[place] = lanes_first(leaves[place], [None] * len(maps))
-        for number, (place, operand) in enumerate(zip(self.places, operands, strict=True)):
-            array = lanes_first(operand, [each.axes[number] for each in maps])
-            leaves[place] = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
-        shape = tuple(each.length for each in maps)
-        with no_mesh(), np.errstate(all="ignore"):  # a lane of NaN has a status, not a warning
+        leaves, shape = list(self.leaves), tuple(each.length for each in maps)
+        # A lane of NaN has a status, not a warning.
+        with no_mesh(), host_settings(), np.errstate(all="ignore"):
+            for place in set(range(len(leaves))) - set(self.places):
+                leaves[place] = lanes_first(leaves[place], [None] * len(maps))
+            for number, (place, operand) in enumerate(zip(self.places, operands, strict=True)):
+                array = lanes_first(operand, [each.axes[number] for each in maps])
+                leaves[place] = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
             result = self.function(shape, *jax.tree.unflatten(self.structure, leaves))
         results, self.results = jax.tree.flatten(result)
         return results
@@ -125,7 +130,7 @@ def _bind(operands: Sequence[object], call: _Call, maps: tuple[_Map, ...]) -> li
 def _impl(
     *operands: object, call: _Call | None, maps: tuple[_Map, ...], is_sizing: bool
 ) -> Sequence[np.ndarray | jax.Array]:
-    """The work and its results go to the device that the operands are committed to, if any."""
+    """The work and its JAX results go to the device that the operands are committed to, if any."""
     committed = (a for a in operands if isinstance(a, jax.Array) and a.committed)
     device, *others = {device for a in committed for device in a.devices()} or [None]
     if others:
@@ -133,7 +138,8 @@ def _impl(
     if call is None or device is None:
         return [] if call is None else call.run(operands, maps)
     with jax.default_device(device):
-        return jax.device_put(call.run(operands, maps), device)
+        results = call.run(operands, maps)
+    return [jax.device_put(a, device) if isinstance(a, jax.Array) else a for a in results]
 
 
 def _batched(

@@ -69,6 +69,8 @@ class PathEstimator(BaseEstimator):
     random_state: Seed
     # Defaults for what was pickled before these were parameters.
     positive: Data = False
+    constraints: Data = None
+    bounds: Data = None
     penalty_matrix: Data = None
     penalty_weights: Data = None
     scoring: Scoring = None
@@ -180,7 +182,7 @@ class PathEstimator(BaseEstimator):
         if self.alpha in ("cv", "cv_1se"):
             splits = folds.weights(study.model, rng)
             rule = "min" if self.alpha == "cv" else "1se"
-            return least_held_out_loss(study, splits, rule, scoring=self.scoring)
+            return least_held_out_loss(study, lambda *_: splits, rule, scoring=self.scoring)
         path = path_for_bic(study)
         return least_bic(path, path._model, EBIC_GAMMA if self.alpha == "ebic" else 0.0)  # type: ignore[arg-type]
 

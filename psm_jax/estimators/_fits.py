@@ -36,7 +36,7 @@ def fitted_at(study: Study, lam: float, changes: Changes) -> list[FitAt]:
     if not (changes or goes_straight(model)):
         return [_by_path(study, lam)]
     coefs, intercepts, is_found = fits_at(model, np.full(count, lam), changes)
-    fits, data = study.unscaled(map(Fit, coefs, intercepts.tolist())), _unstarted(model)
+    fits, data = map(study.unscaled, map(Fit, coefs, intercepts.tolist())), _unstarted(model)
     return [
         FitAt(fit, lam, (data, own, lam))
         if found

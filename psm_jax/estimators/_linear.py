@@ -186,6 +186,8 @@ class QuantileLasso(_Regressor):
         *,
         fit_intercept: bool = True,
         positive: Data = False,
+        constraints: Data = None,
+        bounds: Data = None,
         penalty_matrix: Data = None,
         penalty_weights: Data = None,
         standardize: bool = False,
@@ -197,6 +199,7 @@ class QuantileLasso(_Regressor):
         self.quantile, self.alpha, self.fit_intercept = quantile, alpha, fit_intercept
         self.standardize, self.cv, self.random_state = standardize, cv, random_state
         self.positive, self.penalty_matrix = positive, penalty_matrix
+        self.constraints, self.bounds = constraints, bounds
 
     @documented
     def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Data) -> Self:
@@ -218,6 +221,8 @@ class QuantileLasso(_Regressor):
             quantile=levels.flat[0],
             fit_intercept=self.fit_intercept,
             positive=self.positive,
+            constraints=self.constraints,
+            bounds=self.bounds,
             penalty_matrix=self.penalty_matrix,
             sample_weight=sample_weight,
             folds=self._folds(params, sample_weight),
@@ -329,6 +334,8 @@ class SparseSVC(_Classifier):
         *,
         fit_intercept: bool = True,
         positive: Data = False,
+        constraints: Data = None,
+        bounds: Data = None,
         penalty_matrix: Data = None,
         penalty_weights: Data = None,
         standardize: bool = False,
@@ -341,6 +348,7 @@ class SparseSVC(_Classifier):
         self.alpha, self.fit_intercept, self.standardize = alpha, fit_intercept, standardize
         self.cv, self.random_state, self.class_weight = cv, random_state, class_weight
         self.positive, self.penalty_matrix = positive, penalty_matrix
+        self.constraints, self.bounds = constraints, bounds
 
     @documented
     def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Data) -> Self:
@@ -359,6 +367,8 @@ class SparseSVC(_Classifier):
             self.class_weight,
             fit_intercept=self.fit_intercept,
             positive=self.positive,
+            constraints=self.constraints,
+            bounds=self.bounds,
             penalty_matrix=self.penalty_matrix,
             sample_weight=sample_weight,
             folds=self._folds(params, sample_weight),

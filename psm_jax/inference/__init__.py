@@ -1,4 +1,4 @@
-"""Confidence intervals, p-values and conformal cutoffs. They run on the host."""
+"""Confidence intervals, p-values and conformal cutoffs. The first two go under `vmap`."""
 
 from ._conformal import conformal_cutoffs
 from ._debiasing import debiased

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int8
 
 from .._models.quantile import Quantile
-from .._paths.linear import LinearPath
 from .._simplex.start.kinks import Kinks
 from .._solving.fits import fits_at
 from .._solving.formulation import Formulation, Live
@@ -15,6 +14,7 @@ from .._solving.model import Sizes
 from .._warnings import warn
 from .._xla.cores import memory_budget
 from ._noise import Noise
+from ._unpenalised import Table, Unpenalised
 
 Weights = Float[np.ndarray, "replicates n"]
 Coefs = Float[np.ndarray, "replicates d"]
@@ -34,17 +34,16 @@ class Restarted(Quantile):
         return super().formulate(live).replace(start=start)
 
 
-def replicated(fit: LinearPath, noise: Noise, count: int, rng: np.random.Generator) -> Coefs:
-    """The unpenalised `fit` again, with an exponential weight for each observation or cluster."""
-    model, positions = fit._model, fit._history.last_positions()
-    d = model.sizes["d"]
-    restarted = Restarted(
-        **model.arrays(), column_positions=positions[:d], row_positions=positions[d:]
-    )
+def replicated(
+    table: Table, fit: Unpenalised, noise: Noise, count: int, rng: np.random.Generator
+) -> Coefs:
+    """The `fit` again, with an exponential weight for each observation or cluster."""
+    X, y, tau = (np.asarray(a, fit.duals.dtype) for a in (table.X, table.y, fit.tau))
+    restarted = Restarted(X, y, quantile=tau, column_positions=fit.columns, row_positions=fit.sides)  # type: ignore[arg-type]
     # The weights of so many replicates are held at once.
     most, parts = max(memory_budget() // (32 * len(noise.counts)), 2), []
     for size in map(len, np.array_split(range(count), -(-count // most))):
-        weights = _drawn(noise, size, rng).astype(model.dtype)
+        weights = _drawn(noise, size, rng).astype(restarted.dtype)
         fits = fits_at(restarted, np.zeros(size), {"sample_weight": weights})
         parts.append(fits.coefs[fits.is_found])
     solved = np.concatenate(parts)

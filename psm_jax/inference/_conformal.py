@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int, Int8
 
-from .. import _inputs
+from .. import _inputs, _progress
 from .._docstrings import documented
 from .._inputs import Data
 from .._models.conformal import Tilted
@@ -19,12 +19,13 @@ from .._solving.stops import Stops
 from .._warnings import warn
 from .._xla.host import is_traced
 from ._design import Span
-from ._unpenalised import unpenalised_fit
+from ._unpenalised import Table, unpenalised_fits
 
 CHECKED_AT_ONCE = 4096  # rows
 
 Matrix = Float[np.ndarray, "rows d"]
 Rows = Float[np.ndarray, " rows"]
+Integers = Int[np.ndarray, " rows"]
 
 
 @documented
@@ -79,7 +80,8 @@ def conformal_cutoffs(
         levels = _inputs.fractions("level", level)
     draws = _inputs.generator(seed).random(len(new)) if randomize else np.zeros(len(new))
     span, cutoffs = Span.of(old, new, fit_intercept), []
-    with _inputs.x64(_inputs.device_has_float64()), plain_call(Stops(None, progress=progress)):
+    shown = _progress.shown(progress, "cutoffs", levels.size * int(span.is_within.sum()))
+    with _inputs.x64(_inputs.device_has_float64()), shown, plain_call(Stops(None)):
         for tau in levels.ravel().tolist():
             found = np.copysign(np.inf, tau - draws)
             found[span.is_within] = _cutoffs(span, scores, tau, (tau - draws)[span.is_within])
@@ -105,9 +107,11 @@ def _cutoffs(span: Span, scores: Rows, tau: float, duals: Rows) -> Rows:
     if not span.new.size:
         return np.zeros(len(duals))
     origin = np.median(scores) * span.has_intercept
-    fit = _Fit.of(span.matrix, scores - origin, tau)
+    _progress.report(doing="fitting the quantile")
+    with _progress.muted():
+        fit = _Fit.of(span.matrix, scores - origin, tau)
     directions, lanes = np.unique(duals[:, None] * span.new, axis=0, return_inverse=True)
-    coefs, status = (each[lanes.ravel()] for each in fit.tilted(directions))
+    coefs, status = (a[lanes.ravel()] for a in fit.tilted(directions, np.bincount(lanes.ravel())))
     cutoffs = origin + np.sum(span.new * coefs, axis=1)
     terms = abs(origin) + np.sum(np.abs(span.new * coefs), axis=1)
     cutoffs = _rounded_up(cutoffs, 64 * np.finfo(_inputs.working_dtype()).eps * terms, scores)
@@ -140,12 +144,15 @@ class _Fit(NamedTuple):
         if len(np.unique(y)) < len(y):
             table, counts = np.unique(table, axis=0, return_counts=True)
         X, y = table[:, :-1], table[:, -1]
-        path = unpenalised_fit(X, y, tau, counts)
-        positions = np.split(path._history.last_positions(), [X.shape[1]])
-        return cls(X, y, counts, tau, np.asarray(path.coef(0.0), float), *positions)
+        ((fit,),) = unpenalised_fits([Table(X, y, counts)], np.array([[tau]]))
+        fit.require_found()
+        return cls(X, y, counts, tau, fit.coef, fit.columns, fit.sides)
 
-    def tilted(self, directions: Matrix) -> tuple[Matrix, Int[np.ndarray, " rows"]]:
-        """The coefficients under each tilt, and the status. Most need only the near rows."""
+    def tilted(self, directions: Matrix, repeats: Integers) -> tuple[Matrix, Integers]:
+        """The coefficients under each tilt, and the status. Most need only the near rows.
+
+        Each tilt serves so many `repeats` of a new row.
+        """
         coefs, status = np.zeros_like(directions), np.zeros(len(directions), int)
         left, everything = np.arange(len(directions)), np.ones(len(self.y), bool)
         for is_kept in (*self._near_rows(), everything):
@@ -153,8 +160,11 @@ class _Fit(NamedTuple):
             size = model.fixed_sizes()["k"]
             for first in range(0, len(left), size):
                 lanes = left[first : first + size]
-                coefs[lanes], status[lanes] = _ends(model, directions[lanes])
+                with _progress.muted():
+                    coefs[lanes], status[lanes] = _ends(model, directions[lanes])
                 status[lanes[self._crosses(coefs[lanes], ~is_kept)]] = Status.PRECISION_LIMIT
+                is_done = (status[lanes] == Status.COMPLETE) | is_kept.all()
+                _progress.report(int(repeats[lanes][is_done].sum()))
             left = left[status[left] != Status.COMPLETE]
         return coefs, status
 
@@ -187,7 +197,7 @@ class _Fit(NamedTuple):
         return result
 
 
-def _ends(model: Tilted, directions: Matrix) -> tuple[Matrix, Int[np.ndarray, " rows"]]:
+def _ends(model: Tilted, directions: Matrix) -> tuple[Matrix, Integers]:
     """Paths stop just short of λ = 0, so that a knot there is read from the segment before it."""
     stops = Stops.checked(np.finfo(model.dtype).eps ** 0.55)
     solution = solve_on_host(model.replace(directions=directions.astype(model.dtype)), (), stops)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._inputs import Names
-from ._identification import independent_columns, unidentified, warn_unidentified
+from ._identification import identified, independent_columns, warn_unidentified
 
 FAR = 1000  # an entry that is so many typical deviations out has no say in a scale
 
@@ -24,9 +24,8 @@ class Design(NamedTuple):
 
     @classmethod
     def of(cls, X: Matrix, chosen: Int[np.ndarray, " k"], names: Names) -> Self:
-        """Independent columns, centred and scaled, and then one of ones."""
-        X, ones = X[:, chosen], np.ones(len(X))
-        origin = np.median(X, axis=0)
+        """From the `chosen` columns, independent ones, centred and scaled; and then one of ones."""
+        ones, origin = np.ones(len(X)), median(X)
         bulk = clipped(X - origin)
         means, spread = origin + bulk.mean(axis=0), bulk.std(axis=0)
         scale = np.where(spread > 0, spread, 1)
@@ -34,16 +33,17 @@ class Design(NamedTuple):
         light = _lightness(standard)
         levels = light**2 @ standard / (light @ light)
         centred = (standard - levels) * light[:, None]
-        kept = independent_columns(centred)
-        is_lost = unidentified(centred, (), assumes_sparsity=False)
+        kept, is_lost = identified(centred)
         warn_unidentified(chosen[is_lost], names)
         to_users = np.full((len(chosen) + 1, len(kept) + 1), np.nan)
         to_users[kept] = np.eye(len(kept), len(kept) + 1) / scale[kept, None]
         to_users[:-1][is_lost] = np.nan
         # If a combination of the columns is a constant, as full dummies are, the intercept is lost.
         levels += means / scale
-        implied = levels[kept] @ np.linalg.lstsq(centred[:, kept], centred[:, is_lost])[0]
-        if np.allclose(implied, levels[is_lost], atol=1e-4):
+        implied = (
+            np.linalg.lstsq(centred[:, kept], centred[:, is_lost])[0] if is_lost.any() else None
+        )
+        if implied is None or np.allclose(levels[kept] @ implied, levels[is_lost], atol=1e-4):
             to_users[-1] = np.append(-means[kept] / scale[kept], 1)
         return cls(np.column_stack([standard[:, kept], ones]), to_users)
 
@@ -68,7 +68,7 @@ class Span(NamedTuple):
     @classmethod
     def of(cls, X: Matrix, new: Matrix, has_intercept: bool) -> Self:
         if has_intercept:
-            origin = np.median(X, axis=0)
+            origin = median(X)
             X, new = (np.column_stack([a - origin, np.ones(len(a))]) for a in (X, new))
         scale = np.sqrt(np.mean(clipped(X) ** 2, axis=0))
         scale = np.where(scale > 0, scale, np.abs(new).max(axis=0, initial=0))
@@ -80,6 +80,12 @@ class Span(NamedTuple):
         rounding = np.finfo(float).eps ** 0.6 * np.abs(new).sum(axis=1, keepdims=True)
         is_within = np.all(np.abs(new[:, others] - implied) <= rounding, axis=1)
         return cls(X[:, kept], new[is_within][:, kept], is_within, has_intercept)
+
+
+def median(values: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "..."]:
+    """Down the first axis. On a small table, NumPy's own takes several times as long."""
+    ordered = np.sort(values, axis=0)
+    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
 
 
 def _lightness(standard: Matrix) -> Float[np.ndarray, " rows"]:

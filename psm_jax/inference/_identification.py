@@ -13,7 +13,7 @@ Matrix = Float[np.ndarray, "n d"]
 
 
 def unidentified(
-    centred: Matrix, suspects: Sequence[Int[np.ndarray, " some"]], assumes_sparsity: bool
+    centred: Matrix, suspects: Sequence[Int[np.ndarray, " some"]]
 ) -> Bool[np.ndarray, " d"]:
     """The columns that take part in an exact dependence. They must be of similar sizes.
 
@@ -22,8 +22,6 @@ def unidentified(
     that takes, and it is sought within each set of `suspects`.
     """
     (n, d), result = centred.shape, np.zeros(centred.shape[1], bool)
-    if not assumes_sparsity:
-        return _in_null_space(centred)
     if d >= n and not len(suspects):
         return result
     rank = _rank(np.linalg.svd(centred, compute_uv=False), centred)
@@ -34,6 +32,12 @@ def unidentified(
         dependent = columns[_in_null_space(centred[:, columns])]
         result[dependent] |= len(dependent) <= rank
     return result
+
+
+def identified(centred: Matrix) -> tuple[Int[np.ndarray, " rank"], Bool[np.ndarray, " d"]]:
+    """Some columns that span all of them, and those that take part in an exact dependence."""
+    is_lost = _in_null_space(centred)
+    return independent_columns(centred) if is_lost.any() else np.arange(len(is_lost)), is_lost
 
 
 def warn_unidentified(columns: Int[np.ndarray, " some"], names: Names) -> None:

@@ -1,13 +1,16 @@
 """The result of an inference."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .. import _tables
 from .._docstrings import documented
+from .._xla.host import numpy_for
+from .._xla.records import Mappable
+from .._xla.transforms import Shape
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,11 +23,12 @@ FOOTNOTE = "† Too few rows or clusters carry this coefficient to trust its int
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Intervals:
+class Intervals(Mappable):
     """Confidence intervals and p-values.
 
     Each array has an entry for each column of X, in its units. That is NaN for a column that was
-    not chosen, or whose coefficient is not identified.
+    not chosen, or whose coefficient is not identified. Under `jax.vmap` the axes of the batch come
+    first, a lane that cannot be fitted is NaN, and `results[i]` is what a single call gives.
 
     Attributes:
         coef: The debiased estimates. They are not sparse.
@@ -62,6 +66,15 @@ class Intervals:
     effective_rows: Vector = None  # type: ignore[assignment]
     _least_rows: float = 0  # fewer effective rows are marked
 
+    _static: ClassVar[tuple[str, ...]] = ("level", "feature_names", "_least_rows")
+
+    @property
+    def _batch_shape(self) -> Shape:
+        return self.coef.shape[:-1]
+
+    def _as_one(self) -> Self:
+        return dataclasses.replace(self, sigma=None if self.sigma is None else float(self.sigma))
+
     def __post_init__(self) -> None:
         if self.effective_rows is None:
             vars(self)["effective_rows"] = np.full(np.shape(self.coef), np.nan)
@@ -84,17 +97,19 @@ class Intervals:
         """
         if method not in ("holm", "bh"):
             raise ValueError(f'method must be "holm" or "bh", not {method!r}.')
-        order, result = self._ranked(), np.full_like(self.pvalues, np.nan)
-        order = order[~np.isnan(self.pvalues[order])]
-        pvalues, count = self.pvalues[order], len(order)
+        xp = numpy_for(self)
+        order = xp.argsort(given := xp.asarray(self.pvalues), axis=-1)  # NaN comes last
+        pvalues = xp.take_along_axis(given, order, -1)
+        count = (given == given).sum(-1, keepdims=True)
+        ranks = xp.broadcast_to(xp.arange(1, given.shape[-1] + 1), given.shape)
+        last = given.ndim - 1
         if method == "holm":
-            adjusted = np.maximum.accumulate(pvalues * (count - np.arange(count)))
+            adjusted = xp.maximum.accumulate(pvalues * (count + 1 - ranks), axis=last)
         else:
-            adjusted = np.minimum.accumulate((pvalues * count / np.arange(1, count + 1))[::-1])[
-                ::-1
-            ]
-        result[order] = np.minimum(adjusted, 1)
-        return result
+            falling = xp.where(ranks > count, 1, pvalues * count / ranks)[..., ::-1]
+            adjusted = xp.minimum.accumulate(falling, axis=last)[..., ::-1]
+        adjusted = xp.where(ranks > count, np.nan, xp.minimum(adjusted, 1)).astype(given.dtype)
+        return xp.take_along_axis(adjusted, xp.argsort(order, axis=-1), -1)
 
     @documented
     def table(self, rows: int | None = 20) -> str:
@@ -154,6 +169,7 @@ class Intervals:
         return _tables.frame(self._columns(), index=["feature"])
 
     def _columns(self) -> _tables.Columns:
+        self._require_one()
         return {
             "feature": list(self.feature_names or range(len(self.coef))),
             "coef": self.coef,
@@ -168,14 +184,17 @@ class Intervals:
         }
 
     def _repr_html_(self) -> str:
+        if self._summary():
+            return _tables.html_table(repr(self), {})
         caption = f"{100 * self.level:g}% confidence intervals, with the least p-values first"
         return marked_html(caption, self._columns(), self._ranked().tolist())
 
     def __repr__(self) -> str:
-        return self.table()
+        return self._summary() or self.table()
 
     def _ranked(self) -> Int[np.ndarray, " chosen"]:
         """The columns by the size of their t statistic, since the least p-values round to zero."""
+        self._require_one()
         chosen = np.flatnonzero(~np.isnan(self.coef))
         with np.errstate(divide="ignore", invalid="ignore"):
             return chosen[
@@ -194,10 +213,8 @@ class Intervals:
 
 def marked_html(caption: str, columns: _tables.Columns, rows: list[int]) -> str:
     """A table in which a mark stands for the flag `too_few_rows`."""
-    flags, shown = (
-        columns["too_few_rows"],
-        {k: v for k, v in columns.items() if k != "too_few_rows"},
-    )
+    flags = columns["too_few_rows"]
+    shown = {k: v for k, v in columns.items() if k != "too_few_rows"}
     pairs = zip(columns["feature"], flags, strict=True)
     shown["feature"] = [f"{name}{MARK}" if flag else name for name, flag in pairs]
     return _tables.html_table(caption + f". {FOOTNOTE}" * bool(np.any(flags)), shown, rows)

@@ -2,12 +2,15 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from .. import _tables
+from .._xla.host import numpy_for
+from .._xla.transforms import Shape
 from ._intervals import FOOTNOTE, MARK, Intervals, marked_html
 
 if TYPE_CHECKING:
@@ -57,6 +60,15 @@ class QuantileIntervals(Intervals):
     # The columns that were fitted, and their covariance, which is small even if X is very wide.
     _covariance: tuple[Int[np.ndarray, " k"], Float[np.ndarray, "*quantiles k k"]] | None = None
 
+    _static = (*Intervals._static, "method")
+
+    @property
+    def _batch_shape(self) -> Shape:
+        return () if self._covariance is None else self._covariance[0].shape[:-1]
+
+    def _as_one(self) -> Self:
+        return jax.tree.map(lambda array: array[()], self)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.intercept_effective_rows is None:
@@ -68,22 +80,24 @@ class QuantileIntervals(Intervals):
 
         The row and the column of a coefficient with no standard error are NaN.
         """
-        d = self.coef.shape[-1]
-        result = np.full((*self.coef.shape, d), np.nan)
+        xp, d = numpy_for(self), self.coef.shape[-1]
+        variances, on_diagonal = self.stderr[..., None] ** 2, np.eye(d, dtype=bool)
+        result = np.nan
         if self._covariance is not None:
             fitted, values = self._covariance
-            result[..., fitted[:, None], fitted] = values
-        result[..., range(d), range(d)] = self.stderr**2
-        return result
-
-    def adjusted_pvalues(
-        self, method: Literal["holm", "bh"] = "holm"
-    ) -> Float[np.ndarray, "... d"]:
-        """As in `Intervals`, for each quantile apart."""
-        return np.reshape([each.adjusted_pvalues(method) for each in self._each()], self.coef.shape)
+            fitted = xp.reshape(
+                fitted, fitted.shape[:-1] + (1,) * (values.ndim - fitted.ndim) + fitted.shape[-1:]
+            )
+            is_own = fitted == xp.arange(d).reshape((1,) * (values.ndim - 2) + (d, 1))
+            places, is_fitted = is_own.argmax(axis=-1), is_own.any(axis=-1)
+            values = xp.take_along_axis(values, places[..., :, None], -2)
+            values = xp.take_along_axis(values, places[..., None, :], -1)
+            result = xp.where(is_fitted[..., :, None] & is_fitted[..., None, :], values, np.nan)
+        return xp.where(np.broadcast_to(on_diagonal, (*self.coef.shape, d)), variances, result)
 
     def table(self, rows: int | None = 20) -> str:
         """As text: for each quantile its intercept, and so many columns with the least p-values."""
+        self._require_one()
         numbers = np.column_stack([np.ravel(self.quantile), *self._intercepts()[:4]])
         heading = "τ = {1:g}: intercept{0} {2:.3g}, stderr {3:.3g}, from {4:.3g} to {5:.3g}\n"
         marks = np.where(np.ravel(self.intercept_effective_rows) < self._least_rows, MARK, "")
@@ -117,6 +131,7 @@ class QuantileIntervals(Intervals):
     def _bands(self, axes: "Sequence[Axes] | None", rows: int | None) -> np.ndarray:
         from .. import _drawing
 
+        self._require_one()
         fitted = np.flatnonzero(~np.isnan(self.coef[0]))
         least = np.nan_to_num(self.pvalues[:, fitted], nan=1).min(axis=0)
         shown = np.sort(fitted[np.argsort(least, kind="stable")[:rows]])
@@ -127,6 +142,7 @@ class QuantileIntervals(Intervals):
         return _drawing.bands(axes, np.asarray(self.quantile), np.array(bars), names)
 
     def _each(self) -> list[Intervals]:
+        self._require_one()
         common: Any = {"level": self.level, "sigma": None, "feature_names": self.feature_names}
         common["_least_rows"] = self._least_rows
         arrays = (np.atleast_2d(getattr(self, name)) for name in ARRAYS)
@@ -154,6 +170,8 @@ class QuantileIntervals(Intervals):
         return columns
 
     def _repr_html_(self) -> str:
+        if self._summary():
+            return _tables.html_table(repr(self), {})
         columns = self._columns()
         shown = {name: values for name, values in columns.items() if name not in ("holm", "bh")}
         taus = ", ".join(f"{tau:g}" for tau in np.ravel(self.quantile))

@@ -1,32 +1,27 @@
 """Standard errors for quantile regression."""
 
-import statistics
-from typing import Literal, NamedTuple
+import dataclasses
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
 from .. import _inputs
 from .._docstrings import documented
 from .._inputs import Data
 from .._models.quantile import Quantile
-from .._paths.linear import LinearPath
-from .._solving.solve import plain_call
-from .._solving.stops import Stops
-from .._warnings import warn
+from .._solving.mapped_rules import Replicates
+from .._warnings import is_silenced, warn
+from .._xla.batched import Lane
 from .._xla.host import is_traced
-from ._bootstrap import replicated
-from ._design import Design, Matrix, clipped
+from ._design import Design, median
 from ._identification import listed
 from ._intervals import student_intervals
+from ._mapping import inferred, shared_level
 from ._noise import LEAST_ROWS, Noise, Rows
 from ._quantile_result import QuantileIntervals
-from ._unpenalised import unpenalised_fit
-
-NORMAL = statistics.NormalDist()
-# A tail needs so many rows, and so many for each coefficient, before its quantile is near normal.
-TAIL_ROWS, TAIL_ROWS_EACH = 10, 2
-TIED_SHARE = 0.05  # a warning is given if a larger share of the rows, or of their pairs, is tied
+from ._quantile_variance import QuantileFit
+from ._unpenalised import Table, Unpenalised, unpenalised_fits
 
 
 @documented
@@ -51,7 +46,8 @@ def quantile_intervals(
 
     The noise may depend on the columns. Too few clusters, a response with many ties, or a
     coefficient with too few `effective_rows` gets a warning. A column that is an exact combination
-    of others gets NaN, and so does a variance that cannot be estimated.
+    of others gets NaN, and so does a variance that cannot be estimated. Under `jax.vmap`, the
+    fits of all the replicates are one batch.
 
     Args:
         quantile: τ, or a list of them.
@@ -84,160 +80,138 @@ def quantile_intervals(
         >>> result.coef.shape, bool(result.lower[1, 0] < 2 < result.upper[1, 0])
         ((3, 2), True)
     """
-    if is_traced(X, y, quantile):
-        raise TypeError("quantile_intervals runs on the host, so the data cannot be traced.")
     if method not in ("sandwich", "bootstrap"):
         raise ValueError(f'method must be "sandwich" or "bootstrap", not {method!r}.')
-    with _inputs.x64(True):  # the host has float64, whatever the device has
-        given = Quantile.checked(X, y, sample_weight=sample_weight)
-        taus, level = _inputs.fractions("quantile", quantile), _inputs.fraction("level", level)
-    count, rng = _inputs.count("replicates", replicates, 2), _inputs.generator(seed)
-    (weights,), d, names = given.row_weights(), given.sizes["d"], given.feature_names
-    noise, is_used = Noise.checked(weights, weight_type, groups), weights > 0
-    chosen, noise = _inputs.column_numbers("columns", columns, d, names), noise.take(is_used)
-    if min(is_used.sum(), noise.counts.sum()) <= len(chosen) + 1:
-        raise ValueError(
-            f"An unpenalised fit of {len(chosen)} columns and an intercept needs more than "
-            f"{min(is_used.sum(), noise.counts.sum()):g} rows. Pass columns=, such as those that "
-            "a path has selected."
-        )
-    design, y = Design.of(np.asarray(given.X)[is_used], chosen, names), np.asarray(given.y)[is_used]
-    design = design if _inputs.device_has_float64() else design.orthogonal()
-    # Rows of the same size in their noise would have these influences, at every quantile.
-    influence = design.influence(noise.counts * noise.precisions)
-    is_lost = noise.is_inestimable(influence, design.matrix)
-
-    # A weight in the loss is the same as a factor of its row.
-    origin, doubts, found = np.median(y), noise.doubts(), []
-    scaled = design._replace(matrix=design.matrix * noise.precisions[:, None])
-    with _inputs.x64(_inputs.device_has_float64()), plain_call(Stops(None, progress=progress)):
-        for tau in taus.ravel().tolist():
-            fit = _Fit.of(scaled, (y - origin) * noise.precisions, noise, tau)
-            doubts += fit.doubts(y)
-            factor = fit.sandwich() if method == "sandwich" else fit.bootstrap(count, rng)
-            factor[:, is_lost] = np.nan
-            rows = noise.effective_rows(influence, tail=2 * min(tau, 1 - tau))
-            found.append((design.to_users @ fit.coef, factor.T @ factor, rows))
-    coefs, covariances, rows = (np.reshape(a, taus.shape + a[0].shape) for a in zip(*found))  # noqa: B905
-    coefs[..., -1] += origin
-
-    is_few = np.atleast_2d(rows < LEAST_ROWS)
-    if is_few.any():
-        at = ", ".join(f"{tau:g}" for tau in taus.ravel()[is_few.any(axis=1)])
-        few = listed(chosen[is_few[:, :-1].any(axis=0)], names, bool(is_few[:, -1].any()))
-        doubts.append(noise.too_few(few, bool(is_lost.any()), f" at τ = {at}"))
-    if doubts:
-        warn(" ".join(doubts))
-
-    degrees = (noise.cluster_count or noise.counts.sum() - design.matrix.shape[1] + 1) - 1
-    stderrs = np.sqrt(np.diagonal(covariances, axis1=-2, axis2=-1))
-    arrays = student_intervals(coefs, stderrs, float(level), degrees) | {"effective_rows": rows}
-
-    def for_all_columns(values: Float[np.ndarray, "*taus k+1"]) -> Float[np.ndarray, "*taus d"]:
-        result = np.full((*taus.shape, d), np.nan)
-        result[..., chosen] = values[..., :-1]
-        return result
-
-    intercept = {name: values[..., -1][()] for name, values in arrays.items()}
-    return QuantileIntervals(
-        **{name: for_all_columns(values) for name, values in arrays.items()},
-        level=float(level),
-        sigma=None,
-        feature_names=names,
-        quantile=taus[()],
-        method=method,
-        intercept=intercept["coef"],
-        intercept_stderr=intercept["stderr"],
-        intercept_lower=intercept["lower"],
-        intercept_upper=intercept["upper"],
-        intercept_pvalue=intercept["pvalues"],
-        intercept_effective_rows=intercept["effective_rows"],
-        _least_rows=LEAST_ROWS,
-        _covariance=(chosen, covariances[..., :-1, :-1]),
-    )
+    count = _inputs.count("replicates", replicates, 2)
+    options = _Method(shared_level(level), method, count, is_traced(columns))
+    arguments = {"X": X, "y": y, "quantile": quantile, "groups": groups, "columns": columns}
+    arguments |= {"sample_weight": sample_weight, "weight_type": weight_type, "seed": seed}
+    steps = _QuantileData.of, options.solved, options.blank
+    return inferred("quantile_intervals", arguments, *steps, progress)
 
 
-class _Fit(NamedTuple):
-    """The fit at one quantile. Each method gives a factor F of its covariance FᵀF."""
+class _QuantileData(NamedTuple):
+    given: Quantile
+    taus: Float[np.ndarray, "*quantiles"]
+    noise: Noise
+    chosen: Int[np.ndarray, " k"]
+    seed: _inputs.Seed
+
+    @classmethod
+    def of(cls, X: Data, y: Data, quantile: Data, columns: Data, seed: Any, **rows: Data) -> Self:
+        given = Quantile.checked(X, y, sample_weight=rows["sample_weight"])
+        taus = _inputs.fractions("quantile", quantile)
+        noise = Noise.checked(given.row_weights()[0], rows["weight_type"], rows["groups"])
+        chosen = _inputs.column_numbers("columns", columns, given.sizes["d"], given.feature_names)
+        return cls(given, taus, noise, chosen, seed)
+
+
+class _Sample(NamedTuple):
+    """The rows that have weight, and the chosen columns."""
 
     design: Design
     noise: Noise
-    tau: float
-    path: LinearPath
-    coef: Float[np.ndarray, " columns"]
-    residuals: Rows
-    is_exact: Bool[np.ndarray, " n"]  # whether the fit passes through the row
+    y: Rows
+    origin: float
+    table: Table  # what is fitted
 
     @classmethod
-    def of(cls, design: Design, y: Rows, noise: Noise, tau: float) -> "_Fit":
-        X, counts = design.matrix, None if np.all(noise.counts == 1) else noise.counts
-        path = unpenalised_fit(X, y, tau, counts)
-        coef = np.asarray(path.coef(0.0), float)
-        rounding = np.finfo(path._model.dtype).eps ** 0.75 * (np.abs(y) + np.abs(X) @ np.abs(coef))
-        residuals = y - X @ coef
-        is_exact = np.abs(residuals) <= np.maximum(rounding, np.median(rounding))
-        if is_exact.all():
-            raise ValueError("y is fitted exactly, so there is no noise to estimate.")
-        return cls(design, noise, tau, path, coef, residuals, is_exact)
-
-    def bootstrap(self, count: int, rng: np.random.Generator) -> Matrix:
-        draws = replicated(self.path, self.noise, count, rng) @ self.design.to_users.T
-        inflation = 1 + 1 / (self.noise.cluster_count - 1) if self.noise.cluster_count else 1
-        return (draws - draws.mean(axis=0)) * np.sqrt(inflation / (len(draws) - 1))
-
-    def sandwich(self) -> Matrix:
-        """Each row's score moves the fit by its row of X (XᵀFX)⁻¹, with F the densities there."""
-        counts, bandwidth = self.noise.counts, self._bandwidth()
-        kernel = np.exp(-((self.residuals / bandwidth) ** 2) / 2) / np.sqrt(2 * np.pi)
-        influence = self.design.influence(counts * kernel / bandwidth)
-        if self.noise.clusters is None:
-            return influence * np.sqrt(self.tau * (1 - self.tau) * counts)[:, None]
-        # A row's dual is its score: τ or τ - 1 times its count, unless it is fitted exactly.
-        return self.noise.cluster_totals(influence * np.asarray(self.path.dual(0.0))[:, None])
-
-    def _bandwidth(self) -> float:
-        """Hall and Sheather's, in the units of the residuals."""
-        tau, counts, z = self.tau, self.noise.counts, NORMAL.inv_cdf(self.tau)
-        shape = 1.5 * NORMAL.pdf(z) ** 2 / (2 * z**2 + 1)
-        half_width = (NORMAL.inv_cdf(0.975) ** 2 * shape / counts.sum()) ** (1 / 3)
-        while not half_width < tau < 1 - half_width:
-            half_width /= 2
-        residuals = np.where(self.is_exact, 0, self.residuals)
-
-        def deviation(values: Rows) -> float:
-            centred = values - np.average(values, weights=counts)
-            return float(np.sqrt(counts @ centred**2 / (counts.sum() - 1)))
-
-        # If most residuals are tied, their quartiles say nothing of their spread.
-        between = _interquartile_range(residuals, counts)
-        spread = deviation(residuals if between else clipped(residuals, reach=10))
-        spread = min(spread, between / 1.34) if between else spread
-        return (NORMAL.inv_cdf(tau + half_width) - NORMAL.inv_cdf(tau - half_width)) * spread
-
-    def doubts(self, y: Rows) -> list[str]:
-        (n, parameters), tau, doubts = self.design.matrix.shape, self.tau, []
-        tail = self.noise.counts.sum() * min(tau, 1 - tau)
-        if tail < max(TAIL_ROWS, TAIL_ROWS_EACH * parameters):
-            doubts.append(
-                f"At τ = {tau:g} the tail has only about {tail:.0f} rows, for {parameters} "
-                "coefficients, so the intervals may be too short. Use a less extreme quantile."
+    def of(cls, checked: _QuantileData) -> Self:
+        given, _, noise, chosen, _ = checked
+        is_used = noise.counts > 0
+        noise, y = noise.take(is_used), np.asarray(given.y)[is_used]
+        if (rows := min(len(y), noise.counts.sum())) <= len(chosen) + 1:
+            raise ValueError(
+                f"An unpenalised fit of {len(chosen)} columns and an intercept needs more than "
+                f"{rows:g} rows. Pass columns=, such as those that a path has selected."
             )
-        on_fit, ties = self.is_exact.sum() - parameters, np.unique(y, return_counts=True)[1]
-        if on_fit > max(TIED_SHARE * n, 2) or ties @ (ties - 1) > TIED_SHARE * n * n:
-            doubts.append(
-                f"y has many ties: {len(ties)} distinct values in {n} rows. The intervals assume a "
-                f"response with a density, so at τ = {tau:g} they may be far off."
-            )
-        return doubts
+        design = Design.of(np.asarray(given.X)[:, chosen][is_used], chosen, given.feature_names)
+        design, origin = design if _inputs.device_has_float64() else design.orthogonal(), median(y)
+        # A weight in the loss is the same as a factor of its row.
+        table = design.matrix * noise.precisions[:, None], (y - origin) * noise.precisions
+        return cls(design, noise, y, float(origin), Table(*table, noise.counts))
 
 
-def _interquartile_range(values: Rows, counts: Rows) -> float:
-    """As NumPy finds it if each value is repeated so many times."""
-    order = np.argsort(values)
-    ends, places = np.cumsum(counts[order]), np.array([0.25, 0.75]) * (counts.sum() - 1)
-    below, above = (
-        values[order][np.searchsorted(ends[:-1], np.floor(places) + step, side="right")]
-        for step in (0, 1)
-    )
-    low, high = below + places % 1 * (above - below)
-    return float(high - low)
+class _Method(NamedTuple):
+    """What all replicates share."""
+
+    level: float
+    method: str
+    bootstraps: int
+    is_ragged: bool  # whether they may differ in their columns
+
+    def solved(
+        self, replicates: Replicates, checked: dict[Lane, _QuantileData]
+    ) -> dict[Lane, QuantileIntervals]:
+        if not (samples := replicates.each(lambda lane: _Sample.of(checked[lane]), checked)):
+            return {}
+        tables = [s.table for s in samples.values()]
+        taus = [checked[i].taus.ravel() for i in samples]
+        fits = dict(zip(samples, unpenalised_fits(tables, np.array(taus)), strict=True))
+        return replicates.each(lambda i: self._intervals(checked[i], samples[i], fits[i]), samples)
+
+    def blank(self, checked: _QuantileData) -> QuantileIntervals:
+        numbers = np.full((*checked.taus.shape, size := len(checked.chosen) + 1, size), np.nan)
+        return self._result(checked, numbers[..., 0], numbers, numbers[..., 0], 1)
+
+    def _intervals(
+        self, checked: _QuantileData, sample: _Sample, fits: list[Unpenalised]
+    ) -> QuantileIntervals:
+        (design, noise), (given, taus, _, chosen, seed) = sample[:2], checked
+        # Rows of the same size in their noise would have these influences, at every quantile.
+        influence = design.influence(noise.counts * noise.precisions)
+        is_lost, doubts, found = noise.is_inestimable(influence, design.matrix), noise.doubts(), []
+        rng = _inputs.generator(seed) if self.method == "bootstrap" else None
+        for each in fits:
+            fit = QuantileFit.of(design, noise, sample.table, each)
+            doubts += [] if is_silenced() else fit.doubts(sample.y)
+            factor = fit.sandwich() if rng is None else fit.bootstrap(self.bootstraps, rng)
+            factor[:, is_lost] = np.nan
+            rows = noise.effective_rows(influence, tail=2 * min(each.tau, 1 - each.tau))
+            found.append((design.to_users @ each.coef, factor.T @ factor, rows))
+        coefs, covariances, rows = (np.reshape(a, taus.shape + a[0].shape) for a in zip(*found))  # noqa: B905
+        coefs[..., -1] += sample.origin
+        if (is_few := np.atleast_2d(rows < LEAST_ROWS)).any():
+            at = ", ".join(f"{tau:g}" for tau in taus.ravel()[is_few.any(axis=1)])
+            columns, names = chosen[is_few[:, :-1].any(axis=0)], given.feature_names
+            few = listed(columns, names, bool(is_few[:, -1].any()))
+            doubts.append(noise.too_few(few, bool(is_lost.any()), f" at τ = {at}"))
+        if doubts:
+            warn(" ".join(doubts))
+        degrees = (noise.cluster_count or noise.counts.sum() - design.matrix.shape[1] + 1) - 1
+        return self._result(checked, coefs, covariances, rows, degrees)
+
+    def _result(
+        self,
+        checked: _QuantileData,
+        coefs: Float[np.ndarray, "*taus k+1"],
+        covariances: Float[np.ndarray, "*taus k+1 k+1"],
+        rows: Float[np.ndarray, "*taus k+1"],
+        degrees: float,
+    ) -> QuantileIntervals:
+        """The intercept comes last in each array."""
+        given, taus, _, chosen, _ = checked
+        stderrs, d = np.sqrt(np.diagonal(covariances, axis1=-2, axis2=-1)), given.sizes["d"]
+        arrays = student_intervals(coefs, stderrs, self.level, degrees) | {"effective_rows": rows}
+        whole = np.full((len(arrays), *taus.shape, d), np.nan)
+        whole[..., chosen] = [values[..., :-1] for values in arrays.values()]
+        intercept = {name: values[..., -1][()] for name, values in arrays.items()}
+        result = QuantileIntervals(
+            **dict(zip(arrays, whole, strict=True)),
+            level=self.level,
+            sigma=None,
+            feature_names=given.feature_names,
+            quantile=taus[()],
+            method=self.method,
+            intercept=intercept["coef"],
+            intercept_stderr=intercept["stderr"],
+            intercept_lower=intercept["lower"],
+            intercept_upper=intercept["upper"],
+            intercept_pvalue=intercept["pvalues"],
+            intercept_effective_rows=intercept["effective_rows"],
+            _least_rows=LEAST_ROWS,
+            _covariance=(chosen, covariances[..., :-1, :-1]),
+        )
+        if not self.is_ragged:
+            return result
+        return dataclasses.replace(result, _covariance=(np.arange(d), result.covariance))

@@ -1,25 +1,66 @@
-"""The plain quantile fit from which intervals and cutoffs both start."""
+"""The plain quantile fits from which intervals and cutoffs both start."""
+
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int8
 
 from .. import _inputs
 from .._models.quantile import Quantile
-from .._paths.linear import LinearPath
+from .._simplex import routes
 from .._simplex.status import Status
-from .._solving.solve import solve
+from .._solving.formulation import Detail
+from .._solving.messages import advice
+from .._solving.reader import read_on_host
+from .._solving.solve import solve_on_host
 from .._solving.stops import Stops
 from ._noise import Rows
 
 
-def unpenalised_fit(
-    X: Float[np.ndarray, "n d"], y: Rows, tau: float, counts: Rows | None
-) -> LinearPath:
-    """A path that holds only λ = 0. It raises an error if the fit is not found."""
-    # The cast comes first, since these columns are ours and a warning could not name them.
-    rows, targets = (a.astype(_inputs.working_dtype()) for a in (X, y))
-    model = Quantile.checked(rows, targets, tau, lambda_max=0, sample_weight=counts)
-    path = solve(model, Stops.checked(0))
-    if int(path.status) != Status.COMPLETE:
-        raise ValueError(f"The fit at τ = {tau:g} was not found: {path!r}")
-    return path
+class Table(NamedTuple):
+    X: Float[np.ndarray, "n d"]
+    y: Rows
+    counts: Rows
+
+
+class Unpenalised(NamedTuple):
+    """The fit of one table at one quantile, with its basis."""
+
+    tau: float
+    status: int
+    coef: Float[np.ndarray, " d"]
+    duals: Rows
+    columns: Int8[np.ndarray, " d"]  # their positions
+    sides: Int8[np.ndarray, " n"]  # and those of the rows
+
+    def require_found(self) -> None:
+        if (status := Status(self.status)) != Status.COMPLETE:
+            reason = advice(status, self.duals.dtype)
+            raise ValueError(f"The fit at τ = {self.tau:g} was not found ({status.name}). {reason}")
+
+
+def unpenalised_fits(
+    tables: list[Table], taus: Float[np.ndarray, "tables quantiles"]
+) -> list[list[Unpenalised]]:
+    """One batch. Smaller tables are filled up with rows of no weight, and columns of zeros."""
+    dtype, (n, d) = _inputs.working_dtype(), np.max([table.X.shape for table in tables], axis=0)
+    X, y, counts = (np.zeros((len(tables), 1, *shape), dtype) for shape in ((n, d), (n,), (n,)))
+    for place, table in enumerate(tables):
+        for whole, part in zip((X, y, counts), table, strict=True):
+            whole[place, 0][tuple(map(slice, part.shape))] = part
+    levels = {"quantile": taus.astype(dtype), "lambda_max": np.zeros((1, 1), dtype)}
+    models, stacks = Quantile(X, y, None, counts, **levels), routes.stacks_resamples(len(tables))  # type: ignore[arg-type]
+    solution = solve_on_host(models, taus.shape, Stops(np.zeros((), dtype), None, 1), stacks=stacks)
+    reading = read_on_host(*solution, np.zeros((*taus.shape, 1), dtype), Detail.DUAL)  # type: ignore[arg-type]
+    coefs, duals = np.asarray(reading.solution, float)[:, :, 0], np.asarray(reading.dual)[:, :, 0]
+    statuses, positions = np.asarray(solution.history.status), np.asarray(solution.history.start)
+
+    def fit(*lane: int) -> Unpenalised:
+        table, tau, status = tables[lane[0]], float(taus[lane]), int(statuses[lane])
+        if status != Status.COMPLETE and solution.batch.size > 1:  # alone, it has more ways to try
+            return unpenalised_fits([table], np.array([[tau]]))[0][0]
+        rows, columns = map(slice, table.X.shape)
+        basis = positions[lane][columns], positions[lane][d:][rows]
+        return Unpenalised(tau, status, coefs[lane][columns], duals[lane][rows], *basis)
+
+    return [[fit(place, j) for j in range(taus.shape[1])] for place in range(len(tables))]

@@ -1,7 +1,8 @@
 """The result of a rule."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -9,7 +10,11 @@ from jaxtyping import Float
 from .. import _tables
 from .._docstrings import documented
 from .._paths.path import Path
+from .._solving.mapped_rules import Replicates, over_replicates
 from .._warnings import warn
+from .._xla.host import is_traced
+from .._xla.records import Mappable
+from .._xla.transforms import Shape
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,8 +24,11 @@ Curve = Float[np.ndarray, " lambdas"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Choice:
+class Choice(Mappable):
     """A chosen λ, the scores that led to it, and the model there.
+
+    Under `jax.vmap` every array has the axes of the batch first, and the curves are padded with
+    NaN. A lane that cannot be fitted is NaN. `choices[i]` is what a single call gives.
 
     Attributes:
         lam: The choice.
@@ -64,6 +72,24 @@ class Choice:
     sigma: float | None = None
     threshold: float | None = None
 
+    _static = ("rule", "score_name", "threshold")
+
+    @classmethod
+    def _without_path(cls, **fields: Any) -> Self:
+        return cls(**{"path": None} | fields)  # type: ignore[arg-type]
+
+    @property
+    def _batch_shape(self) -> Shape:
+        return np.shape(self.lam)
+
+    def _as_one(self) -> Self:
+        count, changes = np.count_nonzero(~np.isnan(self.lambdas)), dict[str, Any]()
+        for name in ("lam", "intercept", "lambda_best", "lambda_1se", "sigma"):
+            changes[name] = None if (value := getattr(self, name)) is None else float(value)
+        for name in ("lambdas", "scores", "fold_scores", "standard_errors"):
+            changes[name] = None if (value := getattr(self, name)) is None else value[..., :count]
+        return dataclasses.replace(self, **changes)
+
     @documented
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the scores against λ, with the choice marked. It needs matplotlib.
@@ -75,6 +101,7 @@ class Choice:
         """
         from .. import _drawing
 
+        self._require_one()
         curve, choice = (self.lambdas, self.scores, self.standard_errors), (self.lam, self.rule)
         return _drawing.scores(
             ax, *curve, name=self.score_name, threshold=self.threshold, choice=choice
@@ -89,11 +116,14 @@ class Choice:
         return _tables.frame(self._columns())
 
     def _columns(self) -> _tables.Columns:
+        self._require_one()
         errors = {} if self.standard_errors is None else {"standard_error": self.standard_errors}
         is_chosen = np.arange(len(self.lambdas)) == np.argmin(np.abs(self.lambdas - self.lam))
         return {"lambda": self.lambdas, "score": self.scores, **errors, "chosen": is_chosen}
 
     def _repr_html_(self) -> str:
+        if self._summary() or not len(self.lambdas):
+            return _tables.html_table(repr(self), {})
         columns, count = self._columns(), len(self.lambdas)
         chosen = int(np.argmax(columns["chosen"]))
         first = min(chosen - _tables.SHOWN_ROWS // 2, count - _tables.SHOWN_ROWS)
@@ -102,10 +132,24 @@ class Choice:
         return _tables.html_table(caption, shown, range(max(first, 0), count))
 
     def __repr__(self) -> str:
-        return (
+        return self._summary() or (
             f"Choice({self.path.model}, λ = {self.lam:.6g} by {self.rule}, "
             f"{np.count_nonzero(self.coef)} nonzeros, {len(self.lambdas)} values scored)"
         )
+
+
+def over_paths(name: str, rule: Callable[..., Choice], path: Path, *operands: object) -> Choice:
+    """`rule(replicates, paths, *operands)`, whose result has no path until it is given this one."""
+
+    def on_host(replicates: Replicates, paths: Path, *operands: object) -> Choice:
+        if replicates.shape:
+            is_same = getattr(path._prepared, "shape", None) == replicates.shape
+            paths = paths._spread_over(replicates.shape)
+            paths._keeping(_prepared=path._prepared if is_same else None)
+        return rule(replicates, paths if replicates.shape else path, *operands)
+
+    choice = dataclasses.replace(over_replicates(name, on_host, path, *operands), path=path)
+    return choice if is_traced(choice) else choice._as_one()
 
 
 def least(scores: Curve) -> int:

@@ -1,59 +1,36 @@
-"""Information criteria on the knots of a path, and least squares on a support."""
+"""Information criteria on the knots of a path."""
 
 import math
-from typing import Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
+from jaxtyping import Float
 
 from .. import _inputs
 from .._docstrings import documented
-from .._families.linear import Regression
-from .._families.statistical import Fit, StatisticalModel, complexity
-from .._inputs import DType
+from .._families.statistical import Fit, PerFit, StatisticalModel, complexity
+from .._inputs import DType, Number
 from .._paths.extending import uncut
-from .._paths.linear import LinearPath
 from .._paths.path import Path
 from .._paths.precision import in_own_precision
-from ._choice import Choice, least, warn_at_ends
-from ._study import Study, fits
-
-Kind = TypeVar("Kind", bound=StatisticalModel)
-
-
-def _model_of(path: Path, kind: type[Kind], what: str, needs: str) -> Kind:
-    if not isinstance(model := getattr(path, "_model", None), kind) or path.status.ndim:
-        raise TypeError(f"{what} needs one path, not a batch, of {needs}.")
-    return model
-
-
-@in_own_precision
-@documented
-def refit(
-    path: LinearPath,
-    X: _inputs.Data,
-    y: _inputs.Data,
-    lam: float,
-    *,
-    sample_weight: _inputs.Data = None,
-) -> Fit:
-    """Least squares on the support at λ, which undoes the shrinkage: the Gauss-Dantzig selector.
-
-    Args:
-        path: The path of one regression, not a batch.
-        lam: One value of λ.
-
-    Returns:
-        A named tuple of `coef` and `intercept`. There is an intercept if the path has one.
-
-    Examples:
-        >>> import psm_jax
-        >>> X, y = [[1, 0], [0, 1]], [3, 1]
-        >>> psm_jax.selection.refit(psm_jax.dantzig_path(X, y), X, y, 2.0).coef.tolist()
-        [3.0, 0.0]
-    """
-    model = _model_of(path, Regression, "refit", "a regression")  # type: ignore[type-abstract]
-    _inputs.scalar("lam", lam)
-    return model.on(X, y, sample_weight).least_squares(np.asarray(path.coef(lam)) != 0)
+from .._paths.reading import distinct_knots, solution_of
+from .._solving.mapped_rules import Replicates, require_concrete
+from .._solving.solver import Solution
+from .._xla.batched import Lane, lane_of, spread_over
+from .._xla.host import is_traced
+from ._choice import Choice, least, over_paths, warn_at_ends
+from ._fits import (
+    Lambdas,
+    chunks,
+    fit_at,
+    fits_at_levels,
+    is_usable,
+    measured,
+    model_of,
+    without_matrices,
+)
+from ._refits import Refits
+from ._study import Study
 
 
 @in_own_precision
@@ -85,7 +62,7 @@ def bic(
     and otherwise on the support along the path with the least n log RSS + k log n + 2 log C(d, k).
 
     Args:
-        path: One path, not a batch.
+        path: One path. For many, call this under `jax.vmap`.
         X: The data that the path was solved on.
         y: Its responses or labels. CLIME has none.
         gamma: γ, from 0 to 1.
@@ -107,13 +84,16 @@ def bic(
         >>> np.flatnonzero(choice.coef).tolist()
         [1]
     """
-    model = _model_of(path, StatisticalModel, "bic", "a model with a likelihood")  # type: ignore[type-abstract]
-    gamma = float(_inputs.scalar("gamma", gamma))
-    if sigma is not None and (not model.has_noise_level or not _inputs.scalar("sigma", sigma) > 0):
-        raise ValueError("sigma must be positive, and applies only to least-squares models.")
+    model = model_of(path, StatisticalModel, "bic", "a model with a likelihood")  # type: ignore[type-abstract]
+    require_concrete("bic", path, X, y, gamma, sigma, sample_weight)
+    gamma = _inputs.scalar("gamma", gamma)
+    if sigma is not None:
+        level = _inputs.scalar("sigma", sigma)
+        if not (model.has_noise_level and (is_traced(level) or level > 0)):
+            raise ValueError("sigma must be positive, and applies only to least-squares models.")
     with _inputs.precision(dtype):
         model = model.on(X, y, sample_weight)
-    return least_bic(uncut(path), model, gamma, sigma, weight_type)
+    return least_bic(uncut(path), model, gamma, sigma, weight_type, is_whole=True)
 
 
 def path_for_bic(study: Study) -> Path:
@@ -131,29 +111,112 @@ def path_for_bic(study: Study) -> Path:
 def least_bic(
     path: Path,
     model: StatisticalModel,
-    gamma: float,
-    sigma: float | None = None,
+    gamma: Number,
+    sigma: Number | None = None,
     weight_type: str | None = None,
+    *,
+    is_whole: bool = False,
 ) -> Choice:
-    (model, mean_weight), knots = model.counted(weight_type), path.knots
-    sigma = sigma and sigma / math.sqrt(mean_weight)
-    if not len(knots):
-        raise ValueError(f"This path is empty, so no λ can be chosen: {path!r}")
-    most = model.max_scored_knots or len(knots)
-    knots = knots[np.unique(np.linspace(0, len(knots) - 1, most).round().astype(int))]
-    found, n = model.deviances(fits(path, knots), sigma), float(model.row_weights()[0].sum())
-    scores = found.values + [complexity(k, n, found.parameters, gamma) for k in found.nonzeros]
-    knots, place = knots[: len(scores)], least(scores)
-    warn_at_ends(knots, scores, place)
-    (fit,) = fits(path, knots[place : place + 1])
-    return Choice(
-        lam=float(knots[place]),
-        coef=fit.coef,
-        intercept=fit.intercept,
-        path=path,
-        rule="ebic" if gamma else "bic",
-        lambdas=knots,
-        scores=scores,
-        score_name="extended BIC" if gamma else "BIC",
-        sigma=found.sigma and found.sigma * math.sqrt(mean_weight),
-    )
+    """Unless the path `is_whole`, only the part that has been solved is scored."""
+    is_extended = is_traced(gamma) or bool(gamma)
+    names = {"rule": "ebic" if is_extended else "bic"}
+    names["score_name"] = "extended BIC" if is_extended else "BIC"
+    # Curves have a length that does not depend on the data, so that groups of lanes can be joined.
+    length = (path._history.size + 2) * path._model.lane_count(path._model.sizes)
+    length = min(length, model.max_scored_knots or length)
+
+    def rule(replicates: Replicates, paths: Path, models: Any, gamma: Any, sigma: Any) -> Choice:
+        paths = uncut(paths) if is_whole else paths
+        return _chosen(replicates, paths, models, gamma, sigma, weight_type, length, names)
+
+    return over_paths("bic", rule, path, model, gamma, sigma)
+
+
+def _chosen(
+    replicates: Replicates,
+    paths: Path,
+    models: StatisticalModel,
+    gamma: Number,
+    sigma: Number | None,
+    weight_type: str | None,
+    length: int,
+    names: dict[str, Any],
+) -> Choice:
+    shape, solution = replicates.shape, solution_of(paths)
+    gammas = spread_over(np.asarray(gamma, float), shape)
+    sigmas = spread_over(np.asarray(np.nan if sigma is None else sigma), shape).astype(float)
+    if shape:
+        replicates.is_lost |= ~(is_usable(models) & (gammas >= 0) & (sigma is None or sigmas > 0))
+    weights = tuple(weights.astype(float) for weights in models.row_weights())
+    models, mean_weight = models.reweighted(weights).counted(weight_type)
+    mean_weights, rows = spread_over(mean_weight, shape), without_matrices(models)
+    knots = _scored_knots(replicates, paths, models.max_scored_knots)[..., :length]
+    tallies, refits = _along(solution, models, knots, models.has_noise_level and sigma is None)
+    lambdas = np.full((*shape, length), np.nan, knots.dtype)
+    lam, scores = lambdas[..., 0].copy(), lambdas.astype(float)
+
+    def choose(lane: Lane) -> None:
+        model, count = lane_of(rows, lane), np.count_nonzero(~np.isnan(knots[lane]))
+        misfits, sizes = (tally[lane][:count] for tally in tallies)
+        n, scored = float(model.row_weights()[0].sum()), knots[lane][:count]
+        deviances = model.deviances(misfits, float(np.finfo(knots.dtype).eps))
+        if refits is not None:
+            level = _noise_level(model, lane_of(refits, lane))
+            sigmas[lane] = level * math.sqrt(mean_weights[lane])
+        if model.has_noise_level:
+            deviances = deviances * mean_weights[lane] / sigmas[lane] ** 2
+        charges = [complexity(k, n, model.parameters, float(gammas[lane])) for k in sizes.tolist()]
+        curve = np.add(deviances, charges)
+        place = least(curve)
+        lam[lane], lambdas[lane][:count], scores[lane][:count] = scored[place], scored, curve
+        warn_at_ends(scored, curve, place)
+
+    replicates.each(choose)
+    fields = {"lam": lam, "lambdas": lambdas, "scores": scores, **fit_at(solution, lam)._asdict()}
+    return Choice._without_path(**fields, **names, sigma=sigmas if models.has_noise_level else None)
+
+
+def _scored_knots(replicates: Replicates, paths: Path, most: int | None) -> Lambdas:
+    knots, counts = map(np.asarray, distinct_knots(paths, trimmed=True))
+    replicates.lose(counts == 0, lambda: f"This path is empty, so no λ can be chosen: {paths!r}")
+    counts = np.where(replicates.is_lost, 0, counts)
+    knots = np.where(np.arange(knots.shape[-1]) < counts[..., None], knots, np.nan)
+    for lane in map(tuple, np.argwhere(counts > (most or math.inf))):
+        places = np.linspace(0, counts[lane] - 1, most or 0).round().astype(int)
+        knots[lane][:most] = knots[lane][places]
+    return knots[..., : min(counts.max(initial=1), most or knots.shape[-1])]
+
+
+def _along(
+    solution: Solution, models: Any, knots: Lambdas, needs_noise_level: bool
+) -> tuple[Float[np.ndarray, "2 *batch count"], Refits | None]:
+    """The tally of each fit, and any refits. Knots that are not to be scored become NaN."""
+    tallies, refits = np.full((2, 2, *knots.shape), np.nan)
+    most = np.broadcast_to(models.most_freedom(), knots.shape[:-1])[..., None]
+    # With few columns, the noise level comes from least squares on them all.
+    is_narrow = needs_noise_level & (models.parameters < most) & ~np.isnan(knots[..., :1])
+    for some in chunks(models, knots):
+        if not (is_wanted := ~np.isnan(knots[..., some])).any():
+            break
+        fits = fits_at_levels(solution, knots[..., some])
+        tallies[..., some] = measured(_tally, 2, models, is_wanted, fits)
+        knots[..., 1:][np.logical_or.accumulate(tallies[1, ..., 1:] > most, axis=-1)] = np.nan
+        if needs_noise_level and not is_narrow.all():
+            is_wanted = ~np.isnan(knots[..., some]) & ~is_narrow
+            refits[..., some] = Refits.of(models, fits.coef != 0, is_wanted)  # type: ignore[arg-type]
+    if is_narrow.any():
+        everything = np.ones((*is_narrow.shape, models.parameters), bool)
+        widest = Refits.of(models, everything, is_narrow)
+        refits[..., :1] = np.where(is_narrow, widest, refits[..., :1])
+    return tallies, Refits(*refits) if needs_noise_level else None
+
+
+def _tally(model: StatisticalModel, fits: Fit) -> tuple[PerFit, PerFit]:
+    return model.tally(fits)
+
+
+def _noise_level(model: Any, refits: Refits) -> float:
+    n = float(model.row_weights()[0].sum())
+    place = refits.best(n, model.parameters)
+    freedom = max(n - refits.nonzeros[place] - model.fit_intercept, 1)
+    return math.sqrt(refits.misfits[place] / freedom)

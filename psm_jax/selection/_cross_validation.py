@@ -1,30 +1,37 @@
 """K-fold cross-validation."""
 
-import functools
-from collections.abc import Callable, Iterable
-from typing import Literal
+import contextlib
+from collections.abc import Callable
+from typing import Any, Literal
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .. import _inputs
 from .._docstrings import documented
-from .._families.statistical import Fit, RowWeights, StatisticalModel
+from .._families.statistical import StatisticalModel
 from .._inputs import DType
 from .._paths.path import Path
-from .._simplex import routes
+from .._paths.reading import solution_of
+from .._simplex.buffers import Clock
 from .._simplex.status import Status
-from .._solving.fits import fits_at, goes_straight
+from .._solving.mapped_rules import Replicates, require_concrete
 from .._solving.messages import advice_for
-from .._solving.solve import plain_call
+from .._solving.solve import is_transformed, plain_call
 from .._warnings import warn
-from ._choice import Choice, Curve, least, warn_at_ends
-from ._folds import Splitter, fold_weights
-from ._resamples import map_paths
-from ._scoring import HeldOutLoss, Scoring
-from ._study import Study, fits
+from .._xla.batched import Lane, spread_over
+from .._xla.host import fetched, is_traced
+from ._choice import Choice, Curve, least, over_paths, warn_at_ends
+from ._fits import Lambdas, fit_at, on_host, stand_in
+from ._fold_scores import fold_scores
+from ._folds import Splits, Splitter, folds_of_replicates
+from ._scoring import HeldOutLoss, LossOn, Scoring
+from ._study import Study
 
 DEPTH = 1000  # the default grid ends so many times below its top
+
+# The name of the score, and each lane's loss unless that is the model's own.
+NamedLosses = tuple[str, dict[Lane, LossOn] | None]
 
 
 @documented
@@ -45,7 +52,8 @@ def cross_validate(
     """Choose λ by the mean loss on held-out rows.
 
     Where λ is on the scale of a sum over rows, each fold gets λ times its share of the rows.
-    Centring and scaling use the training rows alone.
+    Centring and scaling use the training rows alone. Under `jax.vmap`, the folds of all the
+    replicates are one batch.
 
     Args:
         path_function: Any model's function, such as `psm_jax.dantzig_path`.
@@ -81,6 +89,9 @@ def cross_validate(
     """
     if rule not in ("min", "1se"):
         raise ValueError(f'rule must be "min" or "1se", not {rule!r}.')
+    require_concrete("cross_validate", data, keywords, groups, seed)
+    if is_traced(lambdas, cv):
+        raise TypeError("All lanes share lambdas and cv, so those cannot be mapped.")
     with _inputs.precision(dtype):
         if lambdas is not None:
             lambdas = _inputs.levels("lambdas", _inputs.vector("lambdas", lambdas, None))
@@ -90,70 +101,135 @@ def cross_validate(
             keywords = {"lambda_min": lambdas[-1], **keywords}
         study = Study.of(path_function, data, keywords, standardize)
         metadata = {} if groups is None else {"groups": groups}
-        splits = fold_weights(study.model, cv, metadata, _inputs.generator(seed))
-        return least_held_out_loss(
-            study, splits, rule, lambdas, _inputs.count("num_lambdas", num_lambdas), scoring
-        )
+        own = {name: a for name, a in (metadata | {"seed": seed}).items() if is_traced(a)}
+
+        def splits(replicates: Replicates, models: StatisticalModel, own: Any) -> Splits:
+            return folds_of_replicates(replicates, models, cv, metadata, seed, own)
+
+        count = _inputs.count("num_lambdas", num_lambdas)
+        return least_held_out_loss(study, splits, rule, lambdas, count, scoring, own)
 
 
 def least_held_out_loss(
     study: Study,
-    splits: list[tuple[RowWeights, RowWeights]],
+    splits: Callable[..., Splits],
     rule: str,
     lambdas: Curve | None = None,
     num_lambdas: int = 50,
     scoring: Scoring = None,
+    own: object = (),
 ) -> Choice:
-    loss = HeldOutLoss.of(study.model, scoring)
-    with plain_call(study.stops) as clock:
+    """The `splits` are a function of the replicates, their models, and what is their `own`."""
+
+    def planned(replicates: Replicates, models: Any, own: object) -> tuple[Splits, NamedLosses]:
+        return splits(replicates, models, own), _losses(replicates, models, scoring)
+
+    # A single call raises any error in its folds or its scoring before it solves a path.
+    is_single = not (is_transformed(study.model, study.stops) or is_traced(own))
+    plan = planned(Replicates(()), study.model, own) if is_single else None
+
+    def chosen(replicates: Replicates, paths: Path, models: Any, scale: Any, own: Any) -> Choice:
+        whole = study._replace(model=models, scale=fetched(scale))
+        grids = _grids(replicates, paths, lambdas, num_lambdas)
+        folds, (name, losses) = plan or planned(replicates, models, own)
+        scored = fold_scores(whole, paths, folds, grids, losses)
+        fields = _decided(replicates, whole, paths, folds, grids, *scored, rule, lambdas is None)
+        fields |= whole.unscaled(fit_at(solution_of(paths), fields["lam"]))._asdict()
+        return Choice._without_path(**fields, rule=rule, score_name=name)
+
+    with plain_call(study.stops) if is_single else contextlib.nullcontext(Clock()) as clock:
         path = clock.result = study.top_of_path(depth=DEPTH)
-        grid = _grid(path, num_lambdas) if lambdas is None else lambdas
-        folds, status = _score_folds(study, loss, path, splits, grid)
-    if (status == Status.INVALID_INPUT).any():
-        raise ValueError(
-            f"Fold {np.argmax(status == Status.INVALID_INPUT)} cannot be fitted: its training "
-            "rows are none, have one class only, or have a constant column."
-        )
-    reached = ~np.isnan(folds).any(axis=0) & (grid >= np.asarray(path.lambda_min))
-    if not reached.any():
-        raise ValueError(
-            f"No λ was reached on all folds. {advice_for(study.model, Status(status.max()))}"
-        )
-    if not reached.all() and (lambdas is not None or status.max() != Status.INFEASIBLE):
-        reason = advice_for(study.model, Status(status.max()))
-        warn(f"Only λ ≥ {grid[reached].min():.6g} was scored. {reason}")
-    grid, folds = grid[reached], folds[:, reached]
+        return over_paths("cross_validate", chosen, path, study.model, study.scale, own)
 
-    scores, errors = _mean_and_error(folds, np.array([np.hstack(test).sum() for _, test in splits]))
-    best = least(scores)
-    simplest = int(np.argmax(scores <= scores[best] + errors[best]))
-    place = best if rule == "min" else simplest
-    warn_at_ends(grid, scores, best if best == len(grid) - 1 else place)
-    coef, intercept = study.fit(path, grid[place])
-    return Choice(
-        lam=float(grid[place]),
-        coef=coef,
-        intercept=intercept,
-        path=path,
-        rule=rule,
-        lambdas=grid,
-        scores=scores,
-        score_name=loss.name,
-        fold_scores=folds,
-        standard_errors=errors,
-        lambda_best=float(grid[best]),
-        lambda_1se=float(grid[simplest]),
+
+def _losses(replicates: Replicates, models: StatisticalModel, scoring: Scoring) -> NamedLosses:
+    if scoring is None:
+        return models.score_name, None
+
+    def loss_of(lane: Lane) -> HeldOutLoss:
+        return HeldOutLoss.of(on_host(models, lane) if lane else models, scoring)
+
+    losses = replicates.each(loss_of)
+    # If no lane can use this scoring, the reason may be the scoring's.
+    first = next(iter(losses.values()), None)
+    first = first or HeldOutLoss.of(stand_in(models, replicates.shape), scoring)
+    return first.name, {lane: loss.on for lane, loss in losses.items() if loss.on}
+
+
+def _decided(
+    replicates: Replicates,
+    study: Study,
+    paths: Path,
+    splits: Splits,
+    grids: Lambdas,
+    scores: Float[np.ndarray, "*batch folds lambdas"],
+    statuses: Int[np.ndarray, "*batch folds"],
+    rule: str,
+    is_default_grid: bool,
+) -> dict[str, Any]:
+    """The fields of a `Choice` that follow from the folds' scores."""
+    shape, ends = replicates.shape, np.asarray(paths.lambda_min)
+    sizes = spread_over(np.concatenate(splits.test, axis=-1).sum(axis=-1), shape)
+    fields = {name: np.full(shape, np.nan) for name in ("lam", "lambda_best", "lambda_1se")}
+    fields |= {
+        name: np.full_like(grids, np.nan) for name in ("lambdas", "scores", "standard_errors")
+    }
+    fields["fold_scores"] = np.full_like(scores, np.nan)
+
+    def advice(status: Int[np.ndarray, " folds"]) -> str:
+        return "" if shape else advice_for(study.model, Status(status.max()))
+
+    def decide(lane: Lane) -> None:
+        grid, folds, status = grids[lane], scores[lane], statuses[lane]
+        if (status == Status.INVALID_INPUT).any():
+            raise ValueError(
+                f"Fold {np.argmax(status == Status.INVALID_INPUT)} cannot be fitted: its training "
+                "rows are none, have one class only, or have a constant column."
+            )
+        reached = ~np.isnan(folds).any(axis=0) & (grid >= ends[lane])
+        if not reached.any():
+            raise ValueError(f"No λ was reached on all folds. {advice(status)}")
+        is_expected = is_default_grid and status.max() == Status.INFEASIBLE
+        if not (reached | np.isnan(grid)).all() and not is_expected:
+            warn(f"Only λ ≥ {grid[reached].min():.6g} was scored. {advice(status)}")
+        grid, folds = grid[reached], folds[:, reached]
+        means, errors = _mean_and_error(folds, sizes[lane])
+        best = least(means)
+        simplest = int(np.argmax(means <= means[best] + errors[best]))
+        place = best if rule == "min" else simplest
+        warn_at_ends(grid, means, best if best == len(grid) - 1 else place)
+        for name, at in (("lam", place), ("lambda_best", best), ("lambda_1se", simplest)):
+            fields[name][lane] = grid[at]
+        curves = {"lambdas": grid, "scores": means, "standard_errors": errors, "fold_scores": folds}
+        for name, curve in curves.items():
+            fields[name][lane][..., : len(grid)] = curve
+
+    replicates.each(decide)
+    return fields
+
+
+def _grids(replicates: Replicates, paths: Path, given: Curve | None, size: int) -> Lambdas:
+    tops, ends = np.asarray(paths.lambda_max), np.asarray(paths.lambda_min)
+    is_empty = np.isinf(ends) & (given is None or bool(replicates.shape))
+    replicates.lose(
+        is_empty, lambda: f"The path on all rows is empty, so no λ can be chosen: {paths!r}"
     )
+    grids = np.full((*ends.shape, size if given is None else len(given)), np.nan, ends.dtype)
+    ends = np.where(paths._is_cut & paths._goes_on, 0, ends).astype(ends.dtype)
 
+    def fill(lane: Lane) -> None:
+        top, end = tops[lane], ends[lane]
+        if given is not None:
+            grids[lane] = given
+        elif end < top:
+            grids[lane] = (
+                np.geomspace(top, end or top / DEPTH, size).astype(top.dtype).clip(end, top)
+            )
+        else:
+            grids[lane][0] = end
 
-def _grid(path: Path, size: int) -> Curve:
-    top, end = np.asarray(path.lambda_max), np.asarray(path.lambda_min)
-    if np.isinf(end):
-        raise ValueError(f"The path on all rows is empty, so no λ can be chosen: {path!r}")
-    end = 0 * end if path._is_cut else end
-    if not end < top:
-        return end[None]
-    return np.clip(np.geomspace(top, end or top / DEPTH, size).astype(top.dtype), end, top)
+    replicates.each(fill)
+    return grids
 
 
 def _mean_and_error(
@@ -164,49 +240,3 @@ def _mean_and_error(
     mean = np.average(folds, axis=0, weights=sizes)
     variance = np.average((folds - mean) ** 2, axis=0, weights=sizes) / max(len(folds) - 1, 1)
     return np.where(scored, mean, np.inf), np.where(scored, np.sqrt(variance), np.inf)
-
-
-def _score_folds(
-    study: Study,
-    loss: HeldOutLoss,
-    path: Path,
-    folds: list[tuple[RowWeights, RowWeights]],
-    grid: Curve,
-) -> tuple[Float[np.ndarray, "folds lambdas"], np.ndarray]:
-    """The scores, with NaN for a λ that a fold did not reach, and each fold's status."""
-
-    @functools.cache
-    def training(fold: int) -> tuple[Study, Curve]:
-        """The study of a fold's training rows, and the grid on their scale."""
-        return study.on(folds[fold][0]), grid * study.share(folds[fold][0])
-
-    def scores(fold: int, found: Iterable[Fit]) -> Curve:
-        (own, _), result = training(fold), np.full_like(grid, np.nan)
-        values = list(map(loss.on(folds[fold][1]), own.unscaled(found)))
-        result[: len(values)] = values
-        return result
-
-    def problem(fold: int) -> tuple[StatisticalModel, float]:
-        own, lams = training(fold)
-        top = {} if own.model.given_top is None else {"lambda_max": lams[0, ...]}
-        return own.scaled().replace(**top), lams[-1]
-
-    def along_path(fold: int, get_path: Callable[[], Path]) -> tuple[Curve, int]:
-        (_, lams), path = training(fold), get_path()
-        end = np.asarray(path.lambda_min)
-        reached = (lams >= end * (1 - 4 * np.finfo(end.dtype).eps)) & np.isfinite(end)
-        return scores(fold, fits(path, lams[reached])), int(path.status)
-
-    def by_fits(fold: int) -> Curve:
-        own, lams = training(fold)
-        coefs, intercepts, is_found = fits_at(own.scaled(), lams, {})
-        return np.where(is_found, scores(fold, map(Fit, coefs, intercepts.tolist())), np.nan)
-
-    model, is_complete = study.model, int(path.status) == Status.COMPLETE
-    is_quicker = routes.fits_beat_path(model.shape(model.sizes)[0], len(grid), int(path.num_pivots))
-    if is_complete and is_quicker and goes_straight(model):
-        curves = np.array(list(map(by_fits, range(len(folds)))))
-        if not np.isnan(curves).any():
-            return curves, np.full(len(folds), Status.COMPLETE)
-    walked, statuses = zip(*map_paths(along_path, problem, len(folds), path._capacity), strict=True)
-    return np.array(walked), np.array(statuses)

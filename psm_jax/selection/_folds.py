@@ -1,20 +1,36 @@
 """Folds, as weights on the rows."""
 
 import numbers
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Int
 from typing_extensions import TypeAliasType
 
 from .. import _inputs
 from .._families.statistical import RowWeights, StatisticalModel
+from .._solving.mapped_rules import Replicates
 from .._warnings import warn
+from .._xla.batched import Lane, is_shared, lane_of
+from .._xla.host import fetched
+from ._fits import stand_in, without_matrices
 
 DEFAULT_FOLDS = 5
 # A number of folds, an object with `split`, or pairs of row numbers.
 Splitter = TypeAliasType("Splitter", Any)
-Splits = list[tuple[RowWeights, RowWeights]]  # for each fold, its training rows and its test rows
+
+
+class Splits(NamedTuple):
+    """The weights of the rows, with an axis for the folds."""
+
+    training: RowWeights
+    test: RowWeights
+
+    @property
+    def folds(self) -> int:
+        return self.test[0].shape[-2]
 
 
 def fold_weights(
@@ -38,6 +54,44 @@ def fold_weights(
             splits = _splits(cv, X, one_class if response is None else response, metadata)
         counts.append(_counts(splits, len(X)))
     return _weighted(model, counts)
+
+
+def folds_of_replicates(
+    replicates: Replicates,
+    models: StatisticalModel,
+    cv: Splitter,
+    metadata: dict[str, Any],
+    seed: _inputs.Seed,
+    own: dict[str, Any],
+) -> Splits:
+    """Those of a single call in each lane, which may have its `own` seed or groups."""
+    shape, cv = replicates.shape, list(cv) if isinstance(cv, Iterator) else cv
+    models = fetched(models) if hasattr(cv, "split") else without_matrices(models)
+
+    def folds(model: StatisticalModel, seed: _inputs.Seed = seed, **more: Any) -> Splits:
+        return fold_weights(model.coded(), cv, metadata | more, _inputs.generator(seed))
+
+    if not shape:
+        return folds(models)
+    # What is wrong with `cv` itself must raise an error, even if no lane can be fitted.
+    groups = {"groups": np.arange(own["groups"].shape[-1])} if "groups" in own else {}
+    blank = folds(stand_in(models, shape), 0, **groups)
+    deciding = models.strata(), [getattr(models, name, None) for name in models.samples.values()]
+    is_common = all(is_shared(array, len(shape)) for array in jax.tree.leaves(deciding))
+    is_common &= isinstance(seed, numbers.Integral) and not (own or hasattr(cv, "split"))
+    if is_common and not replicates.is_lost.all():
+        common = folds(lane_of(models, (0,) * len(shape)))
+        return jax.tree.map(lambda a: a.reshape((1,) * len(shape) + a.shape), common)
+    splits = jax.tree.map(lambda a: np.tile(a, (*shape, 1, 1)), blank)
+
+    def keep(lane: Lane) -> None:
+        mine = {name: value[()] for name, value in lane_of(own, lane).items()}
+        found = jax.tree.leaves(folds(lane_of(models, lane), **mine))
+        for whole, weights in zip(jax.tree.leaves(splits), found, strict=True):
+            whole[lane] = weights
+
+    replicates.each(keep)
+    return splits
 
 
 def joint_fold_weights(
@@ -78,7 +132,7 @@ def _weighted(model: StatisticalModel, counts: list[Int[np.ndarray, "folds 2 row
             "cv must give (train, test) pairs of rows, none of them empty or of zero weight."
             + " Each needs rows of both samples." * (len(samples) > 1)
         )
-    return [tuple(zip(*fold, strict=True)) for fold in zip(*samples, strict=True)]  # type: ignore[misc]
+    return Splits(*(tuple(sample[:, part] for sample in samples) for part in range(2)))
 
 
 def _shuffled_folds(

@@ -1,76 +1,79 @@
-"""One model on many weightings of its rows, as a batch that is built a group at a time."""
+"""Each replicate's model on many weightings of its rows: one batch, in parts that fit in memory."""
 
-import functools
-from collections.abc import Callable
-from typing import cast
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from .._paths.path import Path
+from .._families.statistical import RowWeights
+from .._simplex import routes
 from .._simplex.buffers import Clock
 from .._solving.batch import Batch
-from .._solving.history import History
-from .._solving.model import Model
-from .._solving.solver import solve_batch
+from .._solving.solver import Solution, solve_batch
 from .._solving.stops import Stops
-from .._xla.cores import map_on_cores, memory_budget
-from .._xla.lanes import Result, runs_in_step
-from .._xla.precision import x64
+from .._xla.arrays import Tree
+from .._xla.batched import lanes_of, one_of
+from .._xla.cores import memory_budget
+from .._xla.transforms import Shape
+from ._study import Study
 
 
-def map_paths(
-    use: Callable[[int, Callable[[], Path]], Result],
-    problem: Callable[[int], tuple[Model, float]],
-    count: int,
-    capacity: int,
-) -> list[Result]:
-    """`use(i, get_path)` for each `problem(i)`, which is a model and its `lambda_min`.
+class Part(NamedTuple):
+    """A run of the replicates, counted over all their axes, and a run of their resamples."""
 
-    None warns or raises. Each starts with the `capacity` of the path on all rows, and may take
-    twice as many nonzeros, which it may need to get as far. `get_path` may be kept: the paths that
-    fit in memory are held, and the others are made again from their histories.
-    """
-    problem = functools.lru_cache(2)(problem)  # the first two also show how large a group can be
-    clock, (first, _) = Clock(), problem(0)
-    each = first.working_bytes
+    batch: Shape  # of all the replicates
+    replicates: range
+    resamples: slice
 
-    def solved(group: range) -> list[Result]:
-        models, ends = zip(*map(problem, group), strict=True)
-        batch = _batch(models)
-        stops = Stops(np.array(ends, first.dtype).reshape(batch.shape), max_nonzeros=2 * capacity)
+    @property
+    def shape(self) -> Shape:
+        return len(self.replicates), self.resamples.stop - self.resamples.start
+
+    @property
+    def index(self) -> tuple[slice, slice]:  # type: ignore[override]
+        return slice(self.replicates.start, self.replicates.stop), self.resamples
+
+    def of_replicates(self, tree: Tree) -> Tree:
+        """From the axes of the replicates to the part's own two."""
+        return jax.tree.map(lambda a: a[:, None], lanes_of(tree, self.batch, self.replicates))
+
+    def of_resamples(self, tree: Tree) -> Tree:
+        """The same, from arrays that also have an axis for the resamples."""
+        some = lanes_of(tree, self.batch, self.replicates)
+        return jax.tree.map(lambda a: a[:, self.resamples], some)
+
+    def study(self, whole: Study, weights: RowWeights) -> Study:
+        model, scale = self.of_replicates((whole.model, whole.scale))
+        return whole._replace(model=model, scale=scale).on(self.of_resamples(weights))
+
+    def batch_of(self, study: Study) -> Batch:
+        stacks = routes.stacks_resamples(math.prod(self.batch))
+        return Batch(study.scaled(), self.shape, stacks=stacks)
+
+    def solved(self, study: Study, ends: Float[np.ndarray, "#r #k"], capacity: int) -> Solution:
+        """The paths of the part's own `study`. None warns or raises.
+
+        Each may take twice the `capacity` of the path on all rows, to be able to get as far.
+        """
+        batch, clock = self.batch_of(study), Clock()
+        stops = Stops(np.asarray(ends, study.model.dtype), max_nonzeros=2 * capacity)
         buffers = batch.buffers(stops)
-        buffers = buffers._replace(capacity=min(capacity, buffers.max_capacity))
-        # Each path is read by itself.
-        _, histories, needed = solve_batch(batch, stops.end, buffers, clock, is_read=False)
+        if batch.size == 1:  # it has the programs of that path
+            buffers = buffers._replace(capacity=min(capacity, buffers.max_capacity))
+        solution = solve_batch(batch, stops.end, buffers, clock)
         clock.finish()
-
-        def getter(place: int, number: int) -> Callable[[], Path]:
-            own = History(*(a[place] for a in histories)) if batch.shape else histories
-            history, of = (
-                jax.tree.map(np.array, own.trimmed()),
-                cast(type[Path], first.path_type).of,
-            )
-            if (number + 1) * each > memory_budget():
-                return lambda: of(problem(number)[0], history, needed)
-            path = of(models[place], history, needed, None if batch.shape else batch)
-            return lambda: path
-
-        return [use(number, getter(place, number)) for place, number in enumerate(group)]
-
-    with x64(first.dtype == np.float64):
-        # In turn, a stack would save little, and single models have the programs of their path.
-        is_stacked = runs_in_step() and count > 1
-        size = _batch((first, problem(1)[0])).size if is_stacked else 1
-        groups = [range(count)[start : start + size] for start in range(0, count, size)]
-        parts = map_on_cores(solved, groups, memory_budget() // (size * each), clock.abandon)
-    return [result for part in parts for result in part]
+        return solution._replace(history=solution.history.trimmed())
 
 
-def _batch(models: tuple[Model, ...]) -> Batch:
-    def stacked(*arrays: np.ndarray) -> np.ndarray:
-        return arrays[0][None] if all(a is arrays[0] for a in arrays) else np.stack(arrays)
-
-    if len(models) == 1:
-        return Batch(models[0])
-    return Batch(jax.tree.map(stacked, *models), (len(models),))
+def parts(study: Study, batch: Shape, resamples: int) -> Iterator[Part]:
+    one, count = one_of(study.model, batch), math.prod(batch)
+    most = max(memory_budget() // one.working_bytes, 1)
+    across, down = min(most, resamples), max(most // resamples, 1)
+    for first, start in itertools.product(range(0, count, down), range(0, resamples, across)):
+        yield Part(
+            batch, range(count)[first : first + down], slice(start, min(start + across, resamples))
+        )

@@ -22,12 +22,12 @@ NOISE = 1e-4  # the share of a metric's range that may be rounding error, even i
 
 class HeldOutLoss(NamedTuple):
     name: str
-    on: LossOn
+    on: LossOn | None  # None for the model's own
 
     @classmethod
     def of(cls, model: StatisticalModel, scoring: Scoring) -> Self:
         if scoring is None:
-            return cls(model.score_name, model.scorer)
+            return cls(model.score_name, None)
         if not (callable(scoring) or isinstance(scoring, str)):
             raise ValueError(
                 "scoring must be None, a scikit-learn scorer or its name, or a function of the "
@@ -39,7 +39,7 @@ class HeldOutLoss(NamedTuple):
             raise TypeError(f"This scoring needs {needed}, which {model.name} is not.")
         assert isinstance(model, LinearModel)
         if is_auc:
-            return cls("1 - AUC", functools.partial(model.scorer, loss=_one_less_auc))
+            return cls("1 - AUC", functools.partial(_of_fitted, model, _one_less_auc))
         if isinstance(scoring, str) or (_takes(scoring, 3) and not _takes(scoring, 2)):
             return cls(*_of_scorer(model, scoring))
         return cls(*_of_metric(model, scoring))
@@ -90,7 +90,16 @@ def _of_metric(model: LinearModel, scoring: Metric) -> tuple[str, LossOn]:
         value = metric(_true(model, y), fitted, **_unless_equal(weights))
         return _worst_if_nan(sign * float(value))
 
-    return "-" * (sign < 0) + _name(scoring), functools.partial(model.scorer, loss=loss)
+    return "-" * (sign < 0) + _name(scoring), functools.partial(_of_fitted, model, loss)
+
+
+def _of_fitted(
+    model: LinearModel, loss: Callable[[Rows, Rows, Rows], float], weights: RowWeights
+) -> Callable[[Fit], float]:
+    """The `loss` is a function of y, the fitted values and the weights."""
+    rows = np.flatnonzero(weights[0])
+    X, y, own = np.asarray(model.X)[rows], np.asarray(model.y)[rows], weights[0][rows]
+    return lambda fit: loss(y, X @ fit.coef + fit.intercept, own)
 
 
 def _on_labels(model: LinearModel, metric: Metric) -> Metric:

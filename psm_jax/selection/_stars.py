@@ -9,19 +9,26 @@ from jaxtyping import Float
 from .. import _inputs
 from .._docstrings import documented
 from .._families.graph import GraphModel
-from .._families.statistical import RowWeights, StatisticalModel
+from .._families.statistical import RowWeights
 from .._inputs import DType
 from .._paths.path import Path
 from .._simplex.status import Status
+from .._solving.batch import Batch
+from .._solving.history import History
 from .._solving.solve import plain_call
+from .._solving.solver import Solution
 from .._warnings import warn
+from .._xla.host import is_traced
 from ._choice import Choice
-from ._resamples import map_paths
-from ._study import Study, fits
+from ._fits import fit_at
+from ._resamples import Part, parts
+from ._study import Study
 
 RATIO = 0.9  # each λ of the first scan is this share of the one before
 DEPTHS = (0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)  # of the successive solves, as shares of lambda_max
 SPLITS, ROUNDS = 4, 5  # each round of refinement splits the bracket
+
+Solved = tuple[Callable[[], Batch], History, int]  # a `Solution`, whose batch is made on demand
 
 
 @documented
@@ -65,6 +72,8 @@ def stars(
         >>> choice.path.edges(choice.lam)[0][:2]
         (0, 1)
     """
+    if is_traced(data, keywords, threshold, seed):
+        raise TypeError("StARS runs on the host, so the data cannot be traced. Call it in a loop.")
     with _inputs.precision(dtype):
         study = Study.of(path_function, data, keywords, standardize)
         if not isinstance(study.model, GraphModel):
@@ -84,15 +93,15 @@ def last_stable(
     draws = [_subsamples(weights, count, size, rng) for weights in study.model.row_weights()]
     with plain_call(study.stops) as clock:
         path = clock.result = study.path()
-        return _scan(study, path, list(zip(*draws, strict=True)), threshold)
+        return _scan(study, path, tuple(draws), threshold)
 
 
-def _scan(study: Study, path: Path, weights: list[RowWeights], threshold: float) -> Choice:
+def _scan(study: Study, path: Path, weights: RowWeights, threshold: float) -> Choice:
     top, end = float(path.lambda_max), float(path.lambda_min)
     scores: dict[float, float] = {}
 
     def is_stable(lam: float) -> bool:
-        scores[lam] = _instability(paths, lam)
+        scores[lam] = _instability(paths, lam, len(weights[0]))
         return scores[lam] <= threshold
 
     # Deep paths are costly and unstable, so each solve goes only a little further than the last.
@@ -100,8 +109,8 @@ def _scan(study: Study, path: Path, weights: list[RowWeights], threshold: float)
     for depth in DEPTHS:
         target = max(end, depth * top)
         paths = _solve(study, weights, target, path._capacity)
-        extents = [(p.status, p.lambda_min, p.lambda_max) for p in (get() for get in paths)]
-        statuses, ends, tops = np.array(extents, float).T.tolist()
+        extents = [history.extent(study.model)[:3] for _, history, _ in paths]
+        statuses, ends, tops = np.concatenate(extents, axis=-1)[:, 0].tolist()
         if Status.INVALID_INPUT in statuses:
             raise ValueError("A subsample has a constant column. Raise subsample_size, or drop it.")
         reached, stable = max(target, *ends), min(stable, max(top, *tops))
@@ -155,17 +164,22 @@ def _subsamples(
     return chosen * weights
 
 
-def _solve(
-    study: Study, weights: list[RowWeights], lambda_min: float, capacity: int
-) -> list[Callable[[], Path]]:
-    def problem(index: int) -> tuple[StatisticalModel, float]:
-        return study.on(weights[index]).scaled(), lambda_min
+def _solve(study: Study, weights: RowWeights, lambda_min: float, capacity: int) -> list[Solved]:
+    """The first part's batch is kept. The others would not fit, and are made again when read."""
 
-    return map_paths(lambda _, get_path: get_path, problem, len(weights), capacity)
+    def solved(part: Part) -> Solved:
+        batch, history, needed = part.solved(part.study(study, weights), lambda_min, capacity)  # type: ignore[arg-type]
+        if not part.resamples.start:
+            return lambda: batch, history, needed
+        return lambda: part.batch_of(part.study(study, weights)), history, needed
+
+    return [solved(part) for part in parts(study, (), len(weights[0]))]
 
 
-def _instability(paths: list[Callable[[], Path]], lam: float) -> float:
-    share = sum(next(fits(get_path(), [lam])).coef != 0 for get_path in paths) / len(paths)
+def _instability(paths: list[Solved], lam: float, count: int) -> float:
+    solutions = (Solution(batch(), history, capacity) for batch, history, capacity in paths)
+    coefs = (fit_at(each, np.full(each.batch.shape, lam)).coef[0] for each in solutions)
+    share = sum(np.count_nonzero(coef, axis=0) for coef in coefs) / count
     assert isinstance(share, np.ndarray)
     pairs = len(share) * (len(share) - 1) // 2
     return float(np.sum(np.triu(2 * share * (1 - share), 1)) / max(pairs, 1))

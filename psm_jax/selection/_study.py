@@ -1,7 +1,7 @@
-"""One model on one data set, with the keywords that it is to be solved with."""
+"""A model, of one data set or of a batch, with the keywords that it is to be solved with."""
 
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,12 +13,10 @@ from .._paths.matrix import GraphPath, symmetrized
 from .._paths.path import Path
 from .._paths.precision import in_own_precision
 from .._paths.reading import read_at
-from .._simplex.status import Status
+from .._solving.mapped_rules import Replicates, over_replicates
 from .._solving.solve import solve
 from .._solving.stops import Stops
-from .._xla.host import is_traced
-
-CHUNK, CHUNK_ENTRIES = 32, 2**22  # λs that are read at once
+from .._xla.batched import spread_over
 
 
 class Study(NamedTuple):
@@ -42,8 +40,6 @@ class Study(NamedTuple):
                 "The first argument must be a model's path function, such as "
                 "psm_jax.dantzig_path. Pass its keywords after the data."
             )
-        if is_traced(data, keywords):
-            raise TypeError("λ is chosen on the host, so the data cannot be traced.")
         bound = inspect.signature(function).bind(*data, **keywords)
         limits = "lambda_min", "max_nonzeros", "max_pivots"
         is_limited = any(bound.arguments.get(name) is not None for name in limits)
@@ -54,7 +50,7 @@ class Study(NamedTuple):
         model = kind.checked(**arguments)
         if any(rows is None for rows in model.sample_rows()):
             raise TypeError(f"{function.__name__} needs rows here: cov cannot be resampled.")
-        scale = model.deviations() if standardize else None
+        scale = over_replicates("standardize", _deviations, model) if standardize else None
         return cls(model, stops, scale, is_limited)
 
     def on(self, weights: RowWeights) -> "Study":
@@ -77,30 +73,28 @@ class Study(NamedTuple):
         if self.is_limited or not self.model.is_always_solvable or self.model.dtype != np.float64:
             return self.path()
         path = solve(self.scaled(), self.stops._replace(max_nonzeros=max_nonzeros, depth=depth))
-        goes_on = int(path.status) in (Status.COMPLETE, Status.MAX_NONZEROS)
-        return path._cut() if goes_on and np.asarray(path.lambda_min) > 0 else path
+        return path._cut()
 
-    def share(self, weights: RowWeights) -> float:
-        """What λ is multiplied by to mean the same on these rows as on all of them."""
-        if not self.model.lambda_is_sum:
-            return 1.0
-        return float(weights[0].sum() / self.model.row_weights()[0].sum())
+    def shares(self) -> Float[np.ndarray, "*batch"]:
+        """What λ is multiplied by to mean the same on its `weights` as on the model's own."""
+        assert self.weights is not None
+        shares = self.weights[0].sum(axis=-1) / self.model.row_weights()[0].sum(axis=-1)
+        return shares if self.model.lambda_is_sum else np.ones_like(shares)
 
-    def unscaled(self, fits: Iterable[Fit]) -> Iterator[Fit]:
-        """The `fits`, in the units of the data as they were given."""
-        return (fit if self.scale is None else self.model.unscaled(fit, self.scale) for fit in fits)
+    def unscaled(self, fits: Fit) -> Fit:
+        """In the units of the data as they were given. The `fits` may have one more axis."""
+        if self.scale is None:
+            return fits
+        is_many = np.ndim(fits.intercept) >= self.scale.ndim
+        return self.model.unscaled(fits, self.scale[..., None, :] if is_many else self.scale)
 
     def fit(self, path: Path, lam: float) -> Fit:
-        return next(self.unscaled(fits(path, [lam])))
+        """That of a single path."""
+        reading = in_own_precision(read_at)(path, lam)
+        coef = np.asarray(path._model.coef(reading.solution))
+        coef = symmetrized(coef) if isinstance(path, GraphPath) else coef  # type: ignore[arg-type,assignment]
+        return self.unscaled(Fit(coef, float(reading.intercept)))
 
 
-def fits(path: Path, lams: Float[np.ndarray, " lambdas"] | list[float]) -> Iterator[Fit]:
-    """The fit at each λ. They are read a few at a time, to save memory and allow an early stop."""
-    model = path._model
-    entries = model.shape(model.sizes)[1] * model.lane_count(model.sizes)
-    count = int(np.clip(CHUNK_ENTRIES // entries, 1, CHUNK))
-    for start in range(0, len(lams), count):
-        reading = in_own_precision(read_at)(path, np.asarray(lams[start : start + count]))
-        coefs = model.coef(reading.solution)
-        coefs = symmetrized(coefs) if isinstance(path, GraphPath) else coefs
-        yield from map(Fit, np.asarray(coefs), reading.intercept.tolist())
+def _deviations(replicates: Replicates, models: StatisticalModel) -> Scale:
+    return spread_over(models.deviations(), replicates.shape)

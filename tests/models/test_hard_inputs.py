@@ -156,6 +156,7 @@ def test_one_row_or_one_column(model, shape):
     assert_optimal(solve(model, X, y), problems(model, X, y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["quantile", "svm"])
 def test_many_rows_need_no_square_array(model):
     X, y = np.zeros((20_000, 20)), np.zeros(20_000)

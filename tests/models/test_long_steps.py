@@ -75,6 +75,7 @@ def test_one_fit_of_a_hard_design(model, kind, long_steps):
             assert_optimal(path, problems(model, X, y, **keywords), [lam])
 
 
+@slow
 @pytest.mark.parametrize("positive", [False, True])
 @pytest.mark.parametrize("penalty", ["none", "trend", "dependent"])
 def test_signs_and_penalty_matrices(penalty, positive, long_steps):
@@ -225,6 +226,7 @@ def test_an_estimator_solves_its_path_when_it_is_first_used(name, request):
     assert model.path_ is model.path_ and "path_" not in vars(model.fit(X[1:], y[1:]))
 
 
+@slow
 @pytest.mark.filterwarnings("ignore:The chosen")
 def test_cross_validation_that_steps_along_its_grid_has_the_same_scores(long_steps, monkeypatch):
     X, y = data(shape=(61, 6))

@@ -223,3 +223,15 @@ def test_a_nearly_square_design_reaches_its_rank_on_the_formed_gram_matrix(model
     path = solve(model, *data(model, (304, 880), kind="genotypes"))
     assert path.status == psm_jax.Status[end]
     assert np.max(path.certificate(path.knots[::-200])) < 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["dantzig", "quantile"])
+def test_many_knots_of_a_large_basis_are_read_as_each_is_alone(model):
+    X, y = data(shape=(70, 90))
+    path = solve(model, X, y)
+    lams = np.random.default_rng(0).permutation(np.append(path.knots[-90:], path.knots[-3:] * 1.01))
+    together = path.coef(lams), path.dual(lams)
+    assert np.count_nonzero(together[0], axis=1).min() > 32
+    for found, read in zip(together, (path.coef, path.dual), strict=True):
+        np.testing.assert_allclose(found, [read(lam) for lam in lams], atol=1e-10)

@@ -16,6 +16,7 @@ from tests.helpers import TALL, data, function, solve
 ends_may_warn = pytest.mark.filterwarnings("ignore:The chosen")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", range(len(options.CASES)), ids=lambda i: "-".join(options.CASES[i])
 )
@@ -64,6 +65,7 @@ def test_the_automatic_ridge_follows_the_scale(model):
     assert path._model.host_rho() == pytest.approx(rho)
 
 
+@pytest.mark.slow
 def test_a_ridge_forms_no_square_matrix_for_lpd():
     X, y = np.zeros((20, 5000)), np.arange(20.0) % 2
     jaxpr = str(jax.make_jaxpr(lambda X: psm_jax.lpd_path(X, y, ridge="auto").coef(1.0))(X))

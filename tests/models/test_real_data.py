@@ -43,6 +43,7 @@ def arguments(model, name):
     return (args[0][:, :300], args[1]) if model == "lpd" else args  # HiGHS gets S in full
 
 
+@pytest.mark.slow
 def test_scikit_learns_diabetes():
     X, y = load_diabetes(return_X_y=True)
     assert_optimal(psm_jax.dantzig_path(X, y), problems("dantzig", X, y))

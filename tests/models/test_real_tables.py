@@ -119,6 +119,17 @@ def test_a_path_that_stops_names_the_entry(float32):
         assert psm_jax.quantile_path(frame, y).status == Status.PRECISION_LIMIT
 
 
+def test_a_code_in_most_rows_of_two_columns_ends_the_path_in_time_and_is_named(float32):
+    assert Case(1874).verdict(32) == ([], True)
+    with pytest.warns(psm_jax.PathWarning, match=r"The likely cause is X.*column [01]"):
+        Case(1874).solve()
+
+
+@pytest.mark.slow
+def test_a_path_that_falls_ten_decades_to_its_last_knot_ends_above_that_knot(float32):
+    assert Case(329).verdict(32) == ([], True)
+
+
 def test_only_an_entry_that_stands_out_is_named():
     X, _ = plane()
     weights = np.where(np.arange(60) == 5, 1e8, 1)

@@ -21,7 +21,7 @@ def cases(names):
     return [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in names]
 
 
-@pytest.mark.parametrize("schedule", ["auto", "in_step"])
+@pytest.mark.parametrize("schedule", ["auto", pytest.param("in_step", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("model", cases(EVERYTHING))
 def test_each_lane_equals_its_single_solve(model, schedule, monkeypatch):
     lanes = [arguments(model, seed) for seed in range(3)]
@@ -42,6 +42,7 @@ def test_each_lane_equals_its_single_solve(model, schedule, monkeypatch):
             np.testing.assert_allclose(results[lane].knots, singles[lane].knots, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("schedule", ["auto", "in_step"])
 def test_nested_batches_over_y_and_lambda_min(schedule, monkeypatch):
@@ -59,7 +60,8 @@ def test_nested_batches_over_y_and_lambda_min(schedule, monkeypatch):
     np.testing.assert_allclose(coef[1, 0, 1], psm_jax.dantzig_path(X, ys[1]).coef(3.0), atol=1e-12)
 
 
-@pytest.mark.parametrize("model", cases(EVERYTHING))
+@pytest.mark.slow
+@pytest.mark.parametrize("model", EVERYTHING)
 def test_float32_lowers_for_accelerators_in_full_precision(model, float32):
     args = [np.stack([a, a]).astype(np.float32) for a in arguments(model)]
     single = lambda *args: read(model, run(model, *args), 0.5)  # noqa: E731
@@ -109,6 +111,7 @@ def test_a_batch_in_step_inverts_only_under_a_branch(monkeypatch):
     assert found and all("cond" in outer[outer.index("while") :] for outer in found)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_cpu_program_never_batches_lapack():
     """Two batched calls at once hang on two cores."""
@@ -130,7 +133,8 @@ def test_float32_programs_hold_no_float64_even_in_a_gradient(float32):
     assert "f64" not in jaxpr and "precision=None" not in jaxpr and "HIGHEST" in jaxpr
 
 
-@pytest.mark.parametrize("model", cases(EVERYTHING))
+@pytest.mark.slow
+@pytest.mark.parametrize("model", EVERYTHING)
 def test_derivatives_match_finite_differences(model):
     rng, args = np.random.default_rng(0), arguments(model)
     labels = args[1:] if model in ("svm", "lpd") else ()
@@ -183,6 +187,7 @@ def mesh():
     return jax.sharding.Mesh(np.array(jax.devices("cpu")), ("devices",))
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_replicates_over_devices_in_groups(mesh, capsys):
     X, ys = data()[0], np.stack([data(seed=s)[1] for s in range(7)])
@@ -228,6 +233,7 @@ def test_clime_spreads_its_columns(mesh):
     np.testing.assert_allclose(path.coef(0.0), np.linalg.inv(np.cov(X.T, bias=True)))
 
 
+@pytest.mark.slow
 def test_a_method_of_a_path_can_be_jitted():
     first, second = (psm_jax.dantzig_path(*data(seed=seed)) for seed in (0, 1))
     for path in (first, second, first):

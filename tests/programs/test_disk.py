@@ -26,9 +26,8 @@ times = Program(_times)
 
 
 @pytest.fixture
-def folder(tmp_path, monkeypatch):
+def folder(tmp_path, monkeypatch, unloaded):
     monkeypatch.setenv("PSM_JAX_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(program, "_jobs", type(program._jobs)())
     return tmp_path / "cache" / "programs"
 
 

@@ -39,7 +39,7 @@ def engines_and_readers(call):
 @pytest.mark.core
 @pytest.mark.parametrize("model", ["dantzig", "svm"])
 def test_everything_after_a_path_needs_only_the_programs_of_its_first_path(model):
-    function(model)(*data(model))
+    function(model)(*data(model)).certificate(1.0)
 
     def everything_else():
         X, y = data(model, (41, 17), seed=1)
@@ -98,11 +98,13 @@ def test_on_an_accelerator_folds_run_in_step_with_the_same_scores(monkeypatch):
     monkeypatch.setenv("PSM_JAX_SCHEDULE", "in_step")
     used = engines_and_readers(lambda: found.extend(map(scores, (3, 7, 30))))
     np.testing.assert_allclose(found[0], in_turn)
-    assert len(used) == 3 and any((16, 128) in dict(each.arrays) for each in used)
+    # The path on all the rows has an engine and a reader, and so have any number of folds.
+    assert len(used) == 4 and any((16, 128) in dict(each.arrays) for each in used)
 
 
+@pytest.mark.slow
 @pytest.mark.core
-def test_a_second_process_neither_traces_nor_compiles():
+def test_a_second_process_neither_traces_nor_compiles(unloaded):
     """It starts with a loaded program, which crashes unless LAPACK has been set up."""
     solve("dantzig", *data()), psm_jax.linprog([-1, -2], [[1, 1]], [4])
     output = run_python("""
@@ -123,6 +125,7 @@ def shifted(x, *, by):
     return jax.numpy.sin(x) + by
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
 def test_a_crowded_process_drops_only_our_own_stalest_programs(monkeypatch):
     def maps():
@@ -175,8 +178,7 @@ def test_a_job_that_was_interrupted_before_it_began_holds_up_no_other(monkeypatc
     assert shifted(np.zeros(()), by=101) == 101
 
 
-def test_their_number_is_bounded_anyway(monkeypatch):
-    monkeypatch.setattr(program, "_jobs", type(program._jobs)())
+def test_their_number_is_bounded_anyway(monkeypatch, unloaded):
     monkeypatch.setattr(program, "MAX_PROGRAMS", 2)
     assert [shifted(np.zeros(()), by=by).item() for by in range(4)] == [0, 1, 2, 3]
     assert len(program._jobs) == 2

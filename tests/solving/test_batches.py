@@ -24,19 +24,13 @@ from tests.helpers import (
     middle,
     problems,
     read,
+    replicates,
     run,
+    stacked,
 )
 
 slow = pytest.mark.slow
 EVERYTHING = ["dantzig", *(pytest.param(m, marks=slow) for m in (*MODELS[1:], "lp", "linprog"))]
-
-
-def stacked(lanes):
-    return [np.stack(arrays) for arrays in zip(*lanes, strict=True)]
-
-
-def replicates(count, shape=(16, 24)):
-    return stacked([data(shape=shape, seed=seed) for seed in range(count)])
 
 
 def dantzig(X, y):
@@ -138,6 +132,19 @@ def test_a_transformed_path_does_not_follow_later_changes_to_its_input(transform
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
+@pytest.mark.core
+@pytest.mark.parametrize("schedule", ["auto", pytest.param("accelerator", marks=slow)])
+def test_a_mapped_path_outlives_the_donation_of_its_input(schedule, monkeypatch):
+    monkeypatch.setenv("PSM_JAX_SCHEDULE", schedule)
+    X, y = replicates(2)
+    given = jax.numpy.array(X), jax.numpy.array(y)
+    paths = jax.vmap(dantzig)(*given)
+    jax.jit(lambda X, y: (0 * X, 0 * y), donate_argnums=(0, 1))(*given)
+    for array in given:
+        array.is_deleted() or array.delete()
+    np.testing.assert_allclose(paths.coef(1.0)[1], dantzig(X[1], y[1]).coef(1.0), atol=1e-12)
+
+
 @slow
 @pytest.mark.parametrize("schedule", ["in_turn", "in_step"])
 def test_only_the_lanes_that_need_more_slots_get_them(schedule, runs, monkeypatch):
@@ -220,6 +227,7 @@ def test_searches_for_a_start_run_in_stacks_too():
     np.testing.assert_allclose(medians[:, 0], np.median(y[:, 1:], axis=1))
 
 
+@slow
 @pytest.mark.core
 def test_under_grad_the_path_still_comes_from_the_host(runs):
     X, ys = replicates(2)

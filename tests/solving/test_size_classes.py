@@ -9,6 +9,7 @@ import pytest
 import psm_jax
 from psm_jax._models.dantzig import Dantzig
 from psm_jax._solving import padding, size_classes
+from psm_jax._xla.host import ALIGNMENT
 from tests.helpers import MODELS, arguments, assert_optimal, data, problems, run, solve
 
 
@@ -55,7 +56,7 @@ def test_padding_sets_no_scale_where_a_matrix_of_weights_stays_absent(model, fac
 def test_the_padded_copy_is_aligned_and_the_path_holds_no_other():
     X, y = data()
     path = psm_jax.dantzig_path(X, y)
-    assert path._model.X.ctypes.data % padding.ALIGNMENT == 0
+    assert path._model.X.ctypes.data % ALIGNMENT == 0
     assert not np.shares_memory(path._model.X, X) and path._model.X.shape == X.shape
 
 

@@ -1,8 +1,9 @@
 from fractions import Fraction
 
+import jax
 import numpy as np
 
-from psm_jax._xla.compensated import split_sum
+from psm_jax._xla.compensated import Split, split_sum
 
 
 def test_a_split_sum_keeps_what_a_plain_sum_loses():
@@ -20,3 +21,12 @@ def test_zero_terms_cost_no_digits():
     weights, factor = rng.normal(size=3), rng.uniform(-1, 1, (3, 8))
     padded = split_sum(np.pad(weights, (0, 500)), np.pad(factor, ((0, 500), (0, 0))))
     np.testing.assert_array_equal(padded.head, split_sum(weights, factor).head)
+
+
+def test_a_difference_of_split_sums_loses_nothing_also_when_compiled():
+    rng = np.random.default_rng(0)
+    first, second = rng.normal(size=(2, 50)) * 10.0 ** rng.integers(-9, 9, (2, 50))
+    found = jax.jit(Split.less)(Split(first, 0 * first), Split(second, 0 * second))
+    rational = np.vectorize(Fraction)
+    head, tail = (rational(np.asarray(part)) for part in found)
+    assert tail.any() and (head + tail == rational(first) - rational(second)).all()

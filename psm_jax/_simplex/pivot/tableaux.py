@@ -311,10 +311,8 @@ class Full(NamedTuple):
 
 def _measured(change: Vector, variables: Int[Array, " cells"], scalings: Scalings) -> Direction:
     """No entry is known here, so assume a moderate error, short of what forces a rebuild."""
-    cells, share = (
-        [taken(s.sizes, variables) for s in scalings],
-        tolerances(change.dtype).eps ** 0.85,
-    )
+    cells = [taken(s.sizes, variables) for s in scalings]
+    share = tolerances(change.dtype).eps ** 0.85
     size, *others = reduced([jnp.abs(a) for a in (change, *(change / sizes for sizes in cells))])
     size, rescaled = jnp.maximum(size, 1), map(jnp.multiply, cells, others)
     return Direction(change, size, size * share, tuple((a, a * share) for a in rescaled))

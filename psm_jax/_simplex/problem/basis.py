@@ -91,8 +91,9 @@ class Basis(NamedTuple):
         slots = jnp.stack([columns, rows])
         if not sparse or capacity <= 2 * SMALL:
             return cls(slots, inverse(capacity))
-        is_large = any_lane(columns[SMALL] != EMPTY)
-        return cls(slots, jax.lax.cond(is_large, lambda: inverse(capacity), lambda: inverse(SMALL)))
+        sizes = [SMALL, *[capacity // 4] * routes.is_large_basis(capacity), capacity]
+        outgrown = sum(any_lane(columns[size] != EMPTY).astype(jnp.int32) for size in sizes[:-1])
+        return cls(slots, jax.lax.switch(outgrown, [functools.partial(inverse, n) for n in sizes]))
 
     def point(self, problem: Problem, positions: Positions, lam: Scalar) -> Point:
         return Point(self.values(problem, positions, lam), self.duals(problem, positions, lam))
@@ -120,13 +121,15 @@ class Basis(NamedTuple):
         rows_of = operator.residual if with_target else operator.times
         rest = [_whole(fixed.value[:d])] if problem.is_general else []
         wanted = fixed.take(d + self.rows)
+        if problem.is_compensated:  # what does not depend on x is summed only once
+            target = operator.offset.at[self.rows].get(mode="clip") * int(with_target)
+            goal = wanted.split.less(Split(-target, jnp.zeros_like(target)))
+            goal = goal.less(operator.split_times(rest[0], at=self.rows)) if rest else goal
 
         def misfit(x: Vector) -> Vector:
             if not problem.is_compensated:
                 return wanted.value - rows_of((self.columns, x), *rest, at=self.rows)
-            head, tail = operator.split_times((self.columns, x), *rest, at=self.rows)
-            target = operator.offset.at[self.rows].get(mode="clip") if with_target else 0
-            return wanted.split.minus(Split(head - target, tail))
+            return goal.minus(operator.split_times((self.columns, x), at=self.rows))
 
         x = refined(lambda x: dot(self.inverse, misfit(x)), wanted.base)
         columns = fixed.value[:d].at[self.columns].set(x, mode="drop")
@@ -150,11 +153,14 @@ class Basis(NamedTuple):
         wanted = fixed.take(self.columns)
         # The basic rows' part takes a pass over M, and is the same in every refinement.
         pull = operator.transposed_times(*rest) if rest else jnp.zeros(d, wanted.base.dtype)
+        if problem.is_compensated:
+            goal = wanted.split
+            if rest:
+                goal = goal.less(operator.split_transposed_times(rest[0], at=self.columns))
 
         def misfit(u: Vector) -> Vector:
             if problem.is_compensated:
-                terms = (self.rows, u), *rest
-                return wanted.split.minus(operator.split_transposed_times(*terms, at=self.columns))
+                return goal.minus(operator.split_transposed_times((self.rows, u), at=self.columns))
             own = operator.transposed_times((self.rows, u), at=self.columns)
             return wanted.value - taken(pull, self.columns) - own
 

@@ -9,15 +9,17 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._xla.arrays import Flag, Scalar, dot, largest
+from ..._xla.arrays import Flag, Scalar, column_sums, largest
 from .operators import Dense, Vector
 
 DEVIATIONS = 6  # The bulk reaches so many deviations above the mean of its smaller exponents,
 LEAST_REACH = 6  # and at least so many powers of two.
 MOST_DEVIATION = 3  # Entries that are more spread out, as a kernel's are, have no bulk.
 FEWEST = 8  # Fewer entries than this can be alike by chance.
+LEAST_CODE = 512  # Beside so large a value the small ones are data, and not rounding errors of 0.
 HEAVY = 64  # A row is heavy if it outweighs the bulk by this factor.
 
 
@@ -82,12 +84,14 @@ def smallest(values: Float[Array, "size ..."]) -> Float[Array, "..."]:
     return jnp.min(jnp.where(values == 0, 1, jnp.abs(values)), axis=0, initial=1)
 
 
-def largest_ordinary(values: Float[Array, "size ..."], empty: float = 1) -> Float[Array, "..."]:
+def largest_ordinary(
+    values: Float[Array, "size ..."], empty: float = 1, has_codes: ArrayLike = True
+) -> Float[Array, "..."]:
     """Down the first axis, the largest magnitude that is not far above most of the others.
 
-    If all the values are zero, the result is `empty`.
+    Data that `has_codes` may be mostly those. If all the values are zero, the result is `empty`.
     """
-    return _Cluster.lowest(values).largest_ordinary(empty)
+    return _Cluster.lowest(values).largest_ordinary(empty, has_codes)
 
 
 def ordinary_range(X: Float[Array, "rows columns"]) -> tuple[Vector, Vector]:
@@ -121,8 +125,7 @@ class _Cluster(NamedTuple):
         is_there = exponents > 0
 
         def total(terms: Array) -> Array:
-            """As a product, which is several times quicker than a sum down the columns."""
-            return dot(jnp.ones(len(terms), jnp.float32), terms.astype(jnp.float32))
+            return column_sums(terms.astype(jnp.float32))
 
         present = total(is_there)
         middle = total(exponents) / jnp.maximum(present, 1)
@@ -136,6 +139,9 @@ class _Cluster(NamedTuple):
         top, peak = (largest(each, axis=0) for each in (jnp.where(is_within, sizes, 0), sizes))
         return cls(top, total(is_within), deviation <= MOST_DEVIATION, peak, present)
 
-    def largest_ordinary(self, empty: float) -> Float[Array, "..."]:
-        is_bulk = self.is_compact & (2 * self.members > self.present)
+    def largest_ordinary(self, empty: float, has_codes: ArrayLike = True) -> Float[Array, "..."]:
+        is_coded = (self.peak >= LEAST_CODE) & (
+            self.members >= jnp.minimum(self.present / 4, FEWEST)
+        )
+        is_bulk = self.is_compact & ((2 * self.members > self.present) | is_coded & has_codes)
         return jnp.where(is_bulk, self.top, jnp.where(self.present > 0, self.peak, empty))

@@ -76,7 +76,8 @@ def certify(problem: Problem, x: Vector, z_rows: Vector, lam: Scalar, capacity: 
     # A box's dual pushes against one of its bounds, so that bound must exist.
     push = duals - level
     bound = jnp.where(push > 0, upper, lower)
-    primal = jnp.where(is_box, outside(values), 0)
+    is_beyond_wall = jnp.isinf(jnp.where(values > 0, upper, lower))
+    primal = jnp.where(is_box, outside(values), jnp.where(is_beyond_wall, values, 0))
     dual = jnp.where(is_box, jnp.where(jnp.isinf(bound), push, 0), outside(duals))
 
     target = operator.target()

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._xla.arrays import Scalar, largest
+from ..._xla.arrays import Scalar, dot, finite, largest
 from ..._xla.kernels import reduced
 from ..._xla.lanes import any_lane
 from ..tolerances import tolerances
@@ -16,6 +16,7 @@ from .operators import Vector
 from .sizes import of_values
 
 SHORT_RISE = 1e-3  # the share of λ by which it may rise to open even a tiny violation
+STEEP_TIES = 1024  # a coefficient that is larger than so many ties is not at a knot
 
 
 class Margins(NamedTuple):
@@ -58,13 +59,13 @@ def rounded_onto_segment(
     tol, d = tolerances(lam.dtype), problem.operator.shape[1]
     is_column = jnp.arange(len(positions), dtype=jnp.int32) < d
     size = jnp.maximum(largest(frozen.values[:d]), jnp.minimum(problem.floors.bound, 1))
-    reach = tol.violation * lam + (0 if problem.dual_moves else tol.slack * size)
+    rounding = tol.slack * size
 
     if (own := of_values(problem, frozen.values, basis)) is not None:
         size = jnp.minimum(size, own)
 
-    def is_negligible(values: Array) -> Array:
-        return is_column & (jnp.abs(values) <= 2 * tol.slack * size)
+    def is_negligible(values: Array, ties: int = 2) -> Array:
+        return is_column & (jnp.abs(values) <= ties * tol.slack * size)
 
     # A side that stands still is left out, so that it is not computed for this alone.
     zeros = jnp.zeros_like(frozen.values)
@@ -74,16 +75,28 @@ def rounded_onto_segment(
         frozen.duals if problem.dual_moves else zeros,
     )
     slack = margins(problem, positions, lam, moving, still).slack
-    vanishes = jnp.stack([is_negligible(moving.values) & is_negligible(end) for end in slack])
+    vanishes, may_vanish = (
+        jnp.stack([is_negligible(moving.values, ties) & is_negligible(end, ties) for end in slack])
+        for ties in (2, STEEP_TIES)
+    )
 
     def correction() -> Point:
         rates = basis.rates(problem, positions)
         rate = margins(problem, positions, lam, moving, rates).rate
-        shift = _closing_shift(slack.ravel(), rate.ravel(), vanishes.ravel(), reach)
+        reach = tol.violation * lam
+        if not problem.dual_moves:
+            # Near λ = 0 a rounding of x is many of λ. But a tiny coefficient may be a dear one.
+            prices = finite(problem.costs.base[2, :d])
+            cost, speed = (dot(prices, jnp.abs(x.values[:d])) for x in (moving, rates))
+            reach += jnp.fmin(rounding, tol.violation * cost / speed)
+        # A coefficient that moves fast can be more than a tie within the error of its knot.
+        is_within_error = jnp.abs(slack) <= reach * jnp.abs(rate)
+        closes = vanishes | may_vanish & is_within_error
+        shift = _closing_shift(slack.ravel(), rate.ravel(), closes.ravel(), reach)
         return Point(shift * rates.values, shift * rates.duals)
 
     # The rates cost as much as the point, and only a read at a knot needs them.
-    at_knot = any_lane(jnp.any((slack < 0) | vanishes & (slack != 0)))
+    at_knot = any_lane(jnp.any((slack < 0) | may_vanish & (slack != 0)))
     values, duals = map(jnp.add, point, jax.lax.cond(at_knot, correction, lambda: still))
     negligible = jnp.where(is_negligible(values), values, 0)
     return Point(values - jax.lax.stop_gradient(negligible), duals)

@@ -9,6 +9,7 @@ from ..._xla.arrays import Flag, Scalar, largest
 from ..._xla.kernels import reduced
 from ..pivot.dictionary import Pair
 from ..problem.basis import EMPTY, Basis, Point
+from ..problem.bulk import HEAVY
 from ..problem.costs import Flags, Problem
 from ..problem.operators import Vector
 from ..problem.sizes import TermSizes, norm
@@ -18,7 +19,7 @@ from ..tolerances import tolerances
 # an objective that starts from zero could never be accurate relative to itself.
 BOUND_SHARE = 0.05
 MAX_BOUND_ERROR = 2e-4  # the largest error, as a share of the narrowest constraint's width
-UNRESOLVED = 4  # a box narrower than so many feasibility tolerances is lost in rounding
+UNRESOLVED = 4  # a box or a slack that is narrower than so many of its errors is lost in them
 RESOLUTION = 10  # a dual only steers the objective, so it may be this much less accurate
 TOP = 2**-10  # a scaled λ that is still near the first knot, which is about 1
 
@@ -37,10 +38,8 @@ class Magnitude(NamedTuple):
         cls, problem: Problem, is_basic: Flags, values: Vector, own: TermSizes | None
     ) -> Self:
         d = problem.operator.shape[1]
-        x, (offset,) = (
-            norm(values[:d]),
-            reduced([jnp.where(is_basic[d:], 0, abs(problem.operator.offset))]),
-        )
+        x = norm(values[:d])
+        (offset,) = reduced([jnp.where(is_basic[d:], 0, abs(problem.operator.offset))])
         return cls(x, jnp.maximum(x + offset, problem.floors.primal), own)
 
     @classmethod
@@ -100,6 +99,11 @@ def is_optimal(
         primal_error, dual_error, is_violated, solved, objective = reduced(maxima, [terms])
         is_feasible = is_violated == 0
     primal_bound = primal_error + tol.eps * primal.common * solved
+    if problem.bulk is not None and primal.own is not None:
+        # A coefficient that is zero only within its error may take a heavy row anywhere.
+        is_adrift = primal.own > HEAVY * jnp.maximum(primal.common, problem.bulk.primal)
+        is_adrift &= is_basic & ~is_column & (jnp.minimum(*slack) < tol.eps * primal.own)
+        primal_bound += tol.eps * largest(jnp.where(is_adrift, primal.own, 0))
     dual_bound = dual_error + tol.eps * dual.norm * solved
     price = dual.common if problem.dual_moves else dual.norm  # a loss charges for any error at all
     hidden = _hidden_price(problem, basis, is_basic, slack, relaxation * tol.slack * primal.sizes)
@@ -117,7 +121,7 @@ def is_optimal(
         # The huge entries alone decide the first segment, while λ is still of their size.
         is_at_top = (lam > TOP) & (jnp.sum(basis.columns != EMPTY) <= 1)
         is_accurate &= is_at_top | ~problem.floors.has_lost_digits
-    elif not problem.primal_moves:
+    if not problem.is_general:
         is_accurate &= _are_duals_resolved(
             problem, is_basic, point.duals, slack, errors.duals, dual
         )
@@ -169,5 +173,7 @@ def _are_duals_resolved(
     tol, d = tolerances(slack.dtype), problem.operator.shape[1]
     ordinary = jnp.maximum(norm((duals * bulk.units * bulk.shares)[d:]), bulk.dual) / bulk.units
     room = jnp.maximum(slack[0] + slack[1], ordinary)
-    doubt = jnp.maximum(errors, tol.eps * dual.sizes - jnp.maximum(jnp.minimum(*slack), 0))
+    # The errors of many equal codes add up, so a slack of a few roundings may be none.
+    rounding, least = tol.eps * dual.sizes, jnp.maximum(jnp.minimum(*slack), 0)
+    doubt = jnp.maximum(errors, jnp.minimum(UNRESOLVED * rounding - least, rounding))
     return ~jnp.any(~is_basic & (doubt > RESOLUTION * tol.objective * room))

@@ -12,6 +12,7 @@ from ..tolerances import tolerances
 from .check import MAX_BOUND_ERROR
 
 FULL_TABLEAU_MARGIN = 256  # its directions are not refined, so it takes larger entries for zeros
+BLURRED_SHARE = 1 / 16
 
 
 def ended(
@@ -32,7 +33,7 @@ def _may_hide_a_blocker(problem: Problem) -> Flag:
         return problem.floors.has_lost_digits
     tol = tolerances(problem.bulk.units.dtype)
     zero = tol.pivot * (FULL_TABLEAU_MARGIN if problem.is_general else 1)
-    return jnp.max(problem.bulk.units) * zero > 1
+    return jnp.maximum(jnp.max(problem.bulk.units), problem.floors.contrast) * zero > 1
 
 
 def _completed_within_rounding(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
@@ -72,7 +73,12 @@ def _unless_nearly_singular(problem: Problem, cursor: Cursor, basis: Basis) -> C
 
 
 def _above_uncertain_knot(problem: Problem, cursor: Cursor) -> Cursor:
-    """If a path gives up at its first knot, zero is optimal only above the error in that knot."""
-    is_unsure = (cursor.status == Status.PRECISION_LIMIT.value) & (cursor.onset < 0)
-    error = jnp.where(is_unsure, MAX_BOUND_ERROR * problem.floors.primal, 0)
-    return cursor._replace(lam=cursor.lam + error)
+    """A path that gives up at a knot is optimal only above its error. The first has the most."""
+    tol = tolerances(cursor.lam.dtype)
+    # So far down, the rounding of the data can move a knot by a visible share of its own size.
+    margin = jnp.minimum(BLURRED_SHARE * cursor.lam, (cursor.knot - cursor.lam) / 2)
+    margin = jnp.where(cursor.lam < tol.least_knot, margin, 0)
+    rounding = jnp.maximum(2 * tol.eps * cursor.lam, margin)
+    error = jnp.where(cursor.onset < 0, MAX_BOUND_ERROR * problem.floors.primal, rounding)
+    is_unsure = cursor.status == Status.PRECISION_LIMIT.value
+    return cursor._replace(lam=cursor.lam + jnp.where(is_unsure, error, 0))

@@ -189,11 +189,9 @@ def pivoted(problem: Problem, schedule: str, current: Round, until: Index | None
 
 def reviewed(problem: Problem, goal: Goal, slots: int, current: Round) -> State:
     """Why the pivots have stopped, and whether that ends the run."""
-    (tableau, _, record), checkpoint, backoff = (
-        current.dictionary,
-        current.checkpoint,
-        current.backoff,
-    )
+    (tableau, _, record) = current.dictionary
+    checkpoint = current.checkpoint
+    backoff = current.backoff
     cursor, before = record.cursor, checkpoint.with_status(current.first_status)
     tol = _tolerances(problem, slots)
     reason = jnp.where(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..._xla.arrays import Flag, Scalar, dot, finite, largest
+from ..._xla.arrays import Flag, Scalar, dot, largest
 from ..pivot.dictionary import Pair, Side
 from ..pivot.record import Cursor
 from ..pivot.tableaux import Full, Reduced, Scaling, Scalings, Tableau
@@ -121,7 +121,8 @@ def rebuild(
 def _gain_on_zero(problem: Problem, lam: Scalar, duals: Vector) -> Scalar:
     """The objective less that of x = 0. A huge target adds nothing while its row keeps its side."""
     target, (_, below, above) = problem.operator.offset, problem.costs.at(lam)
-    at_zero = finite(jnp.where(target > 0, below[-len(target) :], above[-len(target) :]))
+    at_zero = jnp.where(target > 0, below[-len(target) :], above[-len(target) :])
+    at_zero = jnp.where(jnp.abs(at_zero) * tolerances(lam.dtype).eps < 1, at_zero, 0)  # not a wall
     return dot(at_zero - duals[-len(target) :], target)
 
 

@@ -64,4 +64,6 @@ def _reflected(problem: Problem, top: Scalar) -> tuple[Problem, Scalar]:
 @Program
 def _inverted(problem: Problem, lam: Scalar) -> tuple[Problem, Scalar]:
     """The problem at λ/μ, times μ. It is affine in μ, and μ = 0 is an infinite λ."""
-    return problem.replace(costs=problem.costs.towards_infinity(lam, lam)), jnp.zeros_like(lam)
+    floors = problem.floors._replace(objective=lam * problem.floors.objective)
+    costs = problem.costs.towards_infinity(lam, lam)
+    return problem.replace(costs=costs, floors=floors), jnp.zeros_like(lam)

@@ -29,17 +29,17 @@ class Kinks(Search):
     penalty_rows: int = 0  # the last rows, which are those of a penalty matrix D
     has_free_part: bool = False  # whether some direction of θ is not penalised
     has_signs: bool = False
+    has_walls: bool = False  # rows with an infinite slope, on whose wrong side θ = 0 may be
     is_warm: bool = False  # if so, the first basis is instead the optimum of a similar problem
 
     def __call__(self, task: Task) -> Start:
         """Long steps may meet a larger or a worse basis than a path does. The host can try both."""
         is_concrete = not is_traced(task.problem, task.first)
         # A trace compiles an engine for its search anyway.
-        takes_long_steps = (
-            task.is_long or self.is_warm or (task.top is not None and not is_concrete)
-        )
+        is_long = task.is_long or (task.top is not None and not is_concrete)
+        takes_long_steps = self.takes_long_steps(is_long)
         start = self.found(task, takes_long_steps)
-        if is_traced(start) or self.is_warm or not takes_long_steps:
+        if is_traced(start) or self.takes_long_steps(False) or not takes_long_steps:
             return start
         status, bulk = start.cursor.status, task.problem.bulk
         # Heavy rows that float32 cannot resolve would also end a path, and only much later.
@@ -47,8 +47,12 @@ class Kinks(Search):
         has_failed = status == Status.MAX_NONZEROS or (is_dead_end(status) and not is_hopeless)
         return self.found(task, False) if has_failed else start
 
+    def takes_long_steps(self, is_long: bool) -> bool:
+        """Only they can start from a basis that is not optimal anywhere."""
+        return is_long or self.is_warm or self.has_walls
+
     def prepare(self, problem: Problem, is_long: bool) -> Iterable[Problem]:
-        if not (is_long or self.is_warm):
+        if not self.takes_long_steps(is_long):
             return [problem]
         return optimum.prepare(problem, self._opening(problem, is_long))
 
@@ -71,16 +75,17 @@ class Kinks(Search):
 
     def _top(self, task: Task, lambda_min: Scalar, takes_long_steps: bool) -> Cursor:
         """A basis that is optimal over all that is not penalised, for all λ above its own."""
-        if not (self.penalty_rows or self.has_free_part):
+        if not (self.penalty_rows or self.has_free_part or self.has_walls):
             return task.first
         xp = numpy_for(task.problem, task.first, task.live, lambda_min)
         large = xp.sum(task.live).astype(lambda_min.dtype)  # Dθ is likely to be nearly zero there
-        if not self.penalty_rows:
+        if not (self.penalty_rows or self.has_walls):
             return self._freed(task, task.first, large * np.inf, takes_long_steps)
         # Rows of D that depend on others are basic, so their slopes cannot be infinite. Nor can a
-        # sign be held against an infinite slope. Then the rest of the way up is a path of its own.
+        # sign or a wall be held against one. Then the rest of the way up is a path of its own.
         crash = self._crash(task, takes_long_steps)
-        is_direct = xp.all(crash.positions[-self.penalty_rows :] == 0) & (not self.has_signs)
+        is_direct = xp.all(crash.positions[-self.penalty_rows :] == 0)
+        is_direct &= not (self.has_signs or self.has_walls)
         lam = xp.where(is_direct, large * np.inf, large)
         cursor = self._freed(task, crash, lam, takes_long_steps)
         below = cursor.with_status(xp.where(is_direct, Status.COMPLETE.value, cursor.status))

@@ -3,9 +3,13 @@
 Tied data would stall the steps, so the target is first perturbed. Duals do not depend on it, and
 so that optimum is the true one, unless it has put a row on the wrong side of its kink. A second
 run, on the true target, checks that and mends it.
+
+A wall, which is an infinite slope, gets one that is so steep that nothing else counts while it is
+crossed. So the steps first reach a feasible point, and if they end beyond a wall there is none.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +19,10 @@ from ..._xla.arrays import Index, Scalar, finite
 from ..._xla.host import fetched, numpy_for, while_loop
 from ..pivot.long_step import lots
 from ..pivot.record import Cursor
-from ..problem.costs import Costs, Problem
+from ..problem.costs import Costs, Positions, Problem
 from ..problem.operators import Vector
 from ..problem.scaling import typical
-from ..status import is_dead_end
+from ..status import Status, is_dead_end
 from ..tolerances import tolerances
 from . import proposal
 from .homotopy import restarted
@@ -33,7 +37,7 @@ def optimum(task: Task, cursor: Cursor, lam: Scalar, opening: Opening) -> Cursor
 
     λ may be infinite if no basic row has a slope that moves with it.
     """
-    problem, (costs, perturbed) = task.problem, _held_at(task.problem, lam)
+    problem, (costs, gentle, perturbed, walled) = task.problem, _held_at(task.problem, lam)
     fixed, xp = problem.replace(is_fixed=True, costs=costs), numpy_for(problem, cursor, lam)
     zero, positions, seems_optimal = xp.zeros((), cursor.lam.dtype), cursor.positions, np.False_
 
@@ -41,16 +45,23 @@ def optimum(task: Task, cursor: Cursor, lam: Scalar, opening: Opening) -> Cursor
         return fixed.replace(operator=fixed.operator.replace(offset=target))
 
     if opening != Opening.GIVEN:
-        positions, seems_optimal = proposal.proposed(task, with_target(perturbed), cursor, opening)  # type: ignore[assignment]
-    is_proposed = xp.any(positions != cursor.positions)
+        smooth = with_target(perturbed).replace(costs=gentle)
+        positions, seems_optimal = proposal.proposed(task, smooth, cursor, opening)  # type: ignore[assignment]
+    is_proposed, walled = xp.any(positions != cursor.positions), fetched(walled)
 
     def run(state: tuple[Cursor, Index]) -> tuple[Cursor, Index]:
         last, stage = state
         start = xp.where(stage == PERTURBED_AGAIN, cursor.positions, last.positions)
         is_true = (stage == TRUE) | (stage == TRUE_AGAIN)
         target = xp.where(is_true, *fetched((problem.operator.offset, perturbed)))
-        start = Cursor.begin(start, cursor.status, zero.dtype, zero)
-        reached = task.follow(with_target(target), start, zero)
+        # The first rebuild puts back beyond its wall only what really is there.
+        start = xp.where(start * walled > 0, -start, start)
+        reached = task.follow(
+            with_target(target), Cursor.begin(start, cursor.status, zero.dtype, zero), zero
+        )
+        is_beyond = xp.any(reached.positions * walled > 0)
+        is_beyond &= reached.status == Status.COMPLETE.value
+        reached = reached.with_status(xp.where(is_beyond, Status.INFEASIBLE.value, reached.status))
         is_done = (stage == TRUE) & ~(is_proposed & is_dead_end(reached.status))
         return reached, xp.where(is_done, DONE, stage + 1).astype("int32")
 
@@ -68,15 +79,35 @@ def prepare(problem: Problem, opening: Opening) -> Iterator[Problem]:
         proposal.prepare(fixed, opening)
 
 
+class _Held(NamedTuple):
+    costs: Costs
+    gentle: Costs  # with walls that are no steeper than a smoothed fit can bear
+    perturbed: Vector  # the target, with every wall moved outwards
+    walled: Positions  # the side of each variable that is beyond a wall, or 0
+
+
 @Program
-def _held_at(problem: Problem, lam: Scalar) -> tuple[Costs, Vector]:
-    """The costs at λ, and the perturbed target."""
+def _held_at(problem: Problem, lam: Scalar) -> _Held:
+    """The problem at λ, with finite slopes for its columns and its walls."""
     costs, (m, d), target = problem.costs, problem.operator.shape, problem.operator.offset
-    table = costs.base + jnp.where(costs.rate == 0, 0, lam * costs.rate)
-    # No column's dual can reach this slope, so it serves for an infinite one and makes x feasible.
-    steep = 1 + 2 * jnp.sum(jnp.max(finite(jnp.abs(table[:, d:])), axis=0))
-    columns = jnp.where(jnp.isinf(table[:, :d]), jnp.sign(table[:, :d]) * steep, table[:, :d])
-    table = jnp.concatenate([columns, table[:, d:]], axis=1)
-    size = tolerances(target.dtype).perturbation * typical(target)
-    perturbed = target + size * (2 * lots(m, target.dtype) - 1)
-    return Costs(costs.is_box, table, jnp.zeros_like(table)), perturbed
+    table, tol = costs.base + jnp.where(costs.rate == 0, 0, lam * costs.rate), tolerances(lam.dtype)
+    is_column = jnp.arange(d + m, dtype=jnp.int32) < d
+    is_wall = jnp.isinf(costs.base) & ~costs.is_box[None, :]
+    walled = is_wall[2].astype(jnp.int8) - is_wall[1].astype(jnp.int8)
+    has_walls = jnp.any(walled[d:] != 0)
+    # Without walls among the rows, no column's dual can reach this slope.
+    sizes = jnp.maximum(*finite(jnp.abs(table[1:])))
+    steep = 1 + 2 * jnp.sum(jnp.where(is_column & ~has_walls, 0, sizes))
+
+    def with_slope(slope: Scalar) -> Costs:
+        is_replaced = is_wall | jnp.isinf(table) & is_column[None, :]
+        slopes = jnp.where(is_replaced, jnp.sign(table) * slope, table)
+        return Costs(costs.is_box, slopes, jnp.zeros_like(table))
+
+    draws = lots(m, target.dtype)
+    outwards = walled[d:].astype(lam.dtype)
+    moves = jnp.where(outwards == 0, 2 * draws - 1, outwards * (1 + draws) / 2)
+    perturbed = target + tol.perturbation * typical(target) * moves
+    steepest = jnp.where(has_walls, steep / tol.eps, steep)
+    walled = jnp.where(has_walls, walled, 0)
+    return _Held(with_slope(steepest), with_slope(steep), perturbed, walled)

@@ -16,7 +16,7 @@ import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
-from ..._programs import Program, hot
+from ..._programs import Program, cold
 from ..._xla.arrays import Flag, Index, Scalar, dot, select
 from ..._xla.host import fetched, int32, is_traced, while_loop
 from ..._xla.lanes import any_lane, with_lapack
@@ -33,20 +33,20 @@ from ..tolerances import tolerances
 from .smoothing import MAX_STEPS, Losses, PerVariable, Smoothed
 from .task import Opening, Task
 
-MAX_ROUNDS, GRADIENT_STEPS, MAX_HALVINGS = 16, 4, 40
+MAX_GUESSES, GRADIENT_STEPS, MAX_HALVINGS = 16, 4, 40
 BANDWIDTH = 1 / 16  # a sample's fit stops once μ has fallen so far, and shows the curvature there
 FARTHEST = 2  # the near rows need never move further than ordinary targets are large
 WORK_PER_CALL = 2 * 10**10  # multiplications in matrix products: about a second on two cores
 
 
-class Round(NamedTuple):
-    """One smoothed fit, on the rows with the least `keys` or on all of them."""
+class Guess(NamedTuple):
+    """A smoothed fit under way, on the rows with the least `keys` or on all of them."""
 
-    x: Vector  # the best fit of the rounds before
+    x: Vector  # the best fit of the guesses before
     keys: Float[Array, " rows"] | None
     reaches: Float[Array, " rows"] | None  # roughly how far each row moves with the fit
     smoothed: Smoothed
-    number: Index  # round 0 may be on a sample
+    number: Index  # guess 0 may be on a sample
     goes_on: Flag
     is_exact: Flag  # whether x seems to be optimal
     is_lost: Flag  # whether the near rows have failed to find the way
@@ -60,17 +60,17 @@ def proposed(
     It is the cursor's own if smoothing would not pay.
     """
     count, samples = _plan(problem, opening)
-    first = functools.partial(_first_round, problem, cursor.positions, cursor.status)
-    last = _last_round(task, problem, first(count=count, samples=samples), count, samples)
+    first = functools.partial(_first_guess, problem, cursor.positions, cursor.status)
+    last = _last_guess(task, problem, first(count=count, samples=samples), count, samples)
     if not is_traced(last) and last.is_lost:  # a trace would have to compile this for every call
         count, again = None, first(count=None, samples=False)._replace(x=last.x)
-        last = _last_round(task, problem, again, None, False)
+        last = _last_guess(task, problem, again, None, False)
     return fetched(_basis_at(problem, cursor.positions, last, task.max_active, count=count))
 
 
-def _last_round(
-    task: Task, problem: Problem, first: Round, count: int | None, samples: bool
-) -> Round:
+def _last_guess(
+    task: Task, problem: Problem, first: Guess, count: int | None, samples: bool
+) -> Guess:
     m, d = problem.operator.shape
     work = (count or m) * d**2 + d**3
     steps = int32(MAX_STEPS if is_traced(problem, first) else max(WORK_PER_CALL // work, 1))
@@ -86,21 +86,21 @@ def prepare(problem: Problem, opening: Opening) -> None:
     """Start compiling, from shapes alone."""
     positions, zero = np.zeros(sum(problem.operator.shape), np.int8), int32(0)
     count, samples = _plan(problem, opening)
-    first = _first_round.shapes(problem, positions, zero, count=count, samples=samples)
+    first = _first_guess.shapes(problem, positions, zero, count=count, samples=samples)
     _advanced.prepare(problem, first, zero, count=count, samples=samples)
     _basis_at.prepare(problem, positions, first, zero, count=count)
 
 
 def _plan(problem: Problem, opening: Opening) -> tuple[int | None, bool]:
-    """The rows of each round, and whether the first takes a sample."""
+    """The rows of each guess, and whether the first takes a sample."""
     count = routes.near_rows(*problem.operator.shape)
     return count, count is not None and opening == Opening.SMOOTHED
 
 
 @Program
-def _first_round(
+def _first_guess(
     problem: Problem, positions: Positions, status: Index, *, count: int | None, samples: bool
-) -> Round:
+) -> Guess:
     whole, (m, d) = _losses(problem), problem.operator.shape
     x, keys, reaches = jnp.zeros(d, whole.target.dtype), None, None
     if count is not None:
@@ -118,15 +118,15 @@ def _first_round(
         goes_on &= _likely_active(whole) >= least
     ones, zero = jnp.ones(d + (count or m), x.dtype), jnp.int32(0)
     blank = Smoothed(x, ones, ones, ones, ones, ones[0], zero, zero)
-    return Round(x, keys, reaches, blank, zero, goes_on, *jnp.zeros(2, bool))
+    return Guess(x, keys, reaches, blank, zero, goes_on, *jnp.zeros(2, bool))
 
 
 @Program
-@hot
+@cold
 def _advanced(
-    problem: Problem, now: Round, steps: Index, *, count: int | None, samples: bool
-) -> Round:
-    """The round after so many more Newton steps, or the next round if they end it."""
+    problem: Problem, now: Guess, steps: Index, *, count: int | None, samples: bool
+) -> Guess:
+    """The guess after so many more Newton steps, or the next guess if they end it."""
     whole, d = _losses(problem), len(now.x)
     part, values, is_sample = whole, whole.values(now.x), (now.number == 0) & samples
     if count is not None:
@@ -166,8 +166,8 @@ def _advanced(
             lambda: select(is_sample, _improved(whole, part, smoothed, x, values), (x, values)),
             lambda: (x, values),
         )
-    goes_on = ~is_done & (now.number < MAX_ROUNDS) & ((step > 0) | is_sample)
-    after = Round(
+    goes_on = ~is_done & (now.number < MAX_GUESSES) & ((step > 0) | is_sample)
+    after = Guess(
         x,
         _distances(whole, values, now.reaches),  # type: ignore[arg-type]
         now.reaches,
@@ -211,8 +211,9 @@ def _improved(
 
 
 @Program
+@cold
 def _basis_at(
-    problem: Problem, given: Positions, last: Round, max_active: Index, *, count: int | None
+    problem: Problem, given: Positions, last: Guess, max_active: Index, *, count: int | None
 ) -> tuple[Positions, Flag]:
     """Elimination with partial pivoting finds d independent variables, the nearest first."""
     whole, (m, d), tol = _losses(problem), problem.operator.shape, tolerances(last.x.dtype)
@@ -266,7 +267,7 @@ def _least(keys: Vector | None, count: int) -> Indices:
 
 
 def _on_rows(
-    whole: Losses, now: Round, rows: Indices, values: PerVariable, is_sample: Flag
+    whole: Losses, now: Guess, rows: Indices, values: PerVariable, is_sample: Flag
 ) -> Losses:
     """A sample stands for all the rows. Otherwise the loss of the others is taken as linear."""
     assert now.keys is not None and now.reaches is not None

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from ...._xla.arrays import Scalar
 from ...._xla.compensated import Split, split_sum
 from ...._xla.struct import Struct
-from .terms import At, Correction, Images, Indices, Term, Vector, Vectors, joined, taken
+from .terms import At, Correction, Images, Indices, Term, Vector, Vectors, plain, taken
 
 
 class Operator(Struct):
@@ -47,12 +47,12 @@ class Operator(Struct):
         """Entries of the data whose product, before it is rounded, is M[rows, columns]."""
         return [self.block(rows, columns)]
 
-    def split_times(self, *terms: Term, at: Indices) -> Split:
-        indices, weights = joined(terms)
+    def split_times(self, term: Term, at: Indices) -> Split:
+        indices, weights = plain(term[0]), term[1]
         return split_sum(weights, *(factor.T for factor in self.factors(at, indices)))
 
-    def split_transposed_times(self, *terms: Term, at: Indices) -> Split:
-        indices, weights = joined(terms)
+    def split_transposed_times(self, term: Term, at: Indices) -> Split:
+        indices, weights = plain(term[0]), term[1]
         return split_sum(weights, *self.factors(indices, at))
 
     def data_by_slot(self) -> Float[Array, "rows size"] | None:

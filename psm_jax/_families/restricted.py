@@ -1,0 +1,128 @@
+"""Linear restrictions lower ≤ Aθ ≤ upper on the coefficients of a loss.
+
+Each side of each is a row whose cost is a kink, with no slope on one side and an infinite one on
+the other. A sign is the same thing, at the coefficient's own kink.
+"""
+
+from dataclasses import field
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .. import _inputs
+from .._inputs import Data
+from .._limits import INFINITE
+from .._xla.arrays import Flag
+from .linear import LinearModel
+from .statistical import Scale
+
+Matrix = Float[np.ndarray, "rows columns"]
+Vector = Float[np.ndarray, " size"]
+
+
+class Walls(NamedTuple):
+    """A row for each lower limit, and then one for each upper limit. An absent one is free."""
+
+    matrix: Float[Array, "walls d"]
+    limits: Float[Array, " walls"]
+    below: Float[Array, " walls"]
+    above: Float[Array, " walls"]
+    valid: Flag
+
+
+class Restricted(LinearModel):
+    constraint_matrix: Float[Array, "c d"] | None = field(default=None, kw_only=True)
+    constraint_lower: Float[Array, " c"] | None = field(default=None, kw_only=True)
+    constraint_upper: Float[Array, " c"] | None = field(default=None, kw_only=True)
+
+    @classmethod
+    def checked(
+        cls, X: Data, y: Data, *, constraints: Data = None, bounds: Data = None, **keywords: Data
+    ) -> Self:
+        model = super().checked(X, y, **keywords)
+        d, given = model.sizes["d"], model.positive
+        rows, signs = _inputs.restrictions(constraints, bounds, d, model.feature_names)
+        if signs is not None and signs.any():
+            model = model.replace(positive=signs if given is None else given | signs)
+        if rows is None:
+            return model
+        A, lower, upper = rows
+        return model.replace(constraint_matrix=A, constraint_lower=lower, constraint_upper=upper)
+
+    @property
+    def is_restricted(self) -> bool:
+        return self.constraint_matrix is not None
+
+    @property
+    def penalty_vanishes(self) -> bool:
+        return super().penalty_vanishes and not self.is_restricted
+
+    def walls(self) -> Walls:
+        A, lower, upper = self.constraint_matrix, self.constraint_lower, self.constraint_upper
+        assert A is not None and lower is not None and upper is not None
+        has_lower, has_upper, zeros = lower > -INFINITE, upper < INFINITE, jnp.zeros_like(lower)
+        is_set = jnp.concatenate([has_lower, has_upper])
+        return Walls(
+            jnp.where(is_set[:, None], jnp.concatenate([A, A]), 0),
+            jnp.where(is_set, jnp.concatenate([lower, upper]), 0),
+            jnp.concatenate([jnp.where(has_lower, -jnp.inf, zeros), zeros]),
+            jnp.concatenate([zeros, jnp.where(has_upper, jnp.inf, zeros)]),
+            _inputs.all_finite(A) & jnp.all((lower < jnp.inf) & (upper > -jnp.inf)),
+        )
+
+    def advice_if_infeasible(self) -> str:
+        return "The constraints, bounds and signs contradict one another: no θ meets them all."
+
+    def scaled(self, scale: Scale) -> Self:
+        model, A = super().scaled(scale), self.constraint_matrix
+        return model if A is None else model.replace(constraint_matrix=A / scale[..., None, :])
+
+    def inequalities(self) -> tuple[Matrix, Vector]:
+        """On the host, G and h such that the restrictions are Gθ ≥ h."""
+        if not self.is_restricted:
+            return np.zeros((0, self.sizes["d"])), np.zeros(0)
+        parts = self.constraint_matrix, self.constraint_lower, self.constraint_upper
+        A, lower, upper = (np.asarray(part, float) for part in parts)
+        G, h = np.vstack([A, -A]), np.append(lower, -upper)
+        return G[h > -INFINITE], h[h > -INFINITE]
+
+
+def is_tight(G: Matrix, h: Vector, x: Vector) -> Bool[np.ndarray, " rows"]:
+    rounding = np.finfo(x.dtype).eps ** 0.6 * (np.abs(G) @ np.abs(x) + np.abs(h))
+    return np.abs(G @ x - h) <= rounding
+
+
+def least_squares_within(X: Matrix, y: Vector, G: Matrix, h: Vector, x: Vector) -> Vector:
+    """The least ‖Xx - y‖ subject to Gx ≥ h, by an active set, from an x that meets them."""
+    from scipy.linalg import null_space  # they are slow to import
+    from scipy.optimize import nnls
+
+    norms = np.linalg.norm(G, axis=1)
+    G, h, tiny = G[norms > 0] / norms[norms > 0, None], h[norms > 0] / norms[norms > 0], 1e-10
+    is_held = is_tight(G, h, x) | (G @ x < h)
+
+    def moved(step: Vector) -> Bool[np.ndarray, " rows"]:
+        """Take as much of the step as is allowed. The result has the rows that stop it."""
+        nonlocal x
+        speeds = np.where(is_held, 0, -G @ step)
+        closes = speeds > tiny * np.linalg.norm(step)
+        lengths = np.where(closes, np.maximum(G @ x - h, 0) / np.where(closes, speeds, 1), np.inf)
+        x = x + step * (length := lengths.min(initial=1))
+        return lengths <= length
+
+    for _ in range(20 * (len(h) + len(x) + 1)):
+        face = null_space(G[is_held]) if is_held.any() else np.eye(len(x))
+        if (blocking := moved(face @ np.linalg.lstsq(X @ face, y - X @ x)[0])).any():
+            is_held |= blocking
+            continue
+        gradient, held = X.T @ (X @ x - y), np.flatnonzero(is_held)
+        multipliers = nnls(G[held].T, gradient)[0] if len(held) else np.zeros(0)
+        descent = multipliers @ G[held] - gradient
+        if np.linalg.norm(descent) <= tiny * (np.linalg.norm(y) + np.linalg.norm(x)):
+            return x
+        # The steepest descent that the held rows allow leaves some of them.
+        is_held[held] = G[held] @ descent <= tiny * np.linalg.norm(descent)
+        is_held |= moved(descent * (descent @ descent) / np.sum((X @ descent) ** 2))
+    raise ValueError("The refit under these constraints was lost to rounding error.")

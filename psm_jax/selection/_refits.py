@@ -1,0 +1,114 @@
+"""Least squares on each support along a path, to find the one that explains the data best."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._families.linear import LeastSquares
+from .._families.statistical import complexity
+from .._xla.host import fetched, matmul, numpy_for
+from .._xla.lanes import with_lapack
+from ._fits import is_scored_on_device, measured, on_host
+
+ENTRIES = 2**22  # of the blocks that one lane factors at once
+# Normal equations lose digits to a column, or a y, of which the others leave less than this share.
+LEAST_PIVOT = 1e-4
+
+Supports = Bool[Array, "*batch count d"] | Bool[np.ndarray, "*batch count d"]
+
+
+class Refits(NamedTuple):
+    """NaN for a support that was not refitted."""
+
+    misfits: Float[np.ndarray, "*batch count"]  # no less than the rounding error of y's own
+    nonzeros: Float[np.ndarray, "*batch count"]
+
+    @classmethod
+    def of(
+        cls, models: LeastSquares, supports: Supports, is_wanted: Bool[np.ndarray, "*batch count"]
+    ) -> "Refits":
+        """Those that are the same as the one before are left out."""
+        is_wanted, sizes = is_wanted.copy(), np.where(is_wanted, fetched(supports.sum(axis=-1)), 0)
+        is_new = fetched((supports[..., 1:, :] != supports[..., :-1, :]).any(axis=-1))
+        is_wanted[..., 1:] &= is_new | ~is_wanted[..., :-1]
+        misfits = np.full(sizes.shape, np.nan)
+        count = ENTRIES // (sizes.max(initial=0) + 1) ** 2 + 1
+        for first in range(0, sizes.shape[-1], count) if models.positive is None else ():
+            some, bounds = np.s_[..., first : first + count], {}
+            part = supports[*some, :]
+            if is_scored_on_device(models):  # a few shapes serve all chunks
+                most = sizes[some].max(), fetched(part.any(axis=-2).sum(axis=-1)).max()
+                size, union = (min(2 ** int(n).bit_length(), part.shape[-1]) for n in most)
+                bounds = {"entries": size**2, "size": size, "union": union}
+            (misfits[some],) = measured(_by_cholesky, 1, models, is_wanted[some], part, **bounds)
+        result = cls(misfits, np.where(is_wanted, sizes, np.nan))
+        result._mend(models, supports, is_wanted & np.isnan(misfits))
+        return result
+
+    def _mend(self, models: LeastSquares, supports: Supports, is_left: np.ndarray) -> None:
+        """What the normal equations cannot do is done one by one."""
+        for lane in map(tuple, np.argwhere(is_left.any(axis=-1))):
+            model = on_host(models, lane)
+            assert isinstance(model, LeastSquares)
+            if not all(np.isfinite(array).all() for array in model.arrays().values()):
+                continue
+            floor = model.least_misfit()
+            for place in np.flatnonzero(is_left[lane]):
+                fit = model.least_squares(np.asarray(supports)[lane][place])
+                self.misfits[lane][place] = max(model.misfit(fit), floor)
+                self.nonzeros[lane][place] = np.count_nonzero(fit.coef)
+
+    def best(self, n: float, d: int) -> int:
+        """The place of one lane's least n log RSS + k log n + 2 log C(d, k)."""
+        places = np.flatnonzero(~np.isnan(self.misfits)).tolist()
+
+        def criterion(place: int) -> float:
+            return n * math.log(self.misfits[place]) + complexity(self.nonzeros[place], n, d, 1)
+
+        return min(places, key=criterion)
+
+
+def _by_cholesky(
+    model: LeastSquares,
+    supports: Bool[Array, "fits d"],
+    size: int | None = None,
+    union: int | None = None,
+) -> tuple[Float[Array, " fits"]]:
+    """The RSS is the last pivot of the Gram matrix of a support and y. It is NaN if in doubt.
+
+    No support has more than `size` columns, and no more than `union` are in any of them.
+    """
+    xp, (weights,), is_used = numpy_for(model, supports), model.row_weights(), supports.any(axis=0)
+    size = int(supports.sum(axis=1).max()) if size is None else size
+    columns = xp.argsort(~is_used, stable=True)[: int(is_used.sum()) if union is None else union]
+    table = xp.concatenate([model.X[:, columns], model.y[:, None]], axis=1)
+    if model.fit_intercept:
+        table -= table[xp.argmax(weights)][None, :]
+        table -= matmul(weights, table)[None, :] / weights.sum()
+    table *= xp.sqrt(weights)[:, None]
+    gram = matmul(table.T, table)
+    norms = xp.sqrt(xp.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    # A support that has fewer columns is filled up with those of an identity.
+    spare = len(gram) + xp.arange(size)
+    gram = xp.pad(gram / xp.outer(norms, norms), (0, size))
+    gram += xp.diag(1.0 * (xp.arange(len(gram)) >= len(norms)))
+    chosen = xp.argsort(~supports[:, columns], axis=1, stable=True)[:, :size]
+    chosen = xp.where(xp.take_along_axis(supports[:, columns], chosen, 1), chosen, spare[None, :])
+    chosen = xp.concatenate([chosen, xp.full((len(chosen), 1), len(columns))], axis=1)
+    pivots = _pivots(gram.ravel().take(chosen[:, :, None] * len(gram) + chosen[:, None, :]))
+    return (xp.where(pivots.min(axis=1) > LEAST_PIVOT, pivots[:, -1] * norms[-1] ** 2, xp.nan),)
+
+
+def _pivots(blocks: Float[Array, "fits k k"]) -> Float[Array, "fits k"]:
+    if numpy_for(blocks) is jnp:
+        factor = functools.partial(jnp.linalg.cholesky, symmetrize_input=False)
+        return jnp.diagonal(jax.vmap(with_lapack(factor))(blocks), axis1=1, axis2=2) ** 2
+    try:
+        return np.diagonal(np.linalg.cholesky(blocks), axis1=1, axis2=2) ** 2  # type: ignore[return-value]
+    except np.linalg.LinAlgError:
+        return np.nan * blocks[:, 0]

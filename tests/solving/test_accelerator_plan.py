@@ -1,0 +1,109 @@
+"""The widths and the routes of an accelerator, which one switch gives to the CPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import psm_jax
+from benchmarks import soak
+from benchmarks.traffic import bytes_moved
+from psm_jax._programs import Program
+from psm_jax._solving.batch import Batch
+from psm_jax._solving.groups import _search_stack
+from psm_jax._xla import cores
+from psm_jax.estimators import QuantileLasso
+from tests.helpers import (
+    MODELS,
+    TALL,
+    arguments,
+    assert_optimal,
+    data,
+    problems,
+    program_runs,
+    replicates,
+    run,
+    solve,
+    stacked,
+)
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def _accelerator(monkeypatch):
+    monkeypatch.setenv("PSM_JAX_SCHEDULE", "accelerator")
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_each_model_is_optimal(model):
+    assert_optimal(solve(model, *data(model)), problems(model, *data(model)))
+
+
+@pytest.mark.parametrize("model", ["dantzig", "svm", "clime"])
+def test_a_batch_of_device_arrays_is_optimal_and_can_be_read_later(model):
+    lanes = [data(model, seed=seed) for seed in range(3)]
+    paths = jax.vmap(lambda *a: solve(model, *a))(*map(jnp.array, stacked(lanes)))
+    assert_optimal(paths[2], problems(model, *lanes[2]))
+    lams = paths[2].knots[:3]
+    for read in (lambda p: p.coef(lams), lambda p: p.dual(lams), lambda p: p.coef(l1_norm=0.1)):
+        np.testing.assert_allclose(read(paths)[2], read(paths[2]), atol=1e-10)
+
+
+def test_linear_programs_on_the_device():
+    lanes = [arguments("linprog", seed) for seed in range(2)]
+    results = jax.vmap(lambda *a: run("linprog", *a))(*map(jnp.array, stacked(lanes)))
+    (A, b, c), x = lanes[1], np.asarray(results.x[1])
+    np.testing.assert_allclose(results.slack[1], b - A @ x, atol=1e-12)
+    assert c @ x == pytest.approx(b @ results.ineqlin.marginals[1])
+
+
+@pytest.mark.parametrize("model", ["dantzig", "quantile", "clime"])
+def test_a_short_soak(model):
+    for seed in range(soak.MODELS.index(model), 5 * len(soak.MODELS), len(soak.MODELS)):
+        assert soak.judge(seed)[1] == {64: [], 32: []}, seed
+
+
+def test_tall_data_take_no_working_set_and_no_subset_of_rows():
+    X, y = data(shape=(9000, 6))
+    found = []
+
+    def both():
+        found.append(psm_jax.quantile_path(X, y, lambda_min=2000.0))
+        found.append(psm_jax.quantile_path(X, y, lambda_min=2000.0, lambda_max=2000.0))
+
+    runs = program_runs(both)
+    assert "sift" not in [each.function.__name__ for each in runs]
+    assert {dict(each.static).get("count") for each in runs} == {None}
+    np.testing.assert_allclose(*(path.objective(2000.0) for path in found), rtol=1e-12)
+    assert max(found[1].certificate(2000.0)) < 1e-10
+
+
+def test_data_on_the_device_stay_there():
+    X, y = map(jnp.array, replicates(60, (60, 64)))
+    fits = jax.vmap(lambda X, y: psm_jax.dantzig_path(X, y, lambda_min=90.0).coef(90.0))
+    assert 0 < bytes_moved(lambda: fits(X, y)) < X.nbytes / 10
+    coef = fits(X, y)
+    assert isinstance(coef, jax.Array) and np.count_nonzero(coef[59])
+    np.testing.assert_allclose(coef[59], solve("dantzig", X[59], y[59]).coef(90.0), atol=1e-12)
+
+
+def test_a_stack_of_searches_stays_within_the_memory_budget(monkeypatch):
+    class Sized(Exception):
+        pass
+
+    def sized(program, *args, **static):
+        if program is not _search_stack:
+            return call(program, *args, **static)
+        raise Sized(program.jitted.lower(*args, **static).compile().memory_analysis())
+
+    call = Program.__call__
+    monkeypatch.setattr(Program, "__call__", sized)
+    with pytest.raises(Sized) as caught:
+        QuantileLasso([0.1, 0.5, 0.9]).fit(*data(shape=(480, 480)))
+    assert caught.value.args[0].temp_size_in_bytes < cores.MEMORY
+
+    # A larger basis is never stacked.
+    model = psm_jax.quantile_path(*data(shape=TALL))._model
+    large = jax.tree.map(lambda a: np.zeros((1, *[2000] * a.ndim)), model)
+    assert Batch(large.replace(quantile=np.full(3, 0.5)), (3,), follows_paths=False).size == 1
