@@ -121,10 +121,8 @@ class Constrained:
     def optimum(self, lam: float) -> tuple[np.ndarray, np.ndarray] | None:
         """None if infeasible."""
         m, gains = len(self.b), np.append(self.b, -self.b) - Decimal(lam)
-        A, limits = (
-            np.hstack([self.M.T, -self.M.T]),
-            (np.full(2 * m, ZERO), np.full(2 * m, INFINITY)),
-        )
+        A = np.hstack([self.M.T, -self.M.T])
+        limits = (np.full(2 * m, ZERO), np.full(2 * m, INFINITY))
         found = maximise(gains, A, -self.weights, self.weights, *limits)
         return found and (found[1], found[0][:m] - found[0][m:])
 
@@ -202,11 +200,9 @@ def problems(
 
 def program_error(A, b, c, b_bar, c_bar, x: np.ndarray, lam: float, rounding: float) -> float:
     """As above, for a `ParametricLP` that x = 0 meets and that is bounded."""
-    (A, b, c, b_bar, c_bar, x), lam, share = (
-        map(exact, (A, b, c, b_bar, c_bar, x)),
-        Decimal(lam),
-        Decimal(rounding),
-    )
+    (A, b, c, b_bar, c_bar, x) = map(exact, (A, b, c, b_bar, c_bar, x))
+    lam = Decimal(lam)
+    share = Decimal(rounding)
     b, costs, (m, n) = b + lam * b_bar, c + lam * c_bar, A.shape
     best, prices = maximise(
         costs, A, np.full(m, -INFINITY), b, np.full(n, ZERO), np.full(n, INFINITY)

@@ -1,4 +1,4 @@
-"""The soak's problems with `ridge`, `positive`, `penalty_matrix`, and quantile processes.
+"""The soak's problems with ridges, signs, penalty matrices, constraints, and quantile processes.
 
 Each is written out as one linear program in NumPy, and HiGHS is the judge. Its tolerances are
 absolute, so the designs are those of about unit scale.
@@ -22,6 +22,7 @@ CASES = (
     *(("ridge", model) for model in ("lpd", "graph")),
     *(("penalty_matrix", model) for model in ("quantile", "svm")),
     *(("process", name) for name in ("plain", "penalised")),
+    *(("constraints", model) for model in ("quantile", "svm")),
 )
 UNIT_KINDS = [kind for kind in KINDS if kind not in ("rescaled", "mixed_scales")]
 OBJECTIVE = {64: 1e-8, 32: 1e-3}
@@ -37,7 +38,7 @@ class Program:
     bounds: np.ndarray
 
     @classmethod
-    def of(cls, problem, lam, positive=False, one_sided=False, D=None) -> "Program":
+    def of(cls, problem, lam, positive=False, one_sided=False, D=None, limits=()) -> "Program":
         """From a problem of `reference`. The flags and D leave out its intercept."""
         d, is_loss = len(problem.weights), isinstance(problem, reference.Penalised)
         signed = np.zeros(d, bool)
@@ -60,6 +61,8 @@ class Program:
             )
         if D is not None:
             parts.append((np.pad(D, ((0, 0), (0, d - D.shape[1]))), 0, -lam, lam, -np.inf, np.inf))
+        for A, lower, upper in limits:
+            parts.append((np.pad(A, ((0, 0), (0, d - A.shape[1]))), 0, 0, 0, lower, upper))
         table = np.hstack([[np.broadcast_to(a, len(p[0])) for a in p[1:]] for p in parts])
         return cls(np.vstack([part[0] for part in parts]), table[0], table[1:3], table[3:])
 
@@ -74,11 +77,12 @@ class Program:
     def optimum(self) -> float:
         """In x, and in the positive and the negative part of v. It is infinite if infeasible."""
         (m, d), (lower, upper) = self.A.shape, self.bounds
+        parts = np.column_stack([np.append(lower, -upper), np.append(upper, -lower)])
         result = reference.highs(
             np.concatenate([np.zeros(d), self.slopes[1], -self.slopes[0]]),
             A_eq=np.hstack([self.A, -np.eye(m), np.eye(m)]),
             b_eq=self.b,
-            bounds=[(None, None)] * d + [(0, end) for end in (*upper, *-lower)],
+            bounds=[(None, None)] * d + np.maximum(parts, 0).tolist(),
         )
         return {0: result.fun, 2: np.inf}[result.status]
 
@@ -105,7 +109,8 @@ class Case:
             weights[[self.args[1].argmin(), self.args[1].argmax()]] = 1
         if self.option == "positive" or rng.random() < 0.25:
             self.extra["positive"] = rng.random(d) < rng.choice([0.5, 1])
-        if self.option == "penalty_matrix" or (self.model == "penalised" and rng.random() < 0.3):
+        may_fuse = self.model == "penalised" or self.option == "constraints"
+        if self.option == "penalty_matrix" or (may_fuse and rng.random() < 0.3):
             self.extra["penalty_matrix"] = self._penalty_matrix(d)
         elif rng.random() < 0.4:
             self.keywords["penalty_weights"] = rng.choice([0, 0.5, 1, 2], d, p=[0.1, 0.2, 0.5, 0.2])
@@ -115,6 +120,30 @@ class Case:
             self.extra["lam"] = rng.choice([0.25, 2.0]) if self.model == "penalised" else 0.0
         elif self.model == "quantile":
             self.keywords["quantile"] = float(rng.choice([0.125, 0.5, 0.75]))
+
+        if self.option == "constraints" or (self.option == "process" and rng.random() < 0.3):
+            self._restrict(d)
+        if self.option == "constraints" and rng.random() < 0.3:
+            self.extra["lambda_max"] = rng.choice([0, 0.5, 4])
+
+    def _restrict(self, d: int) -> None:
+        """A sum, a monotone or convex shape, or any rows, which may be redundant or contradict."""
+        rng, kind = self.rng, self.rng.integers(6)
+        A = rng.integers(-2, 3, (rng.integers(1, d), d)) * 2.0 ** rng.integers(-3, 4)
+        middle, total = A @ np.abs(rng.integers(-2, 3, d)), rng.integers(2)
+        lower, upper = middle + rng.choice([0, 1, np.inf], (2, len(A))) * [[-1], [1]]
+        rows = (
+            (np.ones((1, d)), total, total),
+            (psm_jax.differences(d, int(rng.integers(1, 3))), 0, np.inf),
+            (A, lower, upper),
+            (np.vstack([A, A[:1], A.sum(axis=0)]), *[[*middle, middle[0], middle.sum()]] * 2),
+            (np.vstack([A, -A.sum(axis=0)]), [*middle, rng.integers(3) / 2 - middle.sum()], np.inf),
+        )
+        if kind < len(rows):
+            self.extra["constraints"] = rows[kind]
+        if kind == len(rows) or rng.random() < 0.3:
+            ends = rng.choice([-np.inf, -0.5, 0, 0.25], d), rng.choice([0.25, 2, np.inf], d)
+            self.extra["bounds"] = np.column_stack(ends)
 
     def _penalty_matrix(self, d: int) -> np.ndarray:
         """Of a series, a graph with cycles and repeats, a sparse fused lasso, or anything."""
@@ -146,7 +175,10 @@ class Case:
         if ridge:
             problem.M = problem.M + ridge * np.eye(len(problem.M))
         positive, D = self.extra.get("positive", False), self.extra.get("penalty_matrix")
-        return [Program.of(problem, lam, positive, self.model == "dantzig", D)]
+        limits = [self.extra["constraints"]] if "constraints" in self.extra else []
+        if (bounds := self.extra.get("bounds")) is not None:
+            limits.append((np.eye(len(bounds)), *bounds.T))
+        return [Program.of(problem, lam, positive, self.model == "dantzig", D, limits)]
 
     def solutions(self, path, lam: float, columns: int) -> list[np.ndarray]:
         if self.model in ("clime", "diffnet"):
@@ -167,7 +199,7 @@ def faults(case: Case, path, bits: int) -> Iterator[str]:
     knots = np.asarray(path.knots, float)
     places = case.rng.integers(0, len(knots), 3)
     between = (knots[places] + knots[np.maximum(places - 1, 0)]) / 2
-    above = 1.0 if case.option == "process" else 3 * knots[0] + 1
+    above = 1.0 if case.option == "process" else case.extra.get("lambda_max", 3 * knots[0] + 1)
     # Exactly where feasibility ends, a solver can go either way.
     least = end * (1 + 1e-3 * (status != Status.COMPLETE))
     for lam in np.maximum([above, knots[0], knots[places[0]], *between, end], least):
@@ -191,7 +223,12 @@ def judge(seed: int, dtypes: tuple[int, ...] = (64, 32)) -> tuple[str, dict[int,
     for bits in dtypes:
         with x64(bits == 64), warnings.catch_warnings():
             warnings.simplefilter("ignore", psm_jax.PathWarning)
-            path = case.solve()
+            try:
+                path = case.solve()
+            except ValueError as error:
+                is_right = "infeasible" in str(error) and np.isinf(case.programs(0.5)[0].optimum())
+                found[bits], early = [] if is_right else [str(error)], False
+                continue
             found[bits] = list(faults(case, path, bits))
-    early = int(path.status) == Status.PRECISION_LIMIT
+            early = int(path.status) == Status.PRECISION_LIMIT
     return f"{case.model} {case.option} {case.kind}", found, early

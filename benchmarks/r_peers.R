@@ -45,6 +45,13 @@ if (work == "dantzig") {
   })
   run <- runs[[which.min(sapply(runs, function(run) run$seconds))]]
   found <- apply(run$result$B, 2, sd)[-1]
+} else if (work == "constrained") {
+  # The median, with coefficients that rise from each column to the next and sum to at most lambda.
+  loadNamespace("quantreg")
+  design <- cbind(1, X)
+  rows <- cbind(0, rbind(diff(diag(ncol(X))), -1))
+  run <- timed(function() quantreg::rq.fit.fnc(design, y, rows, c(numeric(ncol(X) - 1), -lambda)))
+  found <- mean(abs(y - design %*% run$result$coefficients)) / 2
 } else if (work %in% c("dense", "sparse")) {
   # With an intercept and no penalty, at the median or at 99 levels. The result has the mean losses.
   loadNamespace("quantreg")

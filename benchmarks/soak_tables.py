@@ -48,6 +48,9 @@ class Case:
             "count": rng.choice([0, 1, 1, 1, 2, 5]),
             "is_batched": rng.random() < 0.3,
         }
+        is_table = drawn["model"] not in ("lp", "linprog")
+        if is_table and np.random.default_rng([seed, 2]).random() < 0.1:
+            drawn["count"] = 36  # most rows did not report
         vars(self).update(drawn | chosen)
         if self.model in ("lp", "linprog"):
             self._program()

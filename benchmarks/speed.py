@@ -180,6 +180,30 @@ def tables():
             compare(work, ours.seconds, peer, seconds, np.array(ours.result[0]), losses)
 
 
+def constrained():
+    """Coefficients that rise from each column to the next, and whose sum is bounded."""
+    columns = "First call", "Warm", "Peer", "Its time", "Ratio", "Same optimum"
+    header("Under constraints", "Table", *columns)
+    if reason := r_peers.missing("quantreg"):
+        print(f"quantreg is skipped: {reason}.")
+        return
+    cases = [
+        ("Gaussian, 20,000 × 20", workloads.regression(20_000, 20)),
+        ("Correlated and skewed, 20,000 × 20", workloads.correlated(20_000, 20)),
+        ("Rounded prices, 20,000 × 23", workloads.prices(20_000)),
+    ]
+    cases += (
+        [("`cps1988`, 28,155 × 9", workloads.real("cps1988"))] if workloads.DATA.exists() else []
+    )
+    for title, (X, y) in cases:
+        X, y = workloads.standardised(X), y / y.std()
+        rows = [(psm_jax.differences(X.shape[1]), 0, None), (np.ones(X.shape[1]), None, 0.5)]
+        ours = timed(workloads.one_quantile(X, y, 0, constraints=rows), 9)
+        seconds, losses = r_peers.run("constrained", X, y, 0.5)
+        work = f"{title} | {duration(ours.first)}"
+        compare(work, ours.seconds, "`rq.fit.fnc`", seconds, np.array(ours.result[0]), losses)
+
+
 def conformal(new_rows: int = 2000, peer_rows: int = 10):
     """The time for each new row. MAPIE's fit is not counted, and ours is."""
     from mapie.conditional_conformal_prediction import ConditionalSplitConformalRegressor
@@ -318,10 +342,8 @@ def batches():
     X, y, _ = jax.vmap(datasets.figure1)(jax.random.split(jax.random.key(KEY), 100))
     lam = math.sqrt(100 * math.log(250))
     one = lambda X, y: psm_jax.dantzig_path(X, y, lambda_min=lam).coef(lam)  # noqa: E731
-    batched, mapped = (
-        jax.jit(jax.vmap(one)),
-        jax.jit(lambda X, y: jax.lax.map(lambda a: one(*a), (X, y))),
-    )
+    batched = jax.jit(jax.vmap(one))
+    mapped = jax.jit(lambda X, y: jax.lax.map(lambda a: one(*a), (X, y)))
     ours, peer = in_turns((lambda: batched(X, y), 3), (lambda: mapped(X, y), 3))
     norms, peer_norms = (np.abs(function(X, y)).sum(axis=1) for function in (batched, mapped))
     compare("`jit(vmap(...))`", ours, "`lax.map`", peer, norms, peer_norms)
@@ -445,6 +467,6 @@ def memory():
 
 if __name__ == "__main__":
     for section in chosen_sections(
-        __doc__, (fastest, tables, conformal, peers, batches, pivots, compiles, memory)
+        __doc__, (fastest, tables, constrained, conformal, peers, batches, pivots, compiles, memory)
     )[0]:
         section()

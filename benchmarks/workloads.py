@@ -98,6 +98,73 @@ def responses(n=200, d=2000):
     return mapped(X, signals + rng.standard_normal((200, n)), 2 * np.sqrt(n * np.log(d)))
 
 
+def study(rule, count, table):
+    """Under `vmap`, or in a loop for a version that cannot map its rules."""
+    X, y = map(np.stack, zip(*map(TABLES[table], range(count)), strict=True))
+    is_mapped = count > 1 and hasattr(psm_jax.selection.Choice, "__getitem__")
+
+    def call():
+        found = jax.vmap(rule)(X, y) if is_mapped else list(map(rule, X, y))
+        return np.ravel(found).tolist(), "-"
+
+    return call
+
+
+def eyes(seed):
+    """The 120 × 200 genes of `eyedata`, with a new response for each replicate."""
+    X = standardised(real("eyedata")[0])
+    return X, X[:, :8].sum(axis=1) + np.random.default_rng(seed).standard_normal(len(X))
+
+
+def genotypes(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.binomial(2, rng.uniform(0.1, 0.5, 250), (100, 250)).astype(float)
+    X -= X.mean(axis=0)
+    return X, 1.5 * X[:, :8].sum(axis=1) + rng.standard_normal(100)
+
+
+def by_bic(X, y):
+    return psm_jax.selection.bic(psm_jax.dantzig_path(X, y, lambda_min=10.0), X, y).lam
+
+
+def by_folds(X, y):
+    return psm_jax.selection.cross_validate(psm_jax.dantzig_path, X, y).lam
+
+
+def by_debiasing(X, y):
+    return psm_jax.inference.debiased(X, y, columns=range(5)).stderr[:5]
+
+
+def by_sandwich(X, y):
+    return psm_jax.inference.quantile_intervals(X, y, columns=range(3)).stderr[:3]
+
+
+def lasso_folds(count=24):
+    from sklearn.linear_model import LassoCV
+
+    lanes = [regression(100, 250, seed) for seed in range(count)]
+    return lambda: ([LassoCV().fit(*lane).alpha_ for lane in lanes], "-")
+
+
+def generator():
+    key = jax.random.key(0)
+    return lambda: (psm_jax.datasets.figure1(key).y.tolist(), "-")
+
+
+TABLES = {
+    "gaussian": functools.partial(regression, 100, 250),
+    "genotypes": genotypes,
+    "eyedata": eyes,
+}
+STUDIES = {
+    "bic": ("48 paths to λ = 10, with `bic`", by_bic, 48),
+    "one_bic": ("One path to λ = 10, with `bic`", by_bic, 1),
+    "validate": ("24 of `cross_validate`", by_folds, 24),
+    "debias": ("48 of `debiased`, 5 columns", by_debiasing, 48),
+    "sandwich": ("96 of `quantile_intervals`, 3 columns", by_sandwich, 96),
+}
+
+
 def genes():
     X, y = real("leukemia")
 
@@ -280,6 +347,16 @@ WORKLOADS = {
     ),
     "lp": Workload("`lp_path`, 1400 × 1700, its first 200 pivots", parametric),
     "large_linprog": Workload("`linprog`, dense, 1000 × 1500", lambda: plain_program(1000, 1500)),
+    "figure1": Workload("`datasets.figure1`", generator),
+    "lasso_folds": Workload("24 of scikit-learn's `LassoCV`, gaussian", lasso_folds),
+} | {
+    f"{name}_{table}": Workload(
+        f"{title}, {table}",
+        functools.partial(study, rule, count, table),
+        needs_shared=table == "eyedata",
+    )
+    for name, (title, rule, count) in STUDIES.items()
+    for table in TABLES
 }
 
 

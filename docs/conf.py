@@ -20,6 +20,7 @@ toc_object_entries_show_parents = "hide"
 
 html_theme, html_title = "furo", f"psm_jax {release}"
 html_show_copyright = html_copy_source = False
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 
 
 def without_private_arguments(app, what, name, item, options, signature, result):
