@@ -49,8 +49,8 @@ class Case:
             "is_batched": rng.random() < 0.3,
         }
         is_table = drawn["model"] not in ("lp", "linprog")
-        if is_table and np.random.default_rng([seed, 2]).random() < 0.1:
-            drawn["count"] = 36  # most rows did not report
+        if is_table and (chance := np.random.default_rng([seed, 2]).random()) < 0.15:
+            drawn["count"] = 36 if chance < 0.1 else 56  # most rows did not report
         vars(self).update(drawn | chosen)
         if self.model in ("lp", "linprog"):
             self._program()

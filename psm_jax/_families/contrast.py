@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._simplex.problem.bulk import LEAST_CODE, largest_ordinary
+from .._simplex.problem.bulk import LEAST_CODE, largest_ordinary, without_codes
 from .._simplex.problem.scaling import typical
 from .._xla.arrays import Flag, Scalar, column_sums
 from .._xla.kernels import reduced, two_largest
@@ -22,7 +22,7 @@ Matrix = Float[Array, "n d"]
 
 def of_entries(X: Matrix) -> Scalar:
     """How far the second largest entry of any row is above the ordinary ones."""
-    return jnp.maximum(jnp.max(two_largest(_excess(X))[1]), 1)
+    return jnp.maximum(jnp.max(two_largest(_excess(X, None))[1]), 1)
 
 
 def of_products(
@@ -35,20 +35,21 @@ def of_products(
 
     def centred(columns: Matrix) -> Matrix:
         if is_centred is False:
-            return weighted_rows(columns, weights)
+            return columns
         origin = central_point(columns, weights)
         if weights is not None:  # a row that has most of the weight is about the mean
             is_mean = 2 * jnp.max(weights) > jnp.sum(weights)
             origin = jnp.where(is_mean, columns[jnp.argmax(weights)], origin)
-        return weighted_rows(columns - jnp.where(is_centred, origin, 0)[None, :], weights)
+        return columns - jnp.where(is_centred, origin, 0)[None, :]
 
     def contrast(X: Matrix) -> Scalar:
-        first, second = two_largest(_excess(centred(X)))
+        first, second = two_largest(_excess(centred(X), weights))
         if y is not None:
-            second = jnp.maximum(second, jnp.minimum(first, _excess(centred(y[:, None]))[:, 0]))
+            of_y = _excess(centred(y[:, None]), weights)[:, 0]
+            second = jnp.maximum(second, jnp.minimum(first, of_y))
         return jnp.max(second) ** 2 / rows
 
-    is_suspect = any_lane(_may_have_huge_entries(centred(X), rows))
+    is_suspect = any_lane(_may_have_huge_entries(weighted_rows(centred(X), weights), rows))
     return jnp.maximum(when(is_suspect, contrast, X), 1)
 
 
@@ -63,11 +64,12 @@ def _may_have_huge_entries(X: Matrix, rows: Scalar | int) -> Flag:
     return jnp.any((tally > 0) | may_be_codes)
 
 
-def _excess(X: Matrix) -> Matrix:
+def _excess(X: Matrix, weights: Weights) -> Matrix:
     """Each entry over the ordinary ones of its column, unless those of other columns are larger.
 
     All columns share one λ, so nothing is lost with entries that are too small to have a say.
     """
     X = jax.lax.stop_gradient(X)
-    ordinary = largest_ordinary(X, empty=0)
-    return jnp.abs(X) / jnp.maximum(ordinary, typical(ordinary))[None, :]
+    X = X if weights is None else jnp.where(weights[:, None] > 0, X, 0)
+    ordinary = largest_ordinary(weighted_rows(without_codes(X), weights), empty=0)
+    return jnp.abs(weighted_rows(X, weights)) / jnp.maximum(ordinary, typical(ordinary))[None, :]

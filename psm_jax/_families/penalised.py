@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from .. import _inputs, _limits
 from .._inputs import Data
-from .._simplex.problem.bulk import Bulk, largest_ordinary, ordinary_range
+from .._simplex.problem.bulk import Bulk, largest_ordinary, ordinary_range, without_codes
 from .._simplex.problem.costs import Costs, Floors, Positions, Problem
 from .._simplex.problem.operators import Dense
 from .._simplex.problem.scaling import Units, column_scales, typical
@@ -89,13 +89,14 @@ class Penalised(Restricted):
             tight, sides = _best_constant(*jax.lax.stop_gradient((kink, below, above)))
             # The origin of X does not depend on y, so that many responses can share one matrix.
             x0 = central_point(self.X, self.sample_weight)
-            (y0,) = harmless_origin(kink[:, None], self.sample_weight, kink[tight][None])
+            y0, is_tied = kink[tight][None], jnp.count_nonzero(kink == kink[tight])[None] > 1
+            (y0,) = harmless_origin(kink[:, None], self.sample_weight, y0, is_tied)
             columns = jnp.pad(columns, (0, 1), constant_values=1)
             rows = live.where("fit_intercept", sides, rows.astype(jnp.int8))
         X, y, weights, intercept = self.design(kink, x0, y0, live)
 
         # One huge response or weight must not make all the others look like rounding error.
-        both, is_y = jnp.stack([y, above - below], axis=1), np.array([True, False])
+        both, is_y = jnp.stack([without_codes(y), above - below], axis=1), np.array([True, False])
         size, price = power_of_two(largest_ordinary(both, has_codes=is_y))
         scale, below, above, y = column_scales(X), below / price, above / price, y / size
         widths, zero = above - below, jnp.zeros_like(size)

@@ -9,7 +9,7 @@ from .._families.linear import LeastSquares
 from .._families.moments import central_point
 from .._inputs import Data, DType, Number
 from .._paths.linear import LinearPath
-from .._simplex.problem.bulk import largest_ordinary
+from .._simplex.problem.bulk import largest_ordinary, without_codes
 from .._simplex.problem.operators import Dense
 from .._simplex.problem.scaling import column_scales, equilibrate
 from .._solving.formulation import Formulation, Live
@@ -32,7 +32,8 @@ class CompressedSensing(LeastSquares):
         columns *= first
         matrix = rows[:, None] * X * columns[None, :]
         # Only in the user's units can a column be seen to be mostly codes.
-        entries = largest_ordinary(X, empty=0) * columns * jnp.max(live.where("n", rows))
+        entries = largest_ordinary(without_codes(X), empty=0)
+        entries *= columns * jnp.max(live.where("n", rows))
         return constrained(
             Dense(rows * y, matrix),
             (rows, columns),
@@ -43,7 +44,7 @@ class CompressedSensing(LeastSquares):
             positive=self.positive_columns(),
             bounded_rows=counts,
             ordinary=(
-                rows * largest_ordinary(y),
+                rows * largest_ordinary(without_codes(y)),
                 jnp.minimum(entries, largest_ordinary(matrix, 0)),
             ),
         )

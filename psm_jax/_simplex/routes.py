@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._xla.arrays import Flag, Scalar
 from .._xla.lanes import plans_for_accelerator, runs_in_step
 
 # Working sets
@@ -106,6 +107,11 @@ def near_rows(m: int, d: int) -> int | None:
     """
     rows = max(2 * math.isqrt(m * d), 80 * d)
     return rows if 3 * rows <= m and not plans_for_accelerator() else None
+
+
+def is_near(crossings: Scalar, near_rows: int) -> Flag:
+    """Whether to skip the sample, and begin at a fit from which so many rows must change sides."""
+    return 3 * crossings <= near_rows
 
 
 def rows_near_a_fit(m: int, d: int) -> int | None:

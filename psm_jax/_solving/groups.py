@@ -13,11 +13,12 @@ from .._programs import Program, hot
 from .._simplex import driver, routes
 from .._simplex.buffers import Buffers, Clock
 from .._simplex.pivot.record import Cursor
-from .._simplex.problem.costs import Problem
+from .._simplex.problem.costs import Positions, Problem
+from .._simplex.problem.operators import Dense
 from .._simplex.problem.stack import Lanes, One, Stack, member
 from .._simplex.run.advance import advance, lane_bytes
 from .._simplex.run.loop import Goal
-from .._simplex.start.task import Task
+from .._simplex.start.task import Search, Task
 from .._simplex.status import Status
 from .._xla.arrays import Index, Scalar, Tree
 from .._xla.cores import memory_budget
@@ -194,11 +195,22 @@ def _search_stack(
         arguments = problem, jnp.zeros(0, jnp.int32), cursor, goal._replace(lambda_min=lambda_min)
         return advance(*arguments, slots=slots, size=0, schedule=schedule).cursor
 
-    def one(place: Index) -> Found:
+    def one(place: Index, neighbour: Positions | None = None) -> Found:
         formulation, (top, end) = member((formulations, (tops, goal.lambda_min)), place)
         assert isinstance(formulation, Formulation)
         status = jnp.where(is_real[place], formulation.status, Status.INVALID_INPUT.value)
         formulation = formulation.replace(status=status)
-        return search(_task(formulation, live, top, end, follow, goal.max_active, is_long))
+        task = _task(formulation, live, top, end, follow, goal.max_active, is_long)
+        return search(task._replace(neighbour=neighbour))
 
-    return map_in_groups(one, jnp.arange(len(is_real), dtype=jnp.int32), in_step)
+    def after(neighbour: Positions, place: Index) -> tuple[Positions, Any]:
+        start: Any = one(place, neighbour)
+        return start.cursor.positions, start
+
+    assert isinstance(formulations, Formulation)
+    places = jnp.arange(len(is_real), dtype=jnp.int32)
+    operator = formulations.problem.operator
+    shares_matrix = isinstance(operator, Dense) and len(operator.matrix) == 1
+    if in_step or not (isinstance(search, Search) and shares_matrix):
+        return map_in_groups(one, places, in_step)
+    return jax.lax.scan(after, formulations.start[0], places)[1]

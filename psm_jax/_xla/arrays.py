@@ -13,10 +13,27 @@ Scalar = Float[Array, ""]
 Index = Int[Array, ""]
 Flag = Bool[Array, ""]
 
+BLOCK_ROWS, CACHED_ENTRIES = 256, 2**19
+
 
 def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """`a @ b` in full precision: accelerators round float32 products by default."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def sum_of_rows(
+    weights: Float[Array, " rows"], matrix: Float[Array, "rows ..."]
+) -> Float[Array, "..."]:
+    """`weights @ matrix`. A CPU takes a third of the time if a tall matrix is cut into blocks."""
+
+    def in_blocks(weights: Array, matrix: Array) -> Array:
+        blocks = weights.reshape(-1, BLOCK_ROWS), matrix.reshape(-1, BLOCK_ROWS, matrix.shape[1])
+        return jnp.einsum("br,brc->bc", *blocks, precision=jax.lax.Precision.HIGHEST).sum(axis=0)
+
+    is_tall = matrix.size >= CACHED_ENTRIES and matrix.shape[-1] < BLOCK_ROWS
+    if matrix.ndim != 2 or len(matrix) % BLOCK_ROWS or not is_tall:
+        return dot(weights, matrix)
+    return jax.lax.platform_dependent(weights, matrix, cpu=in_blocks, default=dot)
 
 
 def column_sums(

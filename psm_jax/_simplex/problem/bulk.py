@@ -20,6 +20,7 @@ LEAST_REACH = 6  # and at least so many powers of two.
 MOST_DEVIATION = 3  # Entries that are more spread out, as a kernel's are, have no bulk.
 FEWEST = 8  # Fewer entries than this can be alike by chance.
 LEAST_CODE = 512  # Beside so large a value the small ones are data, and not rounding errors of 0.
+ALIKE = 15 / 16  # Codes as close as 997 and 999 count as one.
 HEAVY = 64  # A row is heavy if it outweighs the bulk by this factor.
 
 
@@ -84,6 +85,19 @@ def smallest(values: Float[Array, "size ..."]) -> Float[Array, "..."]:
     return jnp.min(jnp.where(values == 0, 1, jnp.abs(values)), axis=0, initial=1)
 
 
+def without_codes(values: Float[Array, "size ..."]) -> Float[Array, "size ..."]:
+    """Down the first axis, zeros in place of one large value that stands far above all others.
+
+    However often it is repeated, it says nothing of their size.
+    """
+    values = jax.lax.stop_gradient(values)
+    peak = largest(values, axis=0)
+    is_peak = jnp.abs(values) > ALIKE * peak[None]
+    second = largest(jnp.where(is_peak, 0, values), axis=0)
+    is_code = (peak >= LEAST_CODE) & (second > 0) & (HEAVY * second < peak)
+    return jnp.where(is_peak & is_code[None], 0, values)
+
+
 def largest_ordinary(
     values: Float[Array, "size ..."], empty: float = 1, has_codes: ArrayLike = True
 ) -> Float[Array, "..."]:
@@ -100,7 +114,8 @@ def ordinary_range(X: Float[Array, "rows columns"]) -> tuple[Vector, Vector]:
     The former is that of the entries that must not be lost. A kernel's tail off to nothing, and
     are negligible beside those that all columns have.
     """
-    low, rows = _Cluster.lowest(X), largest_ordinary(largest(jax.lax.stop_gradient(X), axis=1))
+    X = without_codes(X)
+    low, rows = _Cluster.lowest(X), largest_ordinary(largest(X, axis=1))
     common = jnp.minimum(jnp.min(jnp.where(low.present > 0, low.peak, jnp.inf)), rows)
     least = jnp.where(low.is_compact & (low.members >= FEWEST), low.top, common)
     return least, low.largest_ordinary(empty=0)

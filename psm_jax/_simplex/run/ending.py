@@ -2,14 +2,15 @@
 
 import jax.numpy as jnp
 
-from ..._xla.arrays import Flag, Scalar, dot, select
+from ..._xla.arrays import Flag, Scalar, dot, largest, select
 from ..pivot.record import Cursor
 from ..problem.basis import Basis, refined
 from ..problem.costs import Problem
-from ..problem.operators import Gram
+from ..problem.operators import Dense, Gram
+from ..problem.sizes import row_terms
 from ..status import Status, is_ray
 from ..tolerances import tolerances
-from .check import MAX_BOUND_ERROR
+from .check import MAX_BOUND_ERROR, UNRESOLVED
 
 FULL_TABLEAU_MARGIN = 256  # its directions are not refined, so it takes larger entries for zeros
 BLURRED_SHARE = 1 / 16
@@ -24,7 +25,8 @@ def ended(
     if problem.dual_moves:
         return cursor
     cursor = _completed_within_rounding(problem, cursor, lambda_min)
-    return _above_uncertain_knot(problem, _unless_nearly_singular(problem, cursor, basis))
+    cursor = _above_uncertain_knot(problem, _unless_nearly_singular(problem, cursor, basis))
+    return _above_blurred_end(problem, cursor, basis)
 
 
 def _may_hide_a_blocker(problem: Problem) -> Flag:
@@ -70,6 +72,20 @@ def _unless_nearly_singular(problem: Problem, cursor: Cursor, basis: Basis) -> C
         (cursor.status == Status.INFEASIBLE.value) & (low < curvature) & (curvature < high)
     )
     return select(is_doubtful, cursor.with_status(Status.PRECISION_LIMIT), cursor)
+
+
+def _above_blurred_end(problem: Problem, cursor: Cursor, basis: Basis) -> Cursor:
+    """Where huge terms cancel in a tight row, their rounding moves the end of feasibility."""
+    if problem.bulk is None or not isinstance(problem.operator, Dense):
+        return cursor
+    tol, (m, d) = tolerances(cursor.lam.dtype), problem.operator.shape
+    x = basis.values(problem, cursor.positions, cursor.lam)[:d]
+    is_tight = (cursor.positions[d:] != 0) | (jnp.arange(m, dtype="int32") == cursor.trigger - d)
+    blur = tol.eps * row_terms(problem.operator, x) / problem.costs.rate[2, d:]
+    error = UNRESOLVED * largest(jnp.where(is_tight & (problem.bulk.shares[d:] < 1), blur, 0))
+    is_blurred = (cursor.status == Status.INFEASIBLE.value) & (error > tol.objective * cursor.lam)
+    above = cursor._replace(lam=cursor.lam + error).with_status(Status.PRECISION_LIMIT)
+    return select(is_blurred, above, cursor)
 
 
 def _above_uncertain_knot(problem: Problem, cursor: Cursor) -> Cursor:

@@ -40,15 +40,19 @@ def rebuild(
     basis: Basis,
     lambda_min: Scalar,
     relaxation: Scalar,
+    checked_at: Scalar,
     *,
     keeps_data: bool,
     keeps_values: bool,
 ) -> Rebuilt:
-    """The dictionary at the cursor's λ, or at the basis's last knot if that is higher."""
+    """The dictionary at the cursor's λ, or at the basis's last knot if that is higher.
+
+    Before the first pivot, λ may rise as far as where the basis was last `checked_at`.
+    """
     costs, positions, tol = problem.costs, cursor.positions, tolerances(lambda_min.dtype)
     # A start that is optimal for all large λ rises from the end to find its first knot.
     lam = jnp.where(jnp.isinf(cursor.lam), lambda_min, cursor.lam)
-    ceiling = jnp.where(cursor.pivots > 0, cursor.knot, cursor.lam)
+    ceiling = jnp.where(cursor.pivots > 0, cursor.knot, checked_at)
     tableau: Tableau = (
         Full.of(problem, positions, basis)
         if problem.is_general

@@ -4,7 +4,8 @@ On tall data a sample of the rows gives a rough fit, and a few gradient steps on
 it. Rows that are far from their kinks there stay on their sides, so their loss is linear, and the
 fit on the near rows is that on them all (Portnoy and Koenker, 1997). If some far rows cross after
 all, the near ones are chosen again. Where that fails, as it can in a far tail or among many ties,
-the fit is made on all the rows.
+the fit is made on all the rows. A similar problem's optimum, such as that of the next quantile,
+can stand in for the sample and the gradient steps.
 """
 
 import functools
@@ -17,7 +18,7 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
 from ..._programs import Program, cold
-from ..._xla.arrays import Flag, Index, Scalar, dot, select
+from ..._xla.arrays import Flag, Index, Scalar, dot, select, sum_of_rows
 from ..._xla.host import fetched, int32, is_traced, while_loop
 from ..._xla.lanes import any_lane, with_lapack
 from ..._xla.meshes import varying
@@ -60,7 +61,8 @@ def proposed(
     It is the cursor's own if smoothing would not pay.
     """
     count, samples = _plan(problem, opening)
-    first = functools.partial(_first_guess, problem, cursor.positions, cursor.status)
+    similar = task.neighbour if samples else cursor.positions
+    first = functools.partial(_first_guess, problem, similar, cursor.status)
     last = _last_guess(task, problem, first(count=count, samples=samples), count, samples)
     if not is_traced(last) and last.is_lost:  # a trace would have to compile this for every call
         count, again = None, first(count=None, samples=False)._replace(x=last.x)
@@ -86,7 +88,8 @@ def prepare(problem: Problem, opening: Opening) -> None:
     """Start compiling, from shapes alone."""
     positions, zero = np.zeros(sum(problem.operator.shape), np.int8), int32(0)
     count, samples = _plan(problem, opening)
-    first = _first_guess.shapes(problem, positions, zero, count=count, samples=samples)
+    similar = None if samples else positions
+    first = _first_guess.shapes(problem, similar, zero, count=count, samples=samples)
     _advanced.prepare(problem, first, zero, count=count, samples=samples)
     _basis_at.prepare(problem, positions, first, zero, count=count)
 
@@ -99,26 +102,28 @@ def _plan(problem: Problem, opening: Opening) -> tuple[int | None, bool]:
 
 @Program
 def _first_guess(
-    problem: Problem, positions: Positions, status: Index, *, count: int | None, samples: bool
+    problem: Problem, similar: Positions | None, status: Index, *, count: int | None, samples: bool
 ) -> Guess:
     whole, (m, d) = _losses(problem), problem.operator.shape
-    x, keys, reaches = jnp.zeros(d, whole.target.dtype), None, None
+    x, zero = jnp.zeros(d, whole.target.dtype), jnp.int32(0)
+    keys, reaches, number = None, None, zero
     if count is not None:
         squares = whole.matrix**2
-        totals = dot(whole.has_kink[d:].astype(x.dtype), squares)
+        totals = sum_of_rows(whole.has_kink[d:].astype(x.dtype), squares)
         reaches = jnp.sqrt(dot(squares, jnp.where(totals > 0, 1 / totals, 0)))
         reaches = jnp.maximum(reaches, tolerances(x.dtype).eps)
-        if samples:
-            keys = lots(m, x.dtype) / _importance(whole, reaches)
-        else:
-            x = Basis.factored(problem, positions, d).values(problem, positions, x[0])[:d]
-            keys = _distances(whole, whole.values(x), reaches)
+        keys = lots(m, x.dtype) / _importance(whole, reaches)
+        if similar is not None:
+            values = Basis.factored(problem, similar, d).values(problem, similar, x[0])
+            is_near = not samples or routes.is_near(_crossings(whole, values, totals), count)
+            near = values[:d], _distances(whole, values, reaches), zero + 1
+            x, keys, number = select(is_near, near, (x, keys, number))
     goes_on = status == RUNNING
     if least := routes.least_active(d):
         goes_on &= _likely_active(whole) >= least
-    ones, zero = jnp.ones(d + (count or m), x.dtype), jnp.int32(0)
+    ones = jnp.ones(d + (count or m), x.dtype)
     blank = Smoothed(x, ones, ones, ones, ones, ones[0], zero, zero)
-    return Guess(x, keys, reaches, blank, zero, goes_on, *jnp.zeros(2, bool))
+    return Guess(x, keys, reaches, blank, number, goes_on, *jnp.zeros(2, bool))
 
 
 @Program
@@ -184,6 +189,19 @@ def _distances(whole: Losses, values: PerVariable, reaches: Float[Array, " rows"
     """How far the fit must move to bring each row to its kink."""
     rows = slice(-len(reaches), None)
     return jnp.where(whole.has_kink[rows], jnp.abs(values[rows]) / reaches, jnp.inf)
+
+
+def _crossings(whole: Losses, values: PerVariable, squares: Vector) -> Scalar:
+    """Roughly how many rows must change sides to undo the steepest slope that is left.
+
+    The `squares` are the sums of those in each column.
+    """
+    d, slopes = len(squares), whole.slopes(values)
+    pull = sum_of_rows(slopes[d:], whole.matrix)
+    held = jnp.clip(-pull, whole.lower[:d], whole.upper[:d])
+    left = pull + jnp.where(values[:d] == 0, held, slopes[:d])
+    each = jnp.mean((whole.upper - whole.lower)[d:]) * jnp.sqrt(squares / len(whole.target))
+    return jnp.max(jnp.abs(left) / jnp.where(each > 0, each, 1))
 
 
 def _ordinary_cost(part: Losses, smoothed: Smoothed) -> Scalar:
@@ -274,7 +292,7 @@ def _on_rows(
     m, d = whole.matrix.shape
     chances = jnp.minimum(_importance(whole, now.reaches)[rows] * jnp.max(now.keys[rows]), 1)
     weights = len(rows) / m / jnp.pad(jnp.where(chances > 0, chances, 1), (d, 0), constant_values=1)
-    pull = dot(whole.slopes(values)[d:].at[rows].set(0), whole.matrix)
+    pull = sum_of_rows(whole.slopes(values)[d:].at[rows].set(0), whole.matrix)
     lower, upper = (
         jnp.where(
             is_sample,

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._xla.arrays import Index, Scalar, dot, select
+from ..._xla.arrays import Index, Scalar, dot, select, sum_of_rows
 from ..._xla.inversion import solver
 from ..._xla.kernels import reduced
 from ..problem.costs import Flags
@@ -50,7 +50,7 @@ class Losses(NamedTuple):
 
     def gradient(self, slopes: PerVariable) -> Vector:
         d = self.matrix.shape[1]
-        return slopes[:d] + dot(slopes[d:], self.matrix)
+        return slopes[:d] + sum_of_rows(slopes[d:], self.matrix)
 
     def inverse_hessian(self, curvatures: PerVariable) -> Callable[[Vector], Vector]:
         d, eps = self.matrix.shape[1], tolerances(curvatures.dtype).eps

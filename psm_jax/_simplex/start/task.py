@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..._xla.arrays import Index, Scalar
 from ..pivot.record import Cursor
-from ..problem.costs import Flags, Problem
+from ..problem.costs import Flags, Positions, Problem
 
 
 class Task(NamedTuple):
@@ -24,6 +24,7 @@ class Task(NamedTuple):
     max_active: Index  # the most columns that may be active
     is_long: bool  # whether its path would take so long that long steps are worth their compile
     is_late: Callable[[], bool] = lambda: False  # whether a deadline or Ctrl-C has ended the call
+    neighbour: Positions | None = None  # the start of the lane before, which may be near
 
 
 class Opening(enum.Enum):

@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...._xla.arrays import dot
+from ...._xla.arrays import dot, sum_of_rows
 from ...._xla.struct import STATIC
 from .base import Operator
 from .terms import (
@@ -57,7 +57,7 @@ class Dense(Operator):
             return dot(terms[0][1], self.block(plain(terms[0][0]), plain(at)))
         if isinstance(terms[0][0], Gathered) or self._is_few(max(len(w) for _, w in terms)):
             return taken(combined(self.matrix, terms, correction), at)
-        return taken(dot(scattered(terms, correction, self.shape[0]), self.matrix), at)
+        return taken(sum_of_rows(scattered(terms, correction, self.shape[0]), self.matrix), at)
 
     def data_by_slot(self) -> Float[Array, "rows size"] | None:
         return self.matrix if self.symmetric else None
