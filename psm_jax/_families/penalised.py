@@ -37,6 +37,7 @@ class Loss(NamedTuple):
     below: Float[Array, " n"]
     above: Float[Array, " n"]
     valid: Flag
+    width: float | None = None  # above - below, if lanes that differ in both can share it
 
 
 class Penalised(Restricted):
@@ -79,10 +80,11 @@ class Penalised(Restricted):
         return 16 * self.shape(sizes)[0]
 
     def formulate(self, live: Live) -> Formulation:
-        kink, below, above, valid = self.loss(live)
+        kink, below, above, valid, width = self.loss(live)
         kink = live.where("n", kink)
+        widths = above - below if width is None else jnp.full(kink.shape, width, kink.dtype)
         if self.sample_weight is not None:
-            below, above = below * self.sample_weight, above * self.sample_weight
+            below, above, widths = (a * self.sample_weight for a in (below, above, widths))
         columns, rows = jnp.zeros(self.X.shape[1], jnp.int8), jnp.where(kink > 0, -1, 1)
         x0, y0 = self.X[0], kink[0]
         if self.fit_intercept:
@@ -96,10 +98,10 @@ class Penalised(Restricted):
         X, y, weights, intercept = self.design(kink, x0, y0, live)
 
         # One huge response or weight must not make all the others look like rounding error.
-        both, is_y = jnp.stack([without_codes(y), above - below], axis=1), np.array([True, False])
-        size, price = power_of_two(largest_ordinary(both, has_codes=is_y))
+        size = power_of_two(largest_ordinary(without_codes(y)))
+        price = power_of_two(largest_ordinary(widths, has_codes=False))
         scale, below, above, y = column_scales(X), below / price, above / price, y / size
-        widths, zero = above - below, jnp.zeros_like(size)
+        widths, zero = widths / price, jnp.zeros_like(size)
         misses = jnp.abs(y)  # of the fit that is nearest to θ = 0
         operator, row_scale = Dense(y, X * scale[None, :]), jnp.ones_like(y)
         weights = jnp.pad(weights * scale, (0, len(y)))  # each variable's weight in the penalty

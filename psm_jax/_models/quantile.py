@@ -54,7 +54,7 @@ class Quantile(_Laplace):
 
     def loss(self, live: Live) -> Loss:
         tau, ones = self.quantile, jnp.ones_like(self.y)
-        return Loss(self.y, -tau * ones, (1 - tau) * ones, (tau > 0) & (tau < 1))
+        return Loss(self.y, -tau * ones, (1 - tau) * ones, (tau > 0) & (tau < 1), width=1)
 
     @property
     def level(self) -> float:

@@ -1,6 +1,7 @@
 """A function that a plain call compiles in the background, or finds already compiled."""
 
 import collections
+import contextlib
 import functools
 import gc
 import inspect
@@ -9,7 +10,7 @@ import os
 import pathlib
 import threading
 import uuid
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -98,7 +99,7 @@ def hot(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
 
 
 def cold(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Mark one that spends its time in matrix products, and so gains nothing by one at any size."""
+    """Mark one whose time goes to products and to memory, and so gains nothing by one."""
     function.is_hot = False  # type: ignore[attr-defined]
     return function
 
@@ -190,7 +191,7 @@ class _Job:
         # for, since the engine comes early and takes longest to compile.
         if self._earlier_shapes is not None:
             self._earlier_shapes.exception()
-        with _tracing_lock:
+        with _tracing_lock, _collector_paused():
             _Job.compiles += 1
             lowered = jax.jit(bound).lower(*arguments)
         self.shapes.set_result(lowered.out_info)
@@ -198,6 +199,18 @@ class _Job:
         if is_stored:
             disk.store(self.signature, executable)
         return executable
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A trace makes millions of objects and little garbage, so collections only slow it down."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _compiler_options(signature: Signature) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._programs import Program, hot
+from .._programs import Program, cold, hot
 from .._simplex import driver, routes
 from .._simplex.buffers import Buffers, Clock
 from .._simplex.pivot.record import Cursor
@@ -170,6 +170,7 @@ def if_valid(lambda_min: Scalar, status: Index) -> Index:
 
 
 @Program
+@cold
 def formulate(model: Model, live: Live) -> Formulated:
     return model.formulate(live)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._programs import Program
+from .._programs import Program, cold
 from .._simplex.problem import neighbours
 from .._simplex.problem.basis import Basis
 from .._simplex.problem.certificate import Certificate
@@ -161,6 +161,7 @@ def _width(batch: Batch) -> int:
 
 
 @Program
+@cold
 def _read_plain(
     formulations: Lanes[Formulation],
     indices: Int[Array, "width axes"],

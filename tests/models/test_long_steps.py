@@ -209,6 +209,29 @@ def test_tall_tied_data_take_few_pivots_from_a_proposed_basis(model, kind, long_
     assert problem.objective(x, 20.0) == pytest.approx(bound, rel=1e-10)
 
 
+@slow
+def test_only_a_near_optimum_stands_in_for_the_sample(long_steps, monkeypatch):
+    X, y = data(shape=(20_000, 8))
+    seen, proposed = [], proposal.proposed
+    monkeypatch.setattr(proposal, "proposed", lambda *a: seen.append(a) or proposed(*a))
+    span = {"lambda_max": 20.0, "lambda_min": 20.0, "fit_intercept": True}
+    for tau in (0.5, 0.505, 0.75):
+        psm_jax.quantile_path(X, y, tau, **span)
+    median, (_, problem, cursor, _) = proposed(*seen[0])[0], seen[0]
+    plan = {"count": routes.near_rows(*problem.operator.shape), "samples": True}
+    guesses = [proposal._first_guess(a[1], median, cursor.status, **plan) for a in seen[1:]]
+    assert [int(guess.number) for guess in guesses] == [1, 0]
+
+
+@slow
+def test_quantiles_that_start_at_their_neighbours_are_optimal(long_steps):
+    (X, y), taus = data(shape=(2000, 4), kind="bootstrap"), [0.5, 0.51, 0.52, 0.9, 0.905, 0.1]
+    fits = estimators.QuantileLasso(taus, 0.001).fit(X, y)
+    for tau, *fit in zip(taus, fits.coef_, fits.intercept_, strict=True):
+        problem = reference.linear_model("quantile", X, y, quantile=tau, fit_intercept=True)
+        assert problem.objective(np.append(*fit), 2.0) == pytest.approx(problem.optimum(2.0), 1e-9)
+
+
 @pytest.mark.parametrize("name", ["QuantileLasso", "SparseSVC"])
 def test_an_estimator_solves_its_path_when_it_is_first_used(name, request):
     X, y = data(shape=(61, 6))

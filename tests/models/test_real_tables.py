@@ -130,6 +130,27 @@ def test_a_path_that_falls_ten_decades_to_its_last_knot_ends_above_that_knot(flo
     assert Case(329).verdict(32) == ([], True)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["dantzig", "lpd", "quantile", "svm", "compressed_sensing"])
+@pytest.mark.parametrize("count", [55, 60])
+def test_a_code_in_nearly_all_rows_does_not_hide_the_others(model, count):
+    for seed, blemish in enumerate(["fields", "row"] * 4):
+        chosen = {"kind": "gaussian", "blemish": blemish, "count": count, "is_batched": False}
+        case = Case(seed, model=model, **chosen)
+        assert case.verdict(64)[0] == case.verdict(32)[0] == [], case.name
+
+
+@pytest.mark.slow
+def test_an_end_of_feasibility_that_huge_terms_blur_is_not_claimed():
+    assert Case(50107).verdict(64) == ([], True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [50579, 50663])
+def test_a_quantile_process_whose_first_knot_is_within_a_trillionth_of_one(seed):
+    assert Case(seed, is_batched=False).verdict(64) == ([], False)
+
+
 def test_only_an_entry_that_stands_out_is_named():
     X, _ = plane()
     weights = np.where(np.arange(60) == 5, 1e8, 1)

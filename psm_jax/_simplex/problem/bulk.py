@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._xla.arrays import Flag, Scalar, column_sums, largest
@@ -99,7 +98,7 @@ def without_codes(values: Float[Array, "size ..."]) -> Float[Array, "size ..."]:
 
 
 def largest_ordinary(
-    values: Float[Array, "size ..."], empty: float = 1, has_codes: ArrayLike = True
+    values: Float[Array, "size ..."], empty: float = 1, has_codes: bool = True
 ) -> Float[Array, "..."]:
     """Down the first axis, the largest magnitude that is not far above most of the others.
 
@@ -154,7 +153,7 @@ class _Cluster(NamedTuple):
         top, peak = (largest(each, axis=0) for each in (jnp.where(is_within, sizes, 0), sizes))
         return cls(top, total(is_within), deviation <= MOST_DEVIATION, peak, present)
 
-    def largest_ordinary(self, empty: float, has_codes: ArrayLike = True) -> Float[Array, "..."]:
+    def largest_ordinary(self, empty: float, has_codes: bool = True) -> Float[Array, "..."]:
         is_coded = (self.peak >= LEAST_CODE) & (
             self.members >= jnp.minimum(self.present / 4, FEWEST)
         )

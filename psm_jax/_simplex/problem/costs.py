@@ -60,8 +60,10 @@ class Costs(Struct):
         rate: tuple[ArrayLike, ArrayLike, ArrayLike] = (0, 0, 0),
     ) -> Self:
         """From (level, lower, upper) and their rates, broadcast against one another."""
-        table = jnp.stack(jnp.broadcast_arrays(*base, *rate))
-        return cls(jnp.broadcast_to(is_box, table.shape[1:]), table[:3], table[3:])
+        parts, dtype = jnp.broadcast_arrays(*base, *rate), jnp.result_type(*base, *rate)
+        # They are stacked apart, so that lanes which differ in one table can share the other.
+        tables = jnp.stack(parts[:3], dtype=dtype), jnp.stack(parts[3:], dtype=dtype)
+        return cls(jnp.broadcast_to(is_box, parts[0].shape), *tables)
 
     def __add__(self, other: "Costs") -> "Costs":
         """These variables, followed by the other's."""

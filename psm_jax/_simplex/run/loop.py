@@ -12,6 +12,7 @@ from ..._xla.lanes import any_lane, by_schedule
 from ..._xla.meshes import varying
 from .. import routes
 from ..pivot.dictionary import Dictionary
+from ..pivot.long_step import find_entering
 from ..pivot.record import Cursor, Record
 from ..pivot.safeguards import Limits
 from ..pivot.step import step
@@ -179,6 +180,8 @@ def pivoted(problem: Problem, schedule: str, current: Round, until: Index | None
         is_running = any_lane(cursor.status == RUNNING)
         return is_running if until is None else is_running & (cursor.pivots < until)
 
+    if problem.is_fixed:  # a proposed basis is often optimal, and then no step need be worked out
+        current = current._replace(dictionary=find_entering(current.limits, current.dictionary)[0])
     block = by_schedule(schedule, lambda: jnp.int32(1), lambda: jnp.int32(PIVOTS_PER_TEST))
     dictionary, iterates = jax.lax.while_loop(
         goes_on,

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from ..._programs import Program, cold
 from ..._xla.arrays import Flag, Index, Scalar, dot, select, sum_of_rows
 from ..._xla.host import fetched, int32, is_traced, while_loop
-from ..._xla.lanes import any_lane, with_lapack
+from ..._xla.lanes import any_lane, when, with_lapack
 from ..._xla.meshes import varying
 from .. import routes
 from ..pivot.long_step import lots
@@ -40,11 +40,23 @@ FARTHEST = 2  # the near rows need never move further than ordinary targets are 
 WORK_PER_CALL = 2 * 10**10  # multiplications in matrix products: about a second on two cores
 
 
+class Chosen(NamedTuple):
+    """The rows with the least keys, and the largest of those keys."""
+
+    numbers: Indices
+    cutoff: Scalar
+
+    @classmethod
+    def by(cls, keys: Float[Array, " rows"], count: int) -> "Chosen":
+        numbers = jax.lax.top_k(-keys.astype(jnp.float32), count)[1]
+        return cls(numbers, jnp.max(keys[numbers]))
+
+
 class Guess(NamedTuple):
-    """A smoothed fit under way, on the rows with the least `keys` or on all of them."""
+    """A smoothed fit under way, on some `rows` or on all of them."""
 
     x: Vector  # the best fit of the guesses before
-    keys: Float[Array, " rows"] | None
+    rows: Chosen | None
     reaches: Float[Array, " rows"] | None  # roughly how far each row moves with the fit
     smoothed: Smoothed
     number: Index  # guess 0 may be on a sample
@@ -65,9 +77,9 @@ def proposed(
     first = functools.partial(_first_guess, problem, similar, cursor.status)
     last = _last_guess(task, problem, first(count=count, samples=samples), count, samples)
     if not is_traced(last) and last.is_lost:  # a trace would have to compile this for every call
-        count, again = None, first(count=None, samples=False)._replace(x=last.x)
+        again = first(count=None, samples=False)._replace(x=last.x)
         last = _last_guess(task, problem, again, None, False)
-    return fetched(_basis_at(problem, cursor.positions, last, task.max_active, count=count))
+    return fetched(_basis_at(problem, cursor.positions, last, task.max_active))
 
 
 def _last_guess(
@@ -91,7 +103,7 @@ def prepare(problem: Problem, opening: Opening) -> None:
     similar = None if samples else positions
     first = _first_guess.shapes(problem, similar, zero, count=count, samples=samples)
     _advanced.prepare(problem, first, zero, count=count, samples=samples)
-    _basis_at.prepare(problem, positions, first, zero, count=count)
+    _basis_at.prepare(problem, positions, first, zero)
 
 
 def _plan(problem: Problem, opening: Opening) -> tuple[int | None, bool]:
@@ -106,7 +118,7 @@ def _first_guess(
 ) -> Guess:
     whole, (m, d) = _losses(problem), problem.operator.shape
     x, zero = jnp.zeros(d, whole.target.dtype), jnp.int32(0)
-    keys, reaches, number = None, None, zero
+    rows, reaches, number = None, None, zero
     if count is not None:
         squares = whole.matrix**2
         totals = sum_of_rows(whole.has_kink[d:].astype(x.dtype), squares)
@@ -118,12 +130,13 @@ def _first_guess(
             is_near = not samples or routes.is_near(_crossings(whole, values, totals), count)
             near = values[:d], _distances(whole, values, reaches), zero + 1
             x, keys, number = select(is_near, near, (x, keys, number))
+        rows = Chosen.by(keys, count)
     goes_on = status == RUNNING
     if least := routes.least_active(d):
         goes_on &= _likely_active(whole) >= least
     ones = jnp.ones(d + (count or m), x.dtype)
     blank = Smoothed(x, ones, ones, ones, ones, ones[0], zero, zero)
-    return Guess(x, keys, reaches, blank, number, goes_on, *jnp.zeros(2, bool))
+    return Guess(x, rows, reaches, blank, number, goes_on, *jnp.zeros(2, bool))
 
 
 @Program
@@ -134,9 +147,8 @@ def _advanced(
     """The guess after so many more Newton steps, or the next guess if they end it."""
     whole, d = _losses(problem), len(now.x)
     part, values, is_sample = whole, whole.values(now.x), (now.number == 0) & samples
-    if count is not None:
-        rows = _least(now.keys, count)
-        part = _on_rows(whole, now, rows, values, is_sample)
+    if now.rows is not None:
+        part = _on_rows(whole, now, values, is_sample)
     first = Smoothed.at(part, now.x)
     smoothed = select(now.smoothed.steps > 0, now.smoothed, first)
     until = smoothed.steps + steps
@@ -157,11 +169,13 @@ def _advanced(
         varying(smoothed, problem),
     )
     under_way, has_settled = now._replace(smoothed=smoothed), smoothed.undecided <= d
-    if count is None:
+    if count is None or now.rows is None or now.reaches is None:
         return under_way._replace(x=smoothed.x, goes_on=~is_over(smoothed), is_exact=has_settled)
 
     x, reached = smoothed.x, whole.values(smoothed.x)
-    has_crossed = (whole.slopes(reached) != whole.slopes(values))[d:].at[rows].set(False)
+    has_crossed = (
+        (whole.slopes(reached) != whole.slopes(values))[d:].at[now.rows.numbers].set(False)
+    )
     is_done = ~is_sample & ~has_crossed.any()
     step = _descent(whole, values, reached - values, ~is_done)
     x, values = now.x + step * (x - now.x), values + step * (reached - values)
@@ -172,9 +186,11 @@ def _advanced(
             lambda: (x, values),
         )
     goes_on = ~is_done & (now.number < MAX_GUESSES) & ((step > 0) | is_sample)
+    distances = _distances(whole, values, now.reaches)
+    rows = when(any_lane(~is_done), functools.partial(Chosen.by, count=count), distances)
     after = Guess(
         x,
-        _distances(whole, values, now.reaches),  # type: ignore[arg-type]
+        select(is_done, now.rows, rows),
         now.reaches,
         smoothed._replace(steps=jnp.int32(0)),
         now.number + 1,
@@ -231,13 +247,13 @@ def _improved(
 @Program
 @cold
 def _basis_at(
-    problem: Problem, given: Positions, last: Guess, max_active: Index, *, count: int | None
+    problem: Problem, given: Positions, last: Guess, max_active: Index
 ) -> tuple[Positions, Flag]:
     """Elimination with partial pivoting finds d independent variables, the nearest first."""
     whole, (m, d), tol = _losses(problem), problem.operator.shape, tolerances(last.x.dtype)
     values, variables, matrix = whole.values(last.x), jnp.arange(d + m, dtype="int32"), whole.matrix
-    if count is not None:
-        rows = _least(last.keys, count)
+    if last.rows is not None:
+        rows = last.rows.numbers
         variables, matrix = jnp.concatenate([variables[:d], d + rows]), matrix[rows]
     matrix = jnp.concatenate([jnp.eye(d, dtype=matrix.dtype), matrix])
     sizes, has_kink = jnp.abs(values[variables]), whole.has_kink[variables]
@@ -279,18 +295,11 @@ def _importance(whole: Losses, reaches: Float[Array, " rows"]) -> Float[Array, "
     return ordinary * jnp.mean(ordinary * reaches) / jnp.mean(ordinary) + widths * reaches
 
 
-def _least(keys: Vector | None, count: int) -> Indices:
-    assert keys is not None
-    return jax.lax.top_k(-keys.astype(jnp.float32), count)[1]
-
-
-def _on_rows(
-    whole: Losses, now: Guess, rows: Indices, values: PerVariable, is_sample: Flag
-) -> Losses:
+def _on_rows(whole: Losses, now: Guess, values: PerVariable, is_sample: Flag) -> Losses:
     """A sample stands for all the rows. Otherwise the loss of the others is taken as linear."""
-    assert now.keys is not None and now.reaches is not None
-    m, d = whole.matrix.shape
-    chances = jnp.minimum(_importance(whole, now.reaches)[rows] * jnp.max(now.keys[rows]), 1)
+    assert now.rows is not None and now.reaches is not None
+    (m, d), (rows, cutoff) = whole.matrix.shape, now.rows
+    chances = jnp.minimum(_importance(whole, now.reaches)[rows] * cutoff, 1)
     weights = len(rows) / m / jnp.pad(jnp.where(chances > 0, chances, 1), (d, 0), constant_values=1)
     pull = sum_of_rows(whole.slopes(values)[d:].at[rows].set(0), whole.matrix)
     lower, upper = (
