@@ -15,6 +15,7 @@ from .costs import Positions, Problem
 # The error that an updated W may have, as a power of the rounding. Each solve is refined three
 # times, which leaves far less than one rounding of it.
 UPDATE_ERROR = 0.6
+FEW = 8  # so many active columns are inverted as quickly as they are updated
 
 
 def following(last: Basis, is_same_problem: Flag, problem: Problem, positions: Positions) -> Basis:
@@ -32,7 +33,7 @@ def following(last: Basis, is_same_problem: Flag, problem: Problem, positions: P
     arriving = [mask.at[slots].set(False, mode="drop") for mask, slots in pairs]
     freed = jnp.stack([~jnp.take(mask, slots, fill_value=True) for mask, slots in pairs])
     entering = jnp.sum(arriving[0], dtype=jnp.int32) + jnp.sum(freed[1], dtype=jnp.int32)
-    is_near = is_same_problem & (entering <= 1) & (jnp.sum(wanted[0], dtype=jnp.int32) > SMALL)
+    is_near = is_same_problem & (entering <= 1) & (jnp.sum(wanted[0], dtype=jnp.int32) > FEW)
     if problem.bulk is not None:  # the test of an update is blind beside a huge entry
         is_near &= problem.bulk.contrast <= routes.HARMLESS_CONTRAST[last.inverse.dtype.name]
 
