@@ -151,6 +151,17 @@ def test_a_quantile_process_whose_first_knot_is_within_a_trillionth_of_one(seed)
     assert Case(seed, is_batched=False).verdict(64) == ([], False)
 
 
+@pytest.mark.parametrize(("dtype", "weight"), [("float64", 1e18), ("float32", 1e12)])
+def test_one_huge_row_of_a_penalty_matrix_does_not_hide_the_others(dtype, weight):
+    X, y = plane()
+    path = psm_jax.quantile_path(X, y, penalty_matrix=np.diag([1, 1, weight]), dtype=dtype)
+    (without,) = exact.problems("quantile", X[:, :2], y)
+    for lam in (30.0, 15.0, 1.0):
+        np.testing.assert_allclose(
+            path.coef(lam), [*map(float, without.optimum(lam)[0]), 0], 0, 1e-5
+        )
+
+
 def test_only_an_entry_that_stands_out_is_named():
     X, _ = plane()
     weights = np.where(np.arange(60) == 5, 1e8, 1)

@@ -9,8 +9,10 @@ from ..._programs import Program
 from ..._xla.arrays import Scalar
 from ..._xla.host import numpy_for
 from ..pivot.record import Cursor
+from ..problem.bulk import smallest
 from ..problem.costs import Costs, Positions, Problem
 from ..status import RUNNING, Status
+from ..tolerances import tolerances
 from .task import Task
 
 
@@ -64,6 +66,10 @@ def _reflected(problem: Problem, top: Scalar) -> tuple[Problem, Scalar]:
 @Program
 def _inverted(problem: Problem, lam: Scalar) -> tuple[Problem, Scalar]:
     """The problem at λ/μ, times μ. It is affine in μ, and μ = 0 is an infinite λ."""
-    floors = problem.floors._replace(objective=lam * problem.floors.objective)
+    # Only the penalties are left there, and the lightest must not pass for rounding error.
+    lightest, floors = smallest(problem.costs.rate[2]), problem.floors
+    share = jnp.minimum(lightest / tolerances(lam.dtype).eps ** 0.5, 1)
+    dual, objective = jnp.minimum(floors.dual, lam * lightest), lam * share * floors.objective
+    floors = floors._replace(dual=dual, objective=objective)
     costs = problem.costs.towards_infinity(lam, lam)
     return problem.replace(costs=costs, floors=floors), jnp.zeros_like(lam)
