@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import _limits
-from .._simplex.problem.bulk import Bulk, smallest
+from .._simplex.problem.bulk import LEAST_CODE, Bulk, smallest
 from .._simplex.problem.costs import Costs, Floors, Problem
 from .._simplex.problem.operators import Dense, Vector
 from .._simplex.problem.scaling import Units, balance, typical
@@ -18,6 +18,8 @@ from .._simplex.status import RUNNING, Status
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Model, Sizes
 from .._xla.arrays import Flag, largest, power_of_two
+
+HUGE = 2**14
 
 
 class General(Model):
@@ -56,6 +58,15 @@ class Terms(NamedTuple):
     upper: Vector
 
 
+def _unless_huge(
+    scaled: Float[Array, "*shape"], given: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """The `scaled` terms, with zeros for those `given` ones that are far above the smaller ones."""
+    sizes = jnp.abs(given)
+    smaller = typical(jnp.where(sizes <= 2 * typical(sizes), sizes, 0))
+    return jnp.where(sizes < jnp.maximum(HUGE * smaller, LEAST_CODE), scaled, 0)
+
+
 def general(
     A: Float[Array, "m d"], base: Terms, rate: Terms, valid: Flag, live: Live
 ) -> Formulation:
@@ -63,15 +74,20 @@ def general(
     m, d = A.shape
     rows, columns = balance(A)
     stretch = jnp.concatenate([1 / columns, rows])[None, :]
-    bounds, bound_rates = jnp.stack(base[1:]) * stretch, jnp.stack(rate[1:]) * stretch
+    given = jnp.stack(base[1:]), jnp.stack(rate[1:])
+    bounds, bound_rates = (each * stretch for each in given)
     cost, cost_rate = base.cost * columns, rate.cost * columns
+
+    # Huge bounds and costs often stand for none, and must not make the others look like rounding.
+    limits, limit_rates = map(_unless_huge, (bounds, bound_rates), given)
+    prices, price_rates = map(_unless_huge, (cost, cost_rate), (base.cost, rate.cost))
 
     # One unit of λ changes the bounds, or else the costs, by about their own size.
     by_bounds = (largest(bound_rates) > 0) & jnp.any(jnp.isfinite(bounds) & (bounds != 0))
-    ratios = typical(bounds) / typical(bound_rates), typical(cost) / typical(cost_rate)
+    ratios = typical(limits) / typical(limit_rates), typical(prices) / typical(price_rates)
     lam = power_of_two(jnp.where(by_bounds, *ratios))
-    size = power_of_two(typical(jnp.stack([bounds, lam * bound_rates])))
-    price = power_of_two(typical(jnp.stack([cost, lam * cost_rate])))
+    size = power_of_two(typical(jnp.stack([limits, lam * limit_rates])))
+    price = power_of_two(typical(jnp.stack([prices, lam * price_rates])))
 
     # A free column is a kink with equal slopes, so that it can rest at zero.
     is_box = jnp.any(jnp.isfinite(bounds), axis=0) | (jnp.arange(d + m, dtype=jnp.int32) >= d)

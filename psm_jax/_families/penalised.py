@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from .. import _inputs, _limits
 from .._inputs import Data
-from .._simplex.problem.bulk import Bulk, largest_ordinary, ordinary_range, without_codes
+from .._simplex.problem.bulk import Bulk, largest_ordinary, ordinary_range, smallest, without_codes
 from .._simplex.problem.costs import Costs, Floors, Positions, Problem
 from .._simplex.problem.operators import Dense
 from .._simplex.problem.scaling import Units, column_scales, typical
@@ -213,7 +213,9 @@ def _bulk(
     )
     target, weight = (jnp.minimum(typical(a), 1) for a in (y, widths))
     weights = jnp.pad(jnp.maximum(widths, 1), (0, rows - len(widths)), constant_values=1)
-    floors = jnp.full(rows, target), weight * jnp.minimum(least, 1)
+    # In a row of a constraint or of a penalty, the small entries count as much as the large ones.
+    shares = jnp.pad(smallest(operator.matrix[len(y) :].T), (len(y), 0), constant_values=1)
+    floors = target * shares, weight * jnp.minimum(least, 1)
     return Bulk.of(operator, *floors, weights, jnp.minimum(most, 1))
 
 

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pyarrow as pa
 import pytest
+from scipy.optimize import linprog
 from sklearn.model_selection import GroupKFold
 
 import psm_jax
@@ -160,6 +161,26 @@ def test_one_huge_row_of_a_penalty_matrix_does_not_hide_the_others(dtype, weight
         np.testing.assert_allclose(
             path.coef(lam), [*map(float, without.optimum(lam)[0]), 0], 0, 1e-5
         )
+
+
+def test_small_entries_of_a_constraint_count_beside_a_huge_one():
+    X, y = plane()
+    path = psm_jax.quantile_path(X, y, constraints=([[1, 0, 1e12], [0, -1, 1e12]], 0, 0))
+    (tied,) = exact.problems("quantile", X[:, :1] - X[:, 1:2], y)
+    (best,) = tied.optimum(2.0)[0].astype(float)
+    np.testing.assert_allclose(path.coef(1.0), [best, -best, 0], atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("huge", [1e9, 1e18])
+def test_huge_bounds_and_costs_of_most_variables_do_not_hide_the_others(huge, float32):
+    for rng in map(np.random.default_rng, range(8)):
+        A, b, c = rng.standard_normal((6, 25)), rng.uniform(1, 2, 6), rng.standard_normal(25)
+        A[0], limits = 1, np.outer(rng.uniform(1, 2, 25), [0, huge])
+        found = psm_jax.linprog(c, A, b, bounds=limits)
+        assert float(found.fun) == pytest.approx(linprog(c, A, b).fun, abs=1e-4)
+        found = psm_jax.linprog(np.append(c[:5], limits[5:, 1]), A, b)
+        assert float(found.fun) == pytest.approx(linprog(c[:5], A[:, :5], b).fun, abs=1e-4)
 
 
 def test_only_an_entry_that_stands_out_is_named():
