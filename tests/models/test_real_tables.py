@@ -152,6 +152,7 @@ def test_a_quantile_process_whose_first_knot_is_within_a_trillionth_of_one(seed)
     assert Case(seed, is_batched=False).verdict(64) == ([], False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "weight"), [("float64", 1e18), ("float32", 1e12)])
 def test_one_huge_row_of_a_penalty_matrix_does_not_hide_the_others(dtype, weight):
     X, y = plane()
@@ -163,6 +164,7 @@ def test_one_huge_row_of_a_penalty_matrix_does_not_hide_the_others(dtype, weight
         )
 
 
+@pytest.mark.slow
 def test_small_entries_of_a_constraint_count_beside_a_huge_one():
     X, y = plane()
     path = psm_jax.quantile_path(X, y, constraints=([[1, 0, 1e12], [0, -1, 1e12]], 0, 0))
