@@ -19,7 +19,7 @@ from .._solving.formulation import Formulation, Live
 from .._solving.model import Model, Sizes
 from .._xla.arrays import Flag, largest, power_of_two
 
-HUGE = 2**14
+HUGE = 2**14  # times the smaller bounds or costs, which float32 would begin to lose beside it
 
 
 class General(Model):

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from .. import _inputs, _limits
 from .._inputs import Data
-from .._simplex.problem.bulk import Bulk, largest_ordinary, ordinary_range, smallest, without_codes
+from .._simplex.problem.bulk import Bulk, largest_ordinary, ordinary_range, without_codes
 from .._simplex.problem.costs import Costs, Floors, Positions, Problem
 from .._simplex.problem.operators import Dense
 from .._simplex.problem.scaling import Units, column_scales, typical
@@ -103,13 +103,14 @@ class Penalised(Restricted):
         scale, below, above, y = column_scales(X), below / price, above / price, y / size
         widths, zero = widths / price, jnp.zeros_like(size)
         misses = jnp.abs(y)  # of the fit that is nearest to θ = 0
-        operator, row_scale = Dense(y, X * scale[None, :]), jnp.ones_like(y)
+        operator, row_scale, shares = Dense(y, X * scale[None, :]), *jnp.ones((2, len(y)), y.dtype)
         weights = jnp.pad(weights * scale, (0, len(y)))  # each variable's weight in the penalty
         start = jnp.concatenate([columns, rows.astype(jnp.int8)])
         if self.is_restricted:
             walls = self.walls()
             operator, own_scale = _stacked(operator, walls.matrix, walls.limits / size, scale)
             row_scale = jnp.append(row_scale, own_scale)
+            shares = jnp.append(shares, _ordinary_shares(walls.matrix))
             weights = jnp.pad(weights, (0, len(own_scale)))
             below, above = jnp.append(below, walls.below), jnp.append(above, walls.above)
             start = jnp.append(start, jnp.where(walls.above > 0, -1, 1).astype(jnp.int8))
@@ -118,6 +119,7 @@ class Penalised(Restricted):
         if self.penalty_matrix is not None:
             operator, own_scale = _stacked(operator, self.penalty_matrix, 0, scale)
             row_scale = jnp.concatenate([row_scale, own_scale])
+            shares = jnp.append(shares, _ordinary_shares(self.penalty_matrix))
             weights = jnp.concatenate([jnp.zeros_like(weights), 1 / own_scale])
             start = jnp.pad(start, (0, len(own_scale)), constant_values=1)
             valid &= _inputs.all_finite(self.penalty_matrix)
@@ -130,7 +132,7 @@ class Penalised(Restricted):
         if (positive := self.positive_columns()) is not None:
             below = jnp.where(jnp.pad(positive, (0, len(row_scale))), -jnp.inf, below)
         costs = Costs.of(is_box=False, base=(0, below, above), rate=(0, -slopes, slopes))
-        bulk = _bulk(operator, X[:, : self.X.shape[1]], scale, y, widths)
+        bulk = _bulk(operator, X[:, : self.X.shape[1]], scale, y, widths, shares)
         problem = Problem(operator, costs, floors, primal_moves=False, dual_moves=True, bulk=bulk)
         units = Units(scale * size, -price * row_scale, lam, size * price)
         return Formulation.of(problem, units, start, valid & self.is_usable(), live, intercept)
@@ -204,6 +206,7 @@ def _bulk(
     scale: Float[Array, " columns"],
     y: Float[Array, " n"],
     widths: Float[Array, " n"],
+    shares: Float[Array, " rows"],
 ) -> Bulk:
     """Where terms vanish, those of a typical row stand in. X is unscaled, with no intercept."""
     rows, columns = operator.shape
@@ -213,10 +216,14 @@ def _bulk(
     )
     target, weight = (jnp.minimum(typical(a), 1) for a in (y, widths))
     weights = jnp.pad(jnp.maximum(widths, 1), (0, rows - len(widths)), constant_values=1)
-    # In a row of a constraint or of a penalty, the small entries count as much as the large ones.
-    shares = jnp.pad(smallest(operator.matrix[len(y) :].T), (len(y), 0), constant_values=1)
     floors = target * shares, weight * jnp.minimum(least, 1)
     return Bulk.of(operator, *floors, weights, jnp.minimum(most, 1))
+
+
+def _ordinary_shares(D: Float[Array, "m d"]) -> Float[Array, " m"]:
+    """Each row is scaled by its largest entry. If that one is huge, the others are this small."""
+    peaks, others = (largest(a, axis=0) for a in (jax.lax.stop_gradient(D.T), without_codes(D.T)))
+    return jnp.where(peaks > 0, others / peaks, 1)
 
 
 def _stacked(

@@ -16,7 +16,7 @@ from benchmarks.options import Program
 from psm_jax import Status, differences, selection
 from psm_jax._families.restricted import least_squares_within
 from psm_jax.estimators import QuantileLasso, SparseSVC
-from tests.helpers import TALL, data, function
+from tests.helpers import TALL, data, function, program_runs
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chosen")
 
@@ -217,3 +217,11 @@ def test_bad_ones_are_named(options, message):
     X, y = data(shape=TALL)
     with pytest.raises((ValueError, TypeError), match=message):
         psm_jax.quantile_path(pd.DataFrame(X, columns=[*"abcdef"]), y, **options)
+
+
+def test_tiny_entries_of_a_constraint_are_not_taken_for_a_sign_of_huge_ones():
+    X, y = data(shape=TALL)
+    A = np.append(np.ones(5), 1e-17)
+    runs = program_runs(lambda: psm_jax.quantile_path(X, y, constraints=(A, 1, 1)))
+    engines = [run for run in runs if run.function.__name__ == "advance"]
+    assert engines and not any("Bulk" in str(run.structure) for run in engines)

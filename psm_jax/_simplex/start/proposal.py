@@ -173,10 +173,8 @@ def _advanced(
         return under_way._replace(x=smoothed.x, goes_on=~is_over(smoothed), is_exact=has_settled)
 
     x, reached = smoothed.x, whole.values(smoothed.x)
-    has_crossed = (
-        (whole.slopes(reached) != whole.slopes(values))[d:].at[now.rows.numbers].set(False)
-    )
-    is_done = ~is_sample & ~has_crossed.any()
+    has_crossed = (whole.slopes(reached) != whole.slopes(values))[d:]
+    is_done = ~is_sample & ~has_crossed.at[now.rows.numbers].set(False).any()
     step = _descent(whole, values, reached - values, ~is_done)
     x, values = now.x + step * (x - now.x), values + step * (reached - values)
     if samples:
