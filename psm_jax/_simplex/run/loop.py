@@ -121,7 +121,8 @@ def rebuilt(problem: Problem, goal: Goal, slots: int, schedule: str, state: Stat
     def from_basis(basis: Basis) -> Rebuilt:
         # In step, writing one row of each lane's data would cost more launches than gathering all.
         keeps = {"keeps_data": schedule == "in_turn", "keeps_values": state.iterates is not None}
-        checked_at = state.checkpoint.lam
+        # The search of a general problem ends on the edge of its range, where a rise finds no knot.
+        checked_at = cursor.lam if problem.is_general else state.checkpoint.lam
         return rebuild(problem, cursor, basis, goal.lambda_min, widest, checked_at, **keeps)
 
     if problem.is_general:  # the full tableau carries no W
