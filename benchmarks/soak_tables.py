@@ -49,8 +49,12 @@ class Case:
             "is_batched": rng.random() < 0.3,
         }
         is_table = drawn["model"] not in ("lp", "linprog")
-        if is_table and (chance := np.random.default_rng([seed, 2]).random()) < 0.15:
+        chance, flagging = np.random.default_rng([seed, 2]).random(2)
+        if is_table and chance < 0.15:
             drawn["count"] = 36 if chance < 0.1 else 56  # most rows did not report
+        drawn["is_flagged"] = is_table and bool(
+            flagging < 0.15
+        )  # a dummy marks the rows with a code
         vars(self).update(drawn | chosen)
         if self.model in ("lp", "linprog"):
             self._program()
@@ -60,6 +64,8 @@ class Case:
         labels = np.sign(y - np.median(y) - 1e-9)
         labels[[y.argmin(), y.argmax()]] = -1, 1
         X, y, weights = blemished(self.blemish, self.code, rows, X, y, weights)
+        if self.is_flagged and self.count:
+            X[:, 2] = np.isin(np.arange(len(X)), rows)
         self.args, self.options = (X, labels if self.model in ("svm", "lpd") else y), {}
         if self.model in ("clime", "diffnet", "matrix_dantzig"):
             self._matrix(X, rows)
@@ -97,7 +103,8 @@ class Case:
     @property
     def name(self) -> str:
         code = f"{self.code:g} in {self.count} × {self.blemish}" if self.count else "no code"
-        return f"{self.model}, {self.kind}, {code}" + ", batched" * self.is_batched
+        more = ", flagged" * self.is_flagged + ", batched" * self.is_batched
+        return f"{self.model}, {self.kind}, {code}{more}"
 
     def call(self, *args):
         if self.model == "linprog":
@@ -141,10 +148,14 @@ class Case:
             near = lam * (1 + rounding * np.array([-0.25, 0.25]))
             errors = (self._error(path, lam, rounding, self.model, self.options, at) for at in near)
             return min(error, *errors)
-        near = np.clip(lam + rounding * np.array([0, -0.25, 0.25]), 0, 1)  # τ is rounded too
-        options = (self.options | {"quantile": tau} for tau in near)
-        errors = (self._error(path, lam, rounding, "quantile", each, 0.5) for each in options)
-        return min(errors)
+        # τ is rounded too, and beside a code each rounding of 1 - τ may span several knots.
+        error = np.inf
+        for step in sorted(range(-8, 9), key=abs):
+            options = self.options | {"quantile": np.clip(lam + rounding * step / 32, 0, 1)}
+            error = min(error, self._error(path, lam, rounding, "quantile", options, 0.5))
+            if error < rounding:
+                break
+        return error
 
     def _error(
         self, path, lam: float, rounding: float, model: str, options: dict, at: float

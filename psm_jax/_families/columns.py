@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._simplex.problem.costs import Problem
+from .._simplex.problem.costs import Contrast, Problem
 from .._simplex.problem.operators import Dense, Operator
 from .._simplex.problem.scaling import equilibrate
 from .._simplex.problem.stack import LaneIndex
@@ -37,7 +37,7 @@ class Columns(EachLane):
     weights: Float[Array, "d d"] | None
     live: Live
     targets: Int[Array, " lanes"]  # the j of each lane
-    contrast: Scalar
+    contrast: Contrast
 
     def formulation(self, index: LaneIndex) -> Formulation:
         j = self.targets[index[0]]
@@ -61,12 +61,10 @@ class ColumnFormulations(Formulated):
         weights: Float[Array, "d d"] | None,
         valid: Flag,
         live: Live,
-        contrast: Scalar | float,
+        contrast: Contrast,
     ) -> Self:
         own = Live({key: mask for key, mask in live.masks.items() if key in ("rows", "columns")})
-        columns = Columns(
-            covariance, scale, weights, own, targets, jnp.asarray(contrast, scale.dtype)
-        )
+        columns = Columns(covariance, scale, weights, own, targets, contrast)
         each = jax.vmap(columns.formulation)(jnp.arange(len(targets), dtype=jnp.int32)[:, None])
         status = jnp.where(valid, each.status, Status.INVALID_INPUT.value)
         return cls(each.start, status, columns, jnp.ones((), scale.dtype))
@@ -107,7 +105,7 @@ class InverseModel(Model):
         weights: Float[Array, "d d"] | None,
         valid: Flag,
         live: Live,
-        contrast: Scalar | float,
+        contrast: Contrast,
     ) -> ColumnFormulations:
         valid &= jnp.all(live.where("d", jnp.any(covariance != 0, axis=0), True))
         scale = equilibrate(covariance)[0]

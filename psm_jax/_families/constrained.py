@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._simplex.problem.bulk import Bulk
-from .._simplex.problem.costs import Costs, Floors, Problem
+from .._simplex.problem.costs import Contrast, Costs, Floors, Problem
 from .._simplex.problem.operators import Dense, Operator, Vector
 from .._simplex.problem.scaling import Scales, Units
 from .._solving.formulation import Formulation, Intercept, Live
@@ -25,13 +25,13 @@ def constrained(
     positive: Bool[Array, " columns"] | None = None,
     one_sided: Bool[Array, " rows"] | None = None,
     summands: Scalar | float = 0.0,
-    contrast: Scalar | float = 1.0,
+    contrast: Contrast | None = None,
     ordinary: tuple[Vector, Vector] | None = None,
 ) -> Formulation:
     """From an `operator` whose rows and columns have been multiplied by `scales`.
 
     `summands` is the size of the scaled terms that b was computed from, if they may have cancelled.
-    The `contrast` is that of `Floors`. If M holds the data themselves, and so has a `Bulk`,
+    If M holds products of the data, it has a `contrast`. If it holds the data themselves,
     `ordinary` has the scaled size of an ordinary target by row, and of an entry by column.
     Columns that are `positive` are held ≥ 0, and rows that are `one_sided` have no upper bound.
     θ = 0 is optimal for large λ, so the start has no active column and no tight row.
@@ -57,7 +57,8 @@ def constrained(
 
     least_slope = 1 / jnp.maximum(cheapness * price, 1)
     noise, bound = jnp.maximum(1, summands / size), jnp.minimum(1, lam / size / narrowness)
-    floors = Floors(noise, least_slope, least_slope / 100, bound * noise, contrast + 0 * noise)
+    contrast = contrast or Contrast(*jnp.ones(2, noise.dtype))
+    floors = Floors(noise, least_slope, least_slope / 100, bound * noise, summands / size, contrast)
     floors, bulk = jax.lax.stop_gradient(floors), None
     if ordinary is not None:
         assert isinstance(operator, Dense)

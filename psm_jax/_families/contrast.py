@@ -1,14 +1,16 @@
 """How much of a table is lost when its columns are multiplied by one another.
 
-One huge entry in a row is as harmless as a dummy. But two make their columns nearly equal, and
-what tells those apart is lost in the rounding of their product.
+One huge entry in a row is as harmless as a dummy. But two make their columns nearly parallel, and
+what tells those apart is lost in the rounding of their product. So it is with one huge entry and a
+flag, which is a column that varies only in the rows with huge entries.
 """
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._simplex.problem.bulk import LEAST_CODE, largest_ordinary, without_codes
+from .._simplex.problem.bulk import HEAVY, LEAST_CODE, largest_ordinary, without_codes
+from .._simplex.problem.costs import Contrast
 from .._simplex.problem.scaling import typical
 from .._xla.arrays import Flag, Scalar, column_sums
 from .._xla.kernels import reduced, two_largest
@@ -20,17 +22,17 @@ HARMLESS = 12  # float32 can bear this contrast even in both factors of a Kronec
 Matrix = Float[Array, "n d"]
 
 
-def of_entries(X: Matrix) -> Scalar:
+def of_entries(X: Matrix) -> Contrast:
     """How far the second largest entry of any row is above the ordinary ones."""
-    return jnp.maximum(jnp.max(two_largest(_excess(X, None))[1]), 1)
+    found = _second_largest(jax.lax.stop_gradient(X), None, False, X.shape[1])
+    return Contrast(*(jnp.maximum(each, 1) for each in found))
 
 
 def of_products(
     X: Matrix, weights: Weights, is_centred: Flag | bool = True, y: Float[Array, " n"] | None = None
-) -> Scalar:
+) -> Contrast:
     """How far one row can outweigh the ordinary rows in two columns of XᵀX, or in Xᵀy."""
-    X, weights, y = jax.lax.stop_gradient((X, weights, y))
-
+    tables, weights = jax.lax.stop_gradient(([X] if y is None else [X, y[:, None]], weights))
     rows = len(X) if weights is None else jnp.sum(weights > 0, dtype=X.dtype)
 
     def centred(columns: Matrix) -> Matrix:
@@ -42,15 +44,12 @@ def of_products(
             origin = jnp.where(is_mean, columns[jnp.argmax(weights)], origin)
         return columns - jnp.where(is_centred, origin, 0)[None, :]
 
-    def contrast(X: Matrix) -> Scalar:
-        first, second = two_largest(_excess(centred(X), weights))
-        if y is not None:
-            of_y = _excess(centred(y[:, None]), weights)[:, 0]
-            second = jnp.maximum(second, jnp.minimum(first, of_y))
-        return jnp.max(second) ** 2 / rows
+    def measured(*tables: Matrix) -> Contrast:
+        return _second_largest(centred(jnp.hstack(tables)), weights, is_centred, X.shape[1])
 
-    is_suspect = any_lane(_may_have_huge_entries(weighted_rows(centred(X), weights), rows))
-    return jnp.maximum(when(is_suspect, contrast, X), 1)
+    suspects = [_may_have_huge_entries(weighted_rows(centred(a), weights), rows) for a in tables]
+    found = when(any_lane(jnp.any(jnp.stack(suspects))), measured, *tables)
+    return Contrast(*(jnp.maximum(each**2 / rows, 1) for each in found))
 
 
 def _may_have_huge_entries(X: Matrix, rows: Scalar | int) -> Flag:
@@ -64,12 +63,25 @@ def _may_have_huge_entries(X: Matrix, rows: Scalar | int) -> Flag:
     return jnp.any((tally > 0) | may_be_codes)
 
 
-def _excess(X: Matrix, weights: Weights) -> Matrix:
-    """Each entry over the ordinary ones of its column, unless those of other columns are larger.
+def _second_largest(X: Matrix, weights: Weights, is_centred: Flag | bool, d: int) -> Contrast:
+    """Of any row, with each entry divided by the ordinary ones of its column.
 
-    All columns share one λ, so nothing is lost with entries that are too small to have a say.
+    The first `d` columns share one λ, and entries that are small beside the others have no say.
     """
-    X = jax.lax.stop_gradient(X)
-    X = X if weights is None else jnp.where(weights[:, None] > 0, X, 0)
+    has_weight = jnp.ones(len(X), bool) if weights is None else weights > 0
+    X = jnp.where(has_weight[:, None], X, 0)
+    sizes = jnp.abs(weighted_rows(X, weights))
     ordinary = largest_ordinary(weighted_rows(without_codes(X), weights), empty=0)
-    return jnp.abs(weighted_rows(X, weights)) / jnp.maximum(ordinary, typical(ordinary))[None, :]
+    is_clean = has_weight & jnp.all(sizes <= HEAVY * ordinary[None, :], axis=1)
+    varies = jnp.where(is_centred, X[jnp.argmax(is_clean)], 0)[None, :] != X
+    is_flag = ~jnp.any(varies & is_clean[:, None], axis=0)
+
+    own = sizes / jnp.where(ordinary > 0, ordinary, 1)[None, :]
+    ordinary = jnp.where(is_flag, 0, ordinary)
+    shared = jnp.maximum(ordinary, jnp.pad(jnp.full(d, typical(ordinary[:d])), (0, len(X.T) - d)))
+    beside_lambda = jnp.where(shared[None, :] > 0, sizes / shared[None, :], own)
+    in_any_units = jnp.where(is_flag[None, :] & varies, jnp.inf, own)
+    # Flags that are alike are only duplicates, so no row counts for more than its huge entry.
+    second = jnp.minimum(two_largest(in_any_units)[1], jnp.max(own, axis=1))
+    worst = jnp.max(two_largest(beside_lambda)[1])
+    return Contrast(worst, jnp.maximum(jnp.max(second), worst))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .. import _limits
 from .._simplex.problem.bulk import LEAST_CODE, Bulk, smallest
-from .._simplex.problem.costs import Costs, Floors, Problem
+from .._simplex.problem.costs import Contrast, Costs, Floors, Problem
 from .._simplex.problem.operators import Dense, Vector
 from .._simplex.problem.scaling import Units, balance, typical
 from .._simplex.start.self_dual import SelfDual, slack_basis
@@ -105,7 +105,7 @@ def general(
     bulk = Bulk.of(operator, smallest(operator.matrix.T), smallest(operator.matrix), 0)
     # A balanced row or column with one huge entry has all its others far below 1.
     usual = jnp.concatenate([typical(operator.matrix, axis) for axis in (0, 1)])
-    floors = Floors(one, one, one, 0 * one, 1 / jnp.min(usual))
+    floors = Floors(one, one, one, 0 * one, 0 * one, Contrast(*[1 / jnp.min(usual)] * 2))
     problem = Problem(operator, costs, floors, primal_moves=True, dual_moves=True, bulk=bulk)
     units = Units(columns * size, -rows * price, lam, size * price)
     start = slack_basis(jax.lax.stop_gradient(problem))

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 from .. import _inputs
 from .._inputs import Data, Names
 from .._paths.matrix import GraphPath
+from .._simplex.problem.costs import Contrast
 from .._solving.formulation import Live
-from .._xla.arrays import Flag, Scalar, dot
+from .._xla.arrays import Flag, dot
 from . import contrast
 from .moments import Weights, centred, weighted_rows
 from .ridge import Ridged
@@ -47,9 +48,11 @@ class Sample(NamedTuple):
         """The number of rows, or their total weight."""
         return self.shape[0] if self.weights is None else jnp.sum(self.weights)
 
-    def contrast(self) -> Scalar | float:
+    def contrast(self) -> Contrast:
         """A covariance that is given has no rows that it could have lost."""
-        return 1.0 if self.X is None else contrast.of_products(self.X, self.weights)
+        if self.X is None:
+            return Contrast(*jnp.ones(2, jnp.result_type(self.cov)))
+        return contrast.of_products(self.X, self.weights)
 
     def covariance(self) -> tuple[Float[Array, "d d"], Flag]:
         """Divided by n, or by the sum of the weights; and whether the input was valid."""

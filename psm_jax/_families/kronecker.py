@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import _inputs
+from .._simplex.problem.costs import Contrast
 from .._simplex.problem.operators import Kronecker
 from .._simplex.problem.scaling import equilibrate
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Model, Sizes
-from .._xla.arrays import Flag, Scalar, largest
+from .._xla.arrays import Flag, largest
 from .constrained import constrained
 
 Matrix = Float[Array, "rows columns"]
@@ -57,9 +58,9 @@ def sandwich(
     weights: Matrix | None,
     valid: Flag,
     live: Live,
-    contrast: Scalar | float = 1.0,
+    contrast: Contrast,
 ) -> Formulation:
-    """`summands` is the size of the terms that Y was computed from."""
+    """`summands` is the size of the terms that Y was computed from, or zeros if it is data."""
     valid &= _inputs.all_finite(X, Z, Y) & _inputs.usable_weights(None, weights)
     (x_rows, x_columns), (z_rows, z_columns) = equilibrate(X), equilibrate(Z)
     scales = jnp.outer(x_rows, z_columns).ravel(), jnp.outer(x_columns, z_rows).ravel()

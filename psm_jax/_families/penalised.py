@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from .. import _inputs, _limits
 from .._inputs import Data
 from .._simplex.problem.bulk import Bulk, largest_ordinary, ordinary_range, without_codes
-from .._simplex.problem.costs import Costs, Floors, Positions, Problem
+from .._simplex.problem.costs import Contrast, Costs, Floors, Positions, Problem
 from .._simplex.problem.operators import Dense
 from .._simplex.problem.scaling import Units, column_scales, typical
 from .._simplex.start.kinks import Kinks
@@ -101,7 +101,7 @@ class Penalised(Restricted):
         size = power_of_two(largest_ordinary(without_codes(y)))
         price = power_of_two(largest_ordinary(widths, has_codes=False))
         scale, below, above, y = column_scales(X), below / price, above / price, y / size
-        widths, zero = widths / price, jnp.zeros_like(size)
+        widths, zero, one = widths / price, jnp.zeros_like(size), jnp.ones_like(size)
         misses = jnp.abs(y)  # of the fit that is nearest to θ = 0
         operator, row_scale, shares = Dense(y, X * scale[None, :]), *jnp.ones((2, len(y)), y.dtype)
         weights = jnp.pad(weights * scale, (0, len(y)))  # each variable's weight in the penalty
@@ -125,7 +125,9 @@ class Penalised(Restricted):
             valid &= _inputs.all_finite(self.penalty_matrix)
 
         null_loss = jnp.sum(jnp.minimum(misses, 2) * jnp.minimum(widths, 2))
-        floors = jax.lax.stop_gradient(Floors(zero, zero + 1, null_loss / 100, zero, zero + 1))
+        floors = Floors(
+            zero, one, jax.lax.stop_gradient(null_loss) / 100, zero, zero, Contrast(one, one)
+        )
         lam = price / power_of_two(largest(weights))
         slopes, around = weights * (lam / price), (len(scale), len(row_scale) - len(below))
         below, above = jnp.pad(below, around), jnp.pad(above, around)

@@ -1,6 +1,5 @@
 """The differential network: the matrix Dantzig selector on two covariances."""
 
-import math
 from typing import Self
 
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from .._families.kronecker import Sandwich, sandwich
 from .._families.statistical import Fit, PerFit, RowWeights
 from .._inputs import Data, DType, Number, Ridge
 from .._paths.matrix import GraphPath
+from .._simplex.problem.costs import Contrast
 from .._solving.formulation import Formulation, Live
 from .._solving.model import solves
 from .._solving.solve import solve
@@ -71,7 +71,7 @@ class DifferentialNetwork(Sandwich, GraphModel):
     def formulate(self, live: Live) -> Formulation:
         (Sx, Sy), valid = self.ridged(self.both(), live)
         summands = jnp.abs(Sx) + jnp.abs(Sy)
-        contrast = math.prod(sample.contrast() for sample in self.both())
+        contrast = Contrast.times(*(sample.contrast() for sample in self.both()))
         return sandwich(Sx, Sy, Sx - Sy, summands, self.penalty_weights, valid, live, contrast)
 
     def held_out(self, fits: Fit, weights: RowWeights) -> PerFit:

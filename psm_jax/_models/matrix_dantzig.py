@@ -37,8 +37,8 @@ class MatrixDantzig(Sandwich, StatisticalModel):
 
     def formulate(self, live: Live) -> Formulation:
         data = (self.X, self.Z, self.Y)
-        lost = contrast.of_entries(self.X) * contrast.of_entries(self.Z.T)
-        return sandwich(*data, self.Y, self.penalty_weights, jnp.array(True), live, lost)
+        lost = contrast.of_entries(self.X).times(contrast.of_entries(self.Z.T))
+        return sandwich(*data, 0 * self.Y, self.penalty_weights, jnp.array(True), live, lost)
 
     def reweighted(self, weights: RowWeights) -> Self:
         kept = weights[0][..., None] > 0  # a row of zeros constrains nothing

@@ -21,6 +21,7 @@ class Tolerances(NamedTuple):
     relaxation: float  # each relaxation multiplies `slack` and `pivot` by this
     violation: float  # the largest violation that a rebuild accepts
     objective: float  # the largest estimated error of the objective that it accepts
+    same_knot: float  # knots that are this close are recorded as one
     knot_error: float  # a knot that may be off by this many ties waits for a rebuild
     drop: float  # a knot this far below the last rebuild is lost in older rounding
     least_knot: float  # below this λ, a knot may come from rounding the data to the dtype
@@ -46,6 +47,7 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
             relaxation=4,
             violation=2e-11,
             objective=1e-6,
+            same_knot=8 * eps,
             knot_error=32,
             drop=1e-5,
             least_knot=0,
@@ -67,6 +69,7 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
         relaxation=2,
         violation=2e-5,
         objective=2e-4,
+        same_knot=2 * eps,
         knot_error=16,
         drop=1e-2,
         least_knot=2e-5,

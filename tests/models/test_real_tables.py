@@ -141,9 +141,42 @@ def test_a_code_in_nearly_all_rows_does_not_hide_the_others(model, count):
         assert case.verdict(64)[0] == case.verdict(32)[0] == [], case.name
 
 
+@pytest.mark.parametrize("model", ["dantzig", "lpd", "clime"])
+@pytest.mark.parametrize("code", [9_999_999, 1e12, 1e20])
+def test_a_dummy_that_flags_a_code_ends_a_path_only_where_it_would_cancel_it(model, code):
+    chosen = {"kind": "gaussian", "blemish": "field", "is_flagged": True, "is_batched": False}
+    for seed, count in enumerate([1, 5, 55]):
+        case = Case(seed, model=model, code=code, count=count, **chosen)
+        assert case.verdict(64)[0] == [], case.name
+    if model == "dantzig":
+        with pytest.warns(PathWarning, match="PRECISION_LIMIT.*likely cause is X"):
+            path = Case(0, model=model, code=code, count=5, **chosen).solve()
+        assert np.count_nonzero(path.coef(path.lambda_min)) >= 3
+
+
+@pytest.mark.parametrize(
+    ("seed", "model", "chosen"),
+    [
+        (36, "dantzig", {"count": 55, "blemish": "row"}),  # a column of codes and zeros
+        (60, "dantzig", {"count": 5, "is_flagged": True}),  # a flag of the code in y
+        (54, "lpd", {"count": 20}),  # a code that is small beside another column
+        (37, "diffnet", {"count": 58, "blemish": "field"}),  # a code in only one sample
+        (129, "diffnet", {"count": 5, "is_flagged": True}),
+    ],
+)
+def test_codes_that_cancel_in_a_product_of_columns(seed, model, chosen):
+    case = Case(seed, model=model, is_batched=False, **{"is_flagged": False} | chosen)
+    assert case.verdict(64) == ([], True)
+
+
+@pytest.mark.slow
+def test_float32_keeps_apart_the_knots_that_a_code_crowds_together():
+    assert Case(1047, is_flagged=False).verdict(32) == ([], False)
+
+
 @pytest.mark.slow
 def test_an_end_of_feasibility_that_huge_terms_blur_is_not_claimed():
-    assert Case(50107).verdict(64) == ([], True)
+    assert Case(50107, is_flagged=False).verdict(64) == ([], True)
 
 
 @pytest.mark.slow

@@ -73,9 +73,8 @@ class Record(NamedTuple):
         made = cursor.status == RUNNING
         # Knots that differ only by rounding are recorded as one.
         tol = tolerances(cursor.lam.dtype)
-        knot = jnp.where(
-            made & (cursor.lam < (1 - 8 * tol.eps) * cursor.knot), cursor.lam, cursor.knot
-        )
+        is_new = made & (cursor.lam < (1 - tol.same_knot) * cursor.knot)
+        knot = jnp.where(is_new, cursor.lam, cursor.knot)
         tied = (cursor.lam >= (1 - 4 * tol.slack) * cursor.knot) & jnp.logical_not(gains)
         row = jnp.append(knot, jnp.stack(moves).astype(knot.dtype))
         place = cursor.pivots - self.first

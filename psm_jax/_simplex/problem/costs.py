@@ -144,6 +144,23 @@ def slacks(
     )
 
 
+class Contrast(NamedTuple):
+    """How far huge entries outweigh the others in the products that make up M."""
+
+    beside_lambda: Scalar  # in the user's units, where it bears on the whole path
+    in_any_units: Scalar  # in the worst ones, where it bears only on how the path ends
+
+    def times(self, other: "Contrast") -> "Contrast":
+        """That of a Kronecker product, from those of its factors."""
+        return Contrast(*map(jnp.multiply, self, other))
+
+
+def has_lost_digits(contrast: Scalar) -> Flag:
+    """Whether the ordinary entries are too coarsely rounded for the accuracy that is promised."""
+    tol = tolerances(contrast.dtype)
+    return contrast * tol.eps > tol.objective / 10
+
+
 class Floors(NamedTuple):
     """Sizes below which tolerances stop shrinking with the solution."""
 
@@ -151,13 +168,8 @@ class Floors(NamedTuple):
     dual: Scalar
     objective: Scalar
     bound: Scalar  # the width of the narrowest constraint at the top of the path, or 0
-    contrast: Scalar  # how far huge entries outweigh the others in the products that make up M
-
-    @property
-    def has_lost_digits(self) -> Flag:
-        """Whether those others are too coarsely rounded for the accuracy that is promised."""
-        tol = tolerances(self.primal.dtype)
-        return jnp.asarray(self.contrast * tol.eps > tol.objective / 10)
+    summands: Scalar  # the size of the terms that b was computed from, or 0 if it is exact
+    contrast: Contrast
 
 
 class Problem(Struct):

@@ -10,7 +10,7 @@ from ..._xla.kernels import reduced
 from ..pivot.dictionary import Pair
 from ..problem.basis import EMPTY, Basis, Point
 from ..problem.bulk import HEAVY
-from ..problem.costs import Flags, Problem
+from ..problem.costs import Flags, Problem, has_lost_digits
 from ..problem.operators import Vector
 from ..problem.sizes import TermSizes, norm
 from ..tolerances import tolerances
@@ -113,6 +113,9 @@ def is_optimal(
         # Then violations of the size of a tie only come from storing x and z.
         ties = tol.slack * (primal.common * price + dual.common * primal.norm) * solved
         objective_error -= (1 - tol.compensation) * jnp.minimum(objective_error, ties)
+        # No solve can bring back what was lost in computing b.
+        lost = tol.eps * problem.floors.summands * dual.norm
+        objective_error = jnp.maximum(objective_error, lost)
     is_accurate = objective_error <= tol.objective * (
         objective + _least_objective(problem, is_basic)
     )
@@ -120,7 +123,7 @@ def is_optimal(
         is_accurate &= primal_bound <= MAX_BOUND_ERROR * problem.floors.bound
         # The huge entries alone decide the first segment, while λ is still of their size.
         is_at_top = (lam > TOP) & (jnp.sum(basis.columns != EMPTY) <= 1)
-        is_accurate &= is_at_top | ~problem.floors.has_lost_digits
+        is_accurate &= is_at_top | ~has_lost_digits(problem.floors.contrast.beside_lambda)
     if not problem.is_general:
         is_accurate &= _are_duals_resolved(
             problem, is_basic, point.duals, slack, errors.duals, dual

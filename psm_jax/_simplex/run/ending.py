@@ -2,11 +2,12 @@
 
 import jax.numpy as jnp
 
-from ..._xla.arrays import Flag, Scalar, dot, largest, select
+from ..._xla.arrays import Flag, Scalar, dot, entry, largest, select
 from ..pivot.record import Cursor
 from ..problem.basis import Basis, refined
-from ..problem.costs import Problem
+from ..problem.costs import Problem, has_lost_digits
 from ..problem.operators import Dense, Gram
+from ..problem.scaling import typical
 from ..problem.sizes import row_terms
 from ..status import Status, is_ray
 from ..tolerances import tolerances
@@ -26,16 +27,17 @@ def ended(
         return cursor
     cursor = _completed_within_rounding(problem, cursor, lambda_min)
     cursor = _above_uncertain_knot(problem, _unless_nearly_singular(problem, cursor, basis))
-    return _above_blurred_end(problem, cursor, basis)
+    return _above_hidden_knots(problem, _above_blurred_end(problem, cursor, basis))
 
 
 def _may_hide_a_blocker(problem: Problem) -> Flag:
     """Whether ordinary entries can pass for zeros beside the huge ones, in any scaling."""
+    contrast = problem.floors.contrast.in_any_units
     if problem.bulk is None:
-        return problem.floors.has_lost_digits
+        return has_lost_digits(contrast)
     tol = tolerances(problem.bulk.units.dtype)
     zero = tol.pivot * (FULL_TABLEAU_MARGIN if problem.is_general else 1)
-    return jnp.maximum(jnp.max(problem.bulk.units), problem.floors.contrast) * zero > 1
+    return jnp.maximum(jnp.max(problem.bulk.units), contrast) * zero > 1
 
 
 def _completed_within_rounding(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
@@ -46,7 +48,7 @@ def _completed_within_rounding(problem: Problem, cursor: Cursor, lambda_min: Sca
     tol = tolerances(lambda_min.dtype)
     size = problem.floors.primal if problem.bulk is None else problem.bulk.primal
     rate = jnp.maximum(jnp.max(problem.costs.rate[2]) / size, 1)
-    shift = (cursor.lam - lambda_min) * rate * problem.floors.contrast
+    shift = (cursor.lam - lambda_min) * rate * problem.floors.contrast.in_any_units
     is_rounding = (cursor.status == Status.INFEASIBLE.value) & (shift <= tol.violation)
     is_rounding |= (cursor.status == Status.PRECISION_LIMIT.value) & (shift < tol.near_end)
     complete = cursor._replace(lam=lambda_min, bottom=cursor.lam).with_status(Status.COMPLETE)
@@ -94,7 +96,23 @@ def _above_uncertain_knot(problem: Problem, cursor: Cursor) -> Cursor:
     # So far down, the rounding of the data can move a knot by a visible share of its own size.
     margin = jnp.minimum(BLURRED_SHARE * cursor.lam, (cursor.knot - cursor.lam) / 2)
     margin = jnp.where(cursor.lam < tol.least_knot, margin, 0)
+    rate = entry(problem.costs.rate[2], cursor.trigger)
+    of_target = jnp.where(rate > 0, tol.eps * problem.floors.summands / rate, 0)
+    margin = jnp.maximum(margin, jnp.minimum(of_target, BLURRED_SHARE * cursor.lam))
     rounding = jnp.maximum(2 * tol.eps * cursor.lam, margin)
     error = jnp.where(cursor.onset < 0, MAX_BOUND_ERROR * problem.floors.primal, rounding)
     is_unsure = cursor.status == Status.PRECISION_LIMIT.value
     return cursor._replace(lam=cursor.lam + jnp.where(is_unsure, error, 0))
+
+
+def _above_hidden_knots(problem: Problem, cursor: Cursor) -> Cursor:
+    """A flag cancels a huge entry once λ is as small as the ordinary ones are beside that entry.
+
+    If rounding hides the knot at which it does, the path ends above where that may be.
+    """
+    excess, tol = jnp.sqrt(problem.floors.contrast.in_any_units), tolerances(cursor.lam.dtype)
+    width = (1 / excess + UNRESOLVED * tol.slack) * problem.floors.primal
+    rates = problem.costs.rate[2]
+    least, has_open_row = width / typical(rates), jnp.any((cursor.positions == 0) & (rates > 0))
+    above = cursor._replace(lam=least, bottom=0 * least).with_status(Status.PRECISION_LIMIT)
+    return select(has_lost_digits(excess) & has_open_row & (cursor.lam < least), above, cursor)
