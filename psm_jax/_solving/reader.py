@@ -174,8 +174,8 @@ def _read_plain(
 ) -> Reading:
     """The first `count` places. In turn, each basis may be an update of the one before it."""
     width, variables = places.positions.shape
-    if in_step:
-        size = group_size(in_step, lane_bytes(variables, slots))
+    if in_step or width == 1:  # XLA would hoist a lone read out of the loop, and so not fuse it
+        size = group_size(in_step or 1, lane_bytes(variables, slots))
         one = functools.partial(_read_afresh, formulations, detail, slots)
         return map_where(one, (indices, places), jnp.arange(width, dtype=jnp.int32) < count, size)
 

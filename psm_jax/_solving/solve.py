@@ -11,7 +11,7 @@ import numpy as np
 from .. import _progress
 from .._simplex.buffers import Clock
 from .._xla.arrays import Scalar
-from .._xla.host import copied, fetched, is_traced, without_gradient
+from .._xla.host import copied, fetched, is_traced, is_writeable, without_gradient
 from .._xla.lanes import schedule
 from .._xla.meshes import no_mesh, varying, with_automatic_sharding
 from .._xla.precision import refuse_own_dtype_in_a_trace
@@ -112,7 +112,7 @@ def _transformed_path(model: Model, stops: Stops) -> Result:
     def on_host(shape: Shape, models: Model, lambda_min: Scalar) -> History:
         nonlocal prepared
         exposed.extend(
-            name for name, a in model.arrays().items() if is_traced(a) or _is_writeable(a)
+            name for name, a in model.arrays().items() if is_traced(a) or is_writeable(a)
         )
         ends = stops._replace(lambda_min=lambda_min)
         prepared, history, _ = solve_on_host(models, shape, ends, can_grow=False)
@@ -131,10 +131,6 @@ def _transformed_path(model: Model, stops: Stops) -> Result:
     history = concrete_or_traced(on_host, traced, *without_gradient((own, stops.end)), stages=True)
     own = own.replace(**{name: copied(getattr(own, name)) for name in exposed})
     return model.path_type.of(own, history, capacity, prepared)
-
-
-def _is_writeable(array: object) -> bool:
-    return isinstance(array, np.ndarray) and (array.flags.writeable or _is_writeable(array.base))
 
 
 @functools.partial(jax.jit, static_argnames=("stops", "schedule"))

@@ -68,13 +68,19 @@ def aligned_empty(shape: Shape, dtype: np.dtype) -> np.ndarray:
     return np.ndarray(shape, dtype, memory.data, -memory.ctypes.data % ALIGNMENT)
 
 
+def is_writeable(array: object) -> bool:
+    return isinstance(array, np.ndarray) and (array.flags.writeable or is_writeable(array.base))
+
+
 @jax.custom_jvp
 def copied(array: Array) -> Array:
-    """A concrete array, also under `vmap` or `grad`, in memory of its own."""
+    """A concrete array, also under `vmap` or `grad`, that its owner cannot change or donate."""
 
     def on_host(_: Shape, values: Array) -> Array:
         if is_on_device(values) and (values.committed or plans_for_accelerator()):
             return jax.device_put(values, may_alias=False)
+        if not is_writeable(values := fetched(values)):  # XLA frees no memory that NumPy views
+            return on_device(values)
         copy = aligned_empty(values.shape, values.dtype)
         copy[...] = values
         return on_device(cast(Array, copy))
