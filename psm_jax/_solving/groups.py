@@ -18,12 +18,13 @@ from .._simplex.problem.operators import Dense
 from .._simplex.problem.stack import Lanes, One, Stack, member
 from .._simplex.run.advance import advance, lane_bytes
 from .._simplex.run.loop import Goal
-from .._simplex.start.task import Search, Task
+from .._simplex.start.kinks import Kinks
+from .._simplex.start.task import Search, Start, Task
 from .._simplex.status import Status
 from .._xla.arrays import Index, Scalar, Tree
 from .._xla.cores import memory_budget
 from .._xla.host import fetched, int32, is_traced, numpy_for, without_gradient
-from .._xla.lanes import group_size, map_in_groups, runs_in_step
+from .._xla.lanes import Result, group_size, map_in_groups, runs_in_step
 from .formulation import Formulated, Formulation, Live
 from .model import Model
 from .padding import Padding
@@ -75,7 +76,7 @@ class Group:
         formulation = formulation.replace(problem=problem.replace(bulk=None))
         return dataclasses.replace(self, formulation=formulation)
 
-    def prepare_search(self) -> Iterable[Problem]:
+    def prepare_search(self, buffers: Buffers) -> Iterable[Problem]:
         """Start compiling the search for a start. The result has what it gives to the engine."""
         search, formulation = self.model.search(self.padding.sizes), self.formulation
         if search is None:
@@ -117,8 +118,11 @@ class StackedGroup(Group):
             lambda a: np.broadcast_to(a[:count], (count, *a.shape[1:])), fetched(tree)
         )
 
-    def prepare_search(self) -> Iterable[Problem]:
-        return []  # its search has an engine in its own program
+    def prepare_search(self, buffers: Buffers) -> Iterable[Problem]:
+        """Its search has an engine in its own program."""
+        if isinstance(search := self.model.search(self.padding.sizes), Kinks):
+            self._search_by(_search_stack.prepare, search, np.zeros(1, self.model.dtype), buffers)
+        return []
 
     def search(
         self,
@@ -127,22 +131,30 @@ class StackedGroup(Group):
         buffers: Buffers,
         clock: Clock,
     ) -> Found:
+        return self.real(self._search_by(_search_stack, search, lambda_min, buffers))
+
+    def _search_by(
+        self,
+        call: Callable[..., Result],
+        search: Callable[[Task], object],
+        lambda_min: Float[Array, " k"] | Float[np.ndarray, " k"],
+        buffers: Buffers,
+    ) -> Result:
         tops, ends = jax.tree.map(lambda a: np.resize(a, self.size), (self.tops, lambda_min))
         # A lane of a search cannot be given more slots later, so it has them all from the first.
         capacity, variables = buffers.max_capacity, self.formulation.start.shape[-1]
         slots, width = buffers.slots(capacity), buffers.width if runs_in_step() else 0
-        found = _search_stack(
+        return call(
             self.formulation,
             self.padding.live(self.model),
             tops,
             buffers.unrecorded().goal(ends, capacity, 2**30),
-            np.arange(self.size) < len(self.numbers),  # type: ignore[arg-type]
+            np.arange(self.size) < len(self.numbers),
             search=search,
             slots=slots,
             is_long=has_long_path(self.model),
             in_step=width and group_size(width, lane_bytes(variables, slots), memory_budget() // 4),
         )
-        return self.real(found)
 
 
 def has_long_path(model: Model) -> bool:
@@ -204,8 +216,9 @@ def _search_stack(
         task = _task(formulation, live, top, end, follow, goal.max_active, is_long)
         return search(task._replace(neighbour=neighbour))
 
-    def after(neighbour: Positions, place: Index) -> tuple[Positions, Any]:
-        start: Any = one(place, neighbour)
+    def after(neighbour: Positions, place: Index) -> tuple[Positions, Found]:
+        start = one(place, neighbour)
+        assert isinstance(start, Start)
         return start.cursor.positions, start
 
     assert isinstance(formulations, Formulation)

@@ -93,7 +93,7 @@ def compile_ahead(shapes: Group, buffers: Buffers, follows_paths: bool) -> None:
     """Start compiling the engines for a group whose formulation has only its shapes."""
     shapes = shapes.for_engine()
     prepare = functools.partial(driver.prepare, dtype=shapes.model.dtype, buffers=buffers)
-    for problem in shapes.prepare_search():
+    for problem in shapes.prepare_search(buffers):
         prepare(problem, problem.costs.is_box.shape)
     if follows_paths:
         prepare(shapes.lanes(shapes.formulation.problems), shapes.formulation.start.shape)

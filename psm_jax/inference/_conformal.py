@@ -1,16 +1,17 @@
 """Conditional conformal cutoffs: one quantile fit, and a short path for each new row."""
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Int8
+from jaxtyping import Array, Bool, Float, Int, Int8
 
 from .. import _inputs, _progress
 from .._docstrings import documented
 from .._inputs import Data
 from .._models.conformal import Tilted
 from .._simplex import routes
+from .._simplex.start import near
 from .._simplex.status import Status
 from .._solving.formulation import Detail
 from .._solving.reader import read_on_host
@@ -169,17 +170,16 @@ class _Fit(NamedTuple):
         return coefs, status
 
     def _near_rows(self) -> list[Bool[np.ndarray, " rows"]]:
-        """A row of high leverage moves further with the fit, so it counts as nearer."""
         count = routes.rows_near_a_fit(*self.X.shape)
         if count is None:
             return []
-        reaches = np.sqrt(self.X**2 @ (1 / np.sum(self.X**2, axis=0))) + np.finfo(float).eps
-        distances = np.where(self.sides == 0, -1, np.abs(self.X @ self.coef - self.y) / reaches)
+        X, every = cast(Array, self.X), cast(Array, np.ones(len(self.y), bool))
+        distances = near.distances(X @ self.coef - self.y, near.reaches(X, every), every)
+        distances = np.where(self.sides == 0, -1, distances)  # type: ignore[assignment]
         return [np.argsort(np.argsort(distances)) < count]
 
     def _on(self, is_kept: Bool[np.ndarray, " rows"]) -> Tilted:
-        """The loss of the other rows is linear, while they keep their sides."""
-        pull = np.where(is_kept, 0, ((self.sides > 0) - self.tau) * self.counts) @ self.X
+        pull = near.pull(self.X, ((self.sides > 0) - self.tau) * self.counts, is_kept)  # type: ignore[arg-type]
         arrays = {"X": self.X[is_kept], "y": self.y[is_kept], "sample_weight": self.counts[is_kept]}
         arrays |= {"quantile": np.array(self.tau), "pull": pull, "directions": pull[None]}
         return Tilted(

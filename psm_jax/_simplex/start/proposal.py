@@ -1,11 +1,10 @@
 """A basis near the optimum of a problem of kinks, from a smoothed fit.
 
 On tall data a sample of the rows gives a rough fit, and a few gradient steps on all of them improve
-it. Rows that are far from their kinks there stay on their sides, so their loss is linear, and the
-fit on the near rows is that on them all (Portnoy and Koenker, 1997). If some far rows cross after
-all, the near ones are chosen again. Where that fails, as it can in a far tail or among many ties,
-the fit is made on all the rows. A similar problem's optimum, such as that of the next quantile,
-can stand in for the sample and the gradient steps.
+it. Then the fit is made on the `near` rows. If some far rows cross after all, the near ones are
+chosen again. Where that fails, as it can in a far tail or among many ties, it is made on all the
+rows. A similar problem's optimum, such as that of the next quantile, can stand in for the sample
+and the gradient steps.
 """
 
 import functools
@@ -31,6 +30,7 @@ from ..problem.operators import Dense, Indices, Vector
 from ..problem.scaling import typical
 from ..status import RUNNING
 from ..tolerances import tolerances
+from . import near
 from .smoothing import MAX_STEPS, Losses, PerVariable, Smoothed
 from .task import Opening, Task
 
@@ -120,16 +120,13 @@ def _first_guess(
     x, zero = jnp.zeros(d, whole.target.dtype), jnp.int32(0)
     rows, reaches, number = None, None, zero
     if count is not None:
-        squares = whole.matrix**2
-        totals = sum_of_rows(whole.has_kink[d:].astype(x.dtype), squares)
-        reaches = jnp.sqrt(dot(squares, jnp.where(totals > 0, 1 / totals, 0)))
-        reaches = jnp.maximum(reaches, tolerances(x.dtype).eps)
+        reaches = near.reaches(whole.matrix, whole.has_kink[d:])
         keys = lots(m, x.dtype) / _importance(whole, reaches)
         if similar is not None:
             values = Basis.factored(problem, similar, d).values(problem, similar, x[0])
-            is_near = not samples or routes.is_near(_crossings(whole, values, totals), count)
-            near = values[:d], _distances(whole, values, reaches), zero + 1
-            x, keys, number = select(is_near, near, (x, keys, number))
+            is_near = not samples or routes.is_near(_crossings(whole, values), count)
+            nearby = values[:d], near.distances(values[d:], reaches, whole.has_kink[d:]), zero + 1
+            x, keys, number = select(is_near, nearby, (x, keys, number))
         rows = Chosen.by(keys, count)
     goes_on = status == RUNNING
     if least := routes.least_active(d):
@@ -169,7 +166,7 @@ def _advanced(
         varying(smoothed, problem),
     )
     under_way, has_settled = now._replace(smoothed=smoothed), smoothed.undecided <= d
-    if count is None or now.rows is None or now.reaches is None:
+    if now.rows is None or now.reaches is None:
         return under_way._replace(x=smoothed.x, goes_on=~is_over(smoothed), is_exact=has_settled)
 
     x, reached = smoothed.x, whole.values(smoothed.x)
@@ -184,8 +181,8 @@ def _advanced(
             lambda: (x, values),
         )
     goes_on = ~is_done & (now.number < MAX_GUESSES) & ((step > 0) | is_sample)
-    distances = _distances(whole, values, now.reaches)
-    rows = when(any_lane(~is_done), functools.partial(Chosen.by, count=count), distances)
+    distances = near.distances(values[d:], now.reaches, whole.has_kink[d:])
+    rows = when(any_lane(~is_done), lambda: Chosen.by(distances, len(part.target)))
     after = Guess(
         x,
         select(is_done, now.rows, rows),
@@ -199,18 +196,10 @@ def _advanced(
     return select(is_over(smoothed), after, under_way)
 
 
-def _distances(whole: Losses, values: PerVariable, reaches: Float[Array, " rows"]) -> Vector:
-    """How far the fit must move to bring each row to its kink."""
-    rows = slice(-len(reaches), None)
-    return jnp.where(whole.has_kink[rows], jnp.abs(values[rows]) / reaches, jnp.inf)
-
-
-def _crossings(whole: Losses, values: PerVariable, squares: Vector) -> Scalar:
-    """Roughly how many rows must change sides to undo the steepest slope that is left.
-
-    The `squares` are the sums of those in each column.
-    """
-    d, slopes = len(squares), whole.slopes(values)
+def _crossings(whole: Losses, values: PerVariable) -> Scalar:
+    """Roughly how many rows must change sides to undo the steepest slope that is left."""
+    d, slopes = whole.matrix.shape[1], whole.slopes(values)
+    squares = near.column_squares(whole.matrix, whole.has_kink[d:])
     pull = sum_of_rows(slopes[d:], whole.matrix)
     held = jnp.clip(-pull, whole.lower[:d], whole.upper[:d])
     left = pull + jnp.where(values[:d] == 0, held, slopes[:d])
@@ -299,7 +288,7 @@ def _on_rows(whole: Losses, now: Guess, values: PerVariable, is_sample: Flag) ->
     (m, d), (rows, cutoff) = whole.matrix.shape, now.rows
     chances = jnp.minimum(_importance(whole, now.reaches)[rows] * cutoff, 1)
     weights = len(rows) / m / jnp.pad(jnp.where(chances > 0, chances, 1), (d, 0), constant_values=1)
-    pull = sum_of_rows(whole.slopes(values)[d:].at[rows].set(0), whole.matrix)
+    pull = near.pull(whole.matrix, whole.slopes(values)[d:], jnp.zeros(m, bool).at[rows].set(True))
     lower, upper = (
         jnp.where(
             is_sample,
