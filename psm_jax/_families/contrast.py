@@ -35,20 +35,23 @@ def of_products(
     tables, weights = jax.lax.stop_gradient(([X] if y is None else [X, y[:, None]], weights))
     rows = len(X) if weights is None else jnp.sum(weights > 0, dtype=X.dtype)
 
-    def centred(columns: Matrix) -> Matrix:
+    def origin_of(table: Matrix) -> Float[Array, "1 d"]:
         if is_centred is False:
-            return columns
-        origin = central_point(columns, weights)
+            return jnp.zeros_like(table[:1])
+        origin = central_point(table, weights)
         if weights is not None:  # a row that has most of the weight is about the mean
             is_mean = 2 * jnp.max(weights) > jnp.sum(weights)
-            origin = jnp.where(is_mean, columns[jnp.argmax(weights)], origin)
-        return columns - jnp.where(is_centred, origin, 0)[None, :]
+            origin = jnp.where(is_mean, table[jnp.argmax(weights)], origin)
+        return jnp.where(is_centred, origin, 0)[None, :]
 
-    def measured(*tables: Matrix) -> Contrast:
-        return _second_largest(centred(jnp.hstack(tables)), weights, is_centred, X.shape[1])
+    def measured(tables: list[Matrix], origins: list[Matrix]) -> Contrast:
+        centred = jnp.hstack(tables) - jnp.hstack(origins)
+        return _second_largest(centred, weights, is_centred, X.shape[1])
 
-    suspects = [_may_have_huge_entries(weighted_rows(centred(a), weights), rows) for a in tables]
-    found = when(any_lane(jnp.any(jnp.stack(suspects))), measured, *tables)
+    origins = list(map(origin_of, tables))
+    each_centred = (weighted_rows(a, weights) for a in map(jnp.subtract, tables, origins))
+    suspects = jnp.stack([_may_have_huge_entries(table, rows) for table in each_centred])
+    found = when(any_lane(jnp.any(suspects)), measured, tables, origins)
     return Contrast(*(jnp.maximum(each**2 / rows, 1) for each in found))
 
 

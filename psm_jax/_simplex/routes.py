@@ -20,7 +20,7 @@ PER_SLOT = 3  # of a symmetric operator's features, a basis may take two for eac
 # likewise for a screened one, with a box and a single iterate.
 SET_COST, PASS_COST = 10, 1
 SCREENED_SET_COST, BOX_COST, ITERATE_COST = 3.5, 1 / 2, 1 / 16
-GRACE = 64  # so many pivots may always be lost, since giving way means a compile
+GRACE = 32  # so many pivots may always be lost, since giving way means a compile
 
 # Rounds
 LARGE_BASIS = 512  # from so many slots on, a reinversion takes as long as a hundred pivots
