@@ -107,12 +107,16 @@ def problems(model, *args, lambda_min=None, **keywords):
     return [reference.matrix_model(*args, weights)]
 
 
-def solutions(path, lam, references):
+def solutions(path, lams, references):
+    """At each λ, the solution of each reference problem."""
     if path.model in ("clime", "diffnet"):
-        matrix = np.asarray(path.coef(lam, symmetrize=False), float)
-        return list(matrix.T) if path.model == "clime" else [matrix.ravel()]
-    x = np.asarray(path.coef(lam), float).ravel()
-    return [x if len(x) == len(references[0].weights) else np.append(x, path.intercept(lam))]
+        matrices = np.asarray(path.coef(lams, symmetrize=False), float)
+        return (
+            matrices.swapaxes(1, 2) if path.model == "clime" else matrices.reshape(len(lams), 1, -1)
+        )
+    x = np.asarray(path.coef(lams), float).reshape(len(lams), -1)
+    has_intercept = x.shape[1] != len(references[0].weights)
+    return (np.column_stack([x, path.intercept(lams)]) if has_intercept else x)[:, None]
 
 
 def probes(path, count=4):
@@ -127,14 +131,16 @@ def probes(path, count=4):
 def assert_optimal(path, references, lams=None, tolerance=1e-8, violation=1e-10):
     """The path's own solutions are feasible, and as good as those of HiGHS."""
     assert np.all(np.diff(path.knots) < 0)
-    for lam in probes(path) if lams is None else lams:
-        pairs = list(zip(references, solutions(path, lam, references), strict=True))
+    lams = np.array(probes(path) if lams is None else lams, float)
+    objectives, certificates = np.asarray(path.objective(lams)), np.max(path.certificate(lams), 0)
+    for place, xs in enumerate(solutions(path, lams, references)):
+        lam, pairs = lams[place], list(zip(references, xs, strict=True))
         optimum = sum(problem.optimum(lam) for problem in references)
         expected = pytest.approx(optimum, rel=tolerance, abs=tolerance * 1e-2)
         assert sum(problem.objective(x, lam) for problem, x in pairs) == expected, lam
-        assert float(path.objective(lam)) == expected, lam
+        assert float(objectives[place]) == expected, lam
         assert max(problem.violation(x, lam) for problem, x in pairs) <= violation, lam
-        assert max(path.certificate(lam)) <= tolerance, lam
+        assert certificates[place] <= tolerance, lam
 
 
 _events = []

@@ -129,6 +129,7 @@ def test_a_frozen_regressor_is_calibrated_on_all_the_rows_of_a_frame():
     np.testing.assert_allclose(pickle.loads(pickle.dumps(model)).predict_interval(X), expected)
 
 
+@pytest.mark.slow
 def test_two_quantiles_are_scored_by_the_distance_outside_them():
     X, y, new = table("gaussian", 60)
     band = QuantileLasso([0.2, 0.8], 0).fit(X, y)

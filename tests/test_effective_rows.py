@@ -42,6 +42,7 @@ def test_the_count_for_a_difference_of_two_means():
     assert twice.effective_rows == pytest.approx([two_groups(100, 1200)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "tau"), METHODS)
 @pytest.mark.parametrize("is_clustered", [False, True])
 def test_one_unit_has_no_variance_and_a_few_are_named(method, tau, is_clustered):
@@ -68,6 +69,7 @@ def test_one_noise_level_needs_no_rows_of_the_columns_own():
     assert "†" not in repr(result)
 
 
+@pytest.mark.slow
 def test_tables_and_plots_mark_the_column():
     X, y = sample(60)
     frame = pd.DataFrame(X, columns=["a", "b", "<rare>"])
@@ -92,6 +94,7 @@ def test_what_passes_in_silence_rejects_at_most_a_tenth_of_nulls(case):
     assert warned < 0.5 and share <= 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [debiased, quantile_intervals])
 def test_survey_weights_are_not_taken_for_counts_in_silence(function):
     (X, y), weights = sample(300), np.random.default_rng(1).integers(500, 5000, 600)

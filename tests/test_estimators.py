@@ -165,6 +165,7 @@ def test_groups_reach_the_splitter_with_and_without_routing():
 
 
 @pytest.mark.filterwarnings("ignore:The chosen")
+@pytest.mark.slow
 def test_no_cv_is_five_folds_and_one_weight_is_every_rows():
     X, y = data(shape=TALL)
     model = estimators.DantzigSelector("cv", cv=None).fit(X, y, sample_weight=2.0)
@@ -196,6 +197,7 @@ def test_every_fold_of_a_network_holds_both_groups():
         scores(LeaveOneGroupOut(), groups=y)
 
 
+@pytest.mark.slow
 def test_a_network_tells_groups_apart_by_their_covariances():
     X, y = np.random.default_rng(0).standard_normal((30, 6)), np.repeat([0, 1], 30)
     X = np.vstack([X, 3 * X])

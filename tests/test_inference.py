@@ -36,6 +36,7 @@ def test_coverage_with_more_columns_than_rows():
     assert 0.93 <= zeros <= 0.97 and signals >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*nearly combinations")
 def test_units_weights_and_chosen_columns():
     (X, y), units, counts = wide(), np.geomspace(1e-3, 1e3, 32), 1 + np.arange(30) % 2
@@ -74,6 +75,7 @@ def test_the_type_of_the_weights_can_be_given():
         debiased(X, y, weight_type="counts")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(60, 4), (30, 12), (30, 24)])
 @pytest.mark.filterwarnings("ignore:.*nearly combinations")
 def test_coefficients_that_are_not_identified_are_nan(shape):

@@ -83,6 +83,7 @@ def test_the_units_of_a_constraint_or_a_column_do_not_matter(scale):
     np.testing.assert_allclose(found * units, expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_contradictions_raise_and_redundancy_does_not():
     X, y = data(shape=TALL)
     once = psm_jax.quantile_path(X, y, constraints=SUM)

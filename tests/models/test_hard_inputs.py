@@ -47,6 +47,7 @@ def test_degenerate_designs(model, kind):
         assert_optimal(path, case.problems)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("kind", ["mixed_scales", "collinear"])
 def test_ill_conditioned_designs_are_certified(model, kind):

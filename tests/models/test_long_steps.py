@@ -99,6 +99,7 @@ def test_signs_and_penalty_matrices(penalty, positive, long_steps):
             assert program.violation(x) < 1e-12 and max(path.certificate(lam)) < 1e-9
 
 
+@slow
 def test_searches_for_a_start_take_them_and_find_the_same_knots(request):
     X, y = data(shape=(61, 6))
     calls = (

@@ -23,6 +23,7 @@ def program(seed, model):
     return case
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::psm_jax.PathWarning")
 @pytest.mark.parametrize("model", ["lp", "linprog"])
 def test_random_programs_match_highs(model):

@@ -40,6 +40,7 @@ def test_the_judge_can_fail():
     assert list(options.faults(case, path, 64))
 
 
+@pytest.mark.slow
 def test_a_ridge_takes_wide_data_to_the_inverse():
     X, y = data("lpd")
     with pytest.warns(PathWarning, match='INFEASIBLE.*ridge="auto"'):
@@ -51,6 +52,7 @@ def test_a_ridge_takes_wide_data_to_the_inverse():
     np.testing.assert_allclose(psm_jax.clime_path(rows, ridge=0.3).coef(0.0), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["lpd", "clime", "diffnet"])
 def test_the_automatic_ridge_follows_the_scale(model):
     args = data(model)
@@ -128,6 +130,7 @@ KEYWORDS = {
 }
 
 
+@pytest.mark.slow
 @ends_may_warn
 @pytest.mark.filterwarnings("ignore:.*INFEASIBLE")
 @pytest.mark.parametrize("model", KEYWORDS)

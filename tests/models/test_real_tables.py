@@ -44,7 +44,9 @@ def test_the_judge_sees_what_an_objective_hides():
 
 
 @pytest.mark.core
-@pytest.mark.parametrize(("bits", "code"), [(32, 9_999_999), (64, 1e12)])
+@pytest.mark.parametrize(
+    ("bits", "code"), [pytest.param(32, 9_999_999, marks=pytest.mark.slow), (64, 1e12)]
+)
 def test_a_code_in_two_fields_of_a_row(bits, code):
     X, y = plane()
     X[0, :2] = code
@@ -112,6 +114,7 @@ def test_estimators_beside_a_huge_code():
     assert SparseSVC(0.01, standardize=False).fit(X, y > 0).score(X[1:], y[1:] > 0) > 0.9
 
 
+@pytest.mark.slow
 def test_a_path_that_stops_names_the_entry(float32):
     X, y = plane()
     X[7, 1:], X[9, 1:] = 2e12, 1e12
@@ -120,6 +123,7 @@ def test_a_path_that_stops_names_the_entry(float32):
         assert psm_jax.quantile_path(frame, y).status == Status.PRECISION_LIMIT
 
 
+@pytest.mark.slow
 def test_a_code_in_most_rows_of_two_columns_ends_the_path_in_time_and_is_named(float32):
     assert Case(1874).verdict(32) == ([], True)
     with pytest.warns(psm_jax.PathWarning, match=r"The likely cause is X.*column [01]"):
@@ -141,6 +145,7 @@ def test_a_code_in_nearly_all_rows_does_not_hide_the_others(model, count):
         assert case.verdict(64)[0] == case.verdict(32)[0] == [], case.name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["dantzig", "lpd", "clime"])
 @pytest.mark.parametrize("code", [9_999_999, 1e12, 1e20])
 def test_a_dummy_that_flags_a_code_ends_a_path_only_where_it_would_cancel_it(model, code):
@@ -154,6 +159,7 @@ def test_a_dummy_that_flags_a_code_ends_a_path_only_where_it_would_cancel_it(mod
         assert np.count_nonzero(path.coef(path.lambda_min)) >= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "model", "chosen"),
     [

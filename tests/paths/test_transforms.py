@@ -14,32 +14,6 @@ from psm_jax._xla.cores import cores
 from tests.helpers import MODELS, arguments, data, middle, read, run
 
 EVERYTHING = (*MODELS, "lp", "linprog")
-QUICK = ("dantzig",)  # the others are slow tests
-
-
-def cases(names):
-    return [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in names]
-
-
-@pytest.mark.parametrize("schedule", ["auto", pytest.param("in_step", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("model", cases(EVERYTHING))
-def test_each_lane_equals_its_single_solve(model, schedule, monkeypatch):
-    lanes = [arguments(model, seed) for seed in range(3)]
-    singles = [run(model, *lane) for lane in lanes]
-    batch = [np.stack(leaves) for leaves in zip(*lanes, strict=True)]
-    batch[0][1, 2, 3] = np.nan
-    monkeypatch.setenv("PSM_JAX_SCHEDULE", schedule)
-    results = jax.jit(jax.vmap(lambda *args: run(model, *args)))(*batch)
-
-    invalid = 4 if model == "linprog" else Status.INVALID_INPUT
-    assert results.status.tolist() == [singles[0].status, invalid, singles[2].status]
-    lam = max(middle(model, singles[0]), middle(model, singles[2]))
-    values = read(model, results, lam)
-    assert np.isnan(values[1]).all()
-    for lane in (0, 2):
-        chex.assert_trees_all_close(values[lane], read(model, singles[lane], lam), atol=1e-10)
-        if model != "linprog":
-            np.testing.assert_allclose(results[lane].knots, singles[lane].knots, rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -65,11 +39,11 @@ def test_nested_batches_over_y_and_lambda_min(schedule, monkeypatch):
 def test_float32_lowers_for_accelerators_in_full_precision(model, float32):
     args = [np.stack([a, a]).astype(np.float32) for a in arguments(model)]
     single = lambda *args: read(model, run(model, *args), 0.5)  # noqa: E731
-    with jax.numpy_dtype_promotion("strict"):
-        jaxpr = str(jax.make_jaxpr(jax.vmap(single))(*args))
-    assert "f32" in jaxpr and not re.search(r"\b(f64|bf16|f16)\[|callback", jaxpr)
     for f, inputs in ((jax.vmap(single), args), (single, [a[0] for a in args])):
-        text = jax.export.export(jax.jit(f), platforms=["cuda", "tpu"])(*inputs).mlir_module()
+        with jax.numpy_dtype_promotion("strict"):
+            jaxpr = str(jax.make_jaxpr(f)(*inputs))
+            text = jax.export.export(jax.jit(f), platforms=["cuda", "tpu"])(*inputs).mlir_module()
+        assert "f32" in jaxpr and not re.search(r"\b(f64|bf16|f16)\[|callback", jaxpr)
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
         assert "f64" not in text
@@ -163,13 +137,14 @@ def test_derivatives_match_finite_differences(model):
     assert np.all(np.abs(expected[:2]) > 1e-4)
 
     def both(t):
-        along = lambda t: outputs(moved(t))  # noqa: E731
-        return jax.jacfwd(along)(t), jax.jacrev(along)(t)
+        linear = jax.linearize(lambda t: outputs(moved(t)), t)[1]  # so the path is solved once
+        return jax.jacfwd(linear)(t), jax.jacrev(linear)(t)
 
     for derivative in jax.jit(both)(0.0):
         np.testing.assert_allclose(derivative, expected, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_gradients_compose_with_vmap_and_use_the_upper_segment_at_a_knot():
     X, y = data()

@@ -30,7 +30,6 @@ from tests.helpers import (
 )
 
 slow = pytest.mark.slow
-EVERYTHING = ["dantzig", *(pytest.param(m, marks=slow) for m in (*MODELS[1:], "lp", "linprog"))]
 
 
 def dantzig(X, y):
@@ -54,9 +53,10 @@ def named(runs, name):
     return [each for each in runs if each.function.__name__ == name]
 
 
-@pytest.mark.parametrize("schedule", ["auto", pytest.param("in_step", marks=slow)])
-@pytest.mark.parametrize("model", EVERYTHING)
-def test_each_lane_equals_its_single_solve_and_has_the_shapes_of_a_trace(
+@slow
+@pytest.mark.parametrize("schedule", ["auto", "in_step"])
+@pytest.mark.parametrize("model", [*MODELS, "lp", "linprog"])
+def test_each_lane_equals_its_single_solve_also_under_jit_and_has_the_shapes_of_a_trace(
     model, schedule, monkeypatch
 ):
     lanes = [arguments(model, seed) for seed in range(3)]
@@ -73,8 +73,12 @@ def test_each_lane_equals_its_single_solve_and_has_the_shapes_of_a_trace(
     kinds = [[(a.shape, a.dtype) for a in jax.tree.leaves(each)] for each in (found, traced)]
     assert kinds[0] == kinds[1] and isinstance(found[0].status, jax.Array)
     invalid = 4 if model == "linprog" else Status.INVALID_INPUT
-    assert found[0].status.tolist() == [singles[0].status, invalid, singles[2].status]
-    for values in (found[1], read(model, found[0], lam)):
+    jitted = jax.jit(jax.vmap(lambda *args: run(model, *args)))(*batch)
+    for results in (found[0], jitted):
+        assert results.status.tolist() == [singles[0].status, invalid, singles[2].status]
+        for lane in (0, 2) if model != "linprog" else ():
+            np.testing.assert_allclose(results[lane].knots, singles[lane].knots, rtol=1e-9)
+    for values in (found[1], read(model, found[0], lam), read(model, jitted, lam)):
         assert isinstance(values, jax.Array) and np.isnan(values[1]).all()
         for lane in (0, 2):
             np.testing.assert_allclose(values[lane], read(model, singles[lane], lam), atol=1e-10)

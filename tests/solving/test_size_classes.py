@@ -31,6 +31,7 @@ def test_a_class_holds_its_shapes_and_large_ones_tightly():
         assert n * d < 10**7 or rows * columns <= 1.3 * n * d
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [*MODELS, "lp"])
 def test_a_path_has_the_shapes_of_one_that_was_never_padded(model):
     args = arguments(model)

@@ -34,6 +34,7 @@ def sets(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_working_set_gives_the_knots_of_the_whole_problem(sets, monkeypatch):
     X, y = data(shape=SHAPE)
