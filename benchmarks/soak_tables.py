@@ -52,9 +52,7 @@ class Case:
         chance, flagging = np.random.default_rng([seed, 2]).random(2)
         if is_table and chance < 0.15:
             drawn["count"] = 36 if chance < 0.1 else 56  # most rows did not report
-        drawn["is_flagged"] = is_table and bool(
-            flagging < 0.15
-        )  # a dummy marks the rows with a code
+        drawn["is_flagged"] = is_table and bool(flagging < 0.15)  # a dummy marks the coded rows
         vars(self).update(drawn | chosen)
         if self.model in ("lp", "linprog"):
             self._program()

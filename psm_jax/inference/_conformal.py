@@ -1,10 +1,10 @@
 """Conditional conformal cutoffs: one quantile fit, and a short path for each new row."""
 
 import math
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Int8
+from jaxtyping import Bool, Float, Int, Int8
 
 from .. import _inputs, _progress
 from .._docstrings import documented
@@ -173,13 +173,12 @@ class _Fit(NamedTuple):
         count = routes.rows_near_a_fit(*self.X.shape)
         if count is None:
             return []
-        X, every = cast(Array, self.X), cast(Array, np.ones(len(self.y), bool))
-        distances = near.distances(X @ self.coef - self.y, near.reaches(X, every), every)
-        distances = np.where(self.sides == 0, -1, distances)  # type: ignore[assignment]
-        return [np.argsort(np.argsort(distances)) < count]
+        residuals, every = self.X @ self.coef - self.y, np.ones(len(self.y), bool)
+        distances = near.distances(residuals, near.reaches(self.X, every), every)
+        return [np.argsort(np.argsort(np.where(self.sides == 0, -1, distances))) < count]
 
     def _on(self, is_kept: Bool[np.ndarray, " rows"]) -> Tilted:
-        pull = near.pull(self.X, ((self.sides > 0) - self.tau) * self.counts, is_kept)  # type: ignore[arg-type]
+        pull = near.pull(self.X, ((self.sides > 0) - self.tau) * self.counts, is_kept)
         arrays = {"X": self.X[is_kept], "y": self.y[is_kept], "sample_weight": self.counts[is_kept]}
         arrays |= {"quantile": np.array(self.tau), "pull": pull, "directions": pull[None]}
         return Tilted(
