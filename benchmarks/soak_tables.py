@@ -53,6 +53,7 @@ class Case:
         if is_table and chance < 0.15:
             drawn["count"] = 36 if chance < 0.1 else 56  # most rows did not report
         drawn["is_flagged"] = is_table and bool(flagging < 0.15)  # a dummy marks the coded rows
+        drawn["is_baseline"] = bool(flagging < 0.05)  # they are instead the level that has no dummy
         vars(self).update(drawn | chosen)
         if self.model in ("lp", "linprog"):
             self._program()
@@ -64,6 +65,8 @@ class Case:
         X, y, weights = blemished(self.blemish, self.code, rows, X, y, weights)
         if self.is_flagged and self.count:
             X[:, 2] = np.isin(np.arange(len(X)), rows)
+            if self.is_baseline:
+                X[:, 2:4] = (1 - X[:, 2:3]) * np.eye(2)[np.arange(len(X)) % 2]
         self.args, self.options = (X, labels if self.model in ("svm", "lpd") else y), {}
         if self.model in ("clime", "diffnet", "matrix_dantzig"):
             self._matrix(X, rows)
@@ -72,6 +75,7 @@ class Case:
             self.options["sample_weight"] = weights
         if self.model != "lpd":
             self.options["fit_intercept"] = bool(rng.integers(2))
+            self.options["fit_intercept"] |= self.is_flagged and self.is_baseline
         if self.model == "quantile":
             self.options["quantile"] = float(rng.choice([0.125, 0.5, 0.75]))
 
@@ -101,7 +105,8 @@ class Case:
     @property
     def name(self) -> str:
         code = f"{self.code:g} in {self.count} × {self.blemish}" if self.count else "no code"
-        more = ", flagged" * self.is_flagged + ", batched" * self.is_batched
+        flag = ", as a baseline" if self.is_baseline else ", flagged"
+        more = flag * self.is_flagged + ", batched" * self.is_batched
         return f"{self.model}, {self.kind}, {code}{more}"
 
     def call(self, *args):

@@ -2,7 +2,7 @@
 
 One huge entry in a row is as harmless as a dummy. But two make their columns nearly parallel, and
 what tells those apart is lost in the rounding of their product. So it is with one huge entry and a
-flag, which is a column that varies only in the rows with huge entries.
+flag, which is a column, or a sum of some, that varies only in the rows with huge entries.
 """
 
 import jax
@@ -83,7 +83,9 @@ def _second_largest(X: Matrix, weights: Weights, is_centred: Flag | bool, d: int
     ordinary = jnp.where(is_flag, 0, ordinary)
     shared = jnp.maximum(ordinary, jnp.pad(jnp.full(d, typical(ordinary[:d])), (0, len(X.T) - d)))
     beside_lambda = jnp.where(shared[None, :] > 0, sizes / shared[None, :], own)
-    in_any_units = jnp.where(is_flag[None, :] & varies, jnp.inf, own)
+    # In a tall table several columns may make a flag together, as dummies do for their baseline.
+    columns, rows = (jnp.sum(jnp.any(sizes[:, :d] > 0, axis), dtype="int32") for axis in (0, 1))
+    in_any_units = jnp.where(is_flag[None, :] & varies | (rows > columns), jnp.inf, own)
     # Flags that are alike are only duplicates, so no row counts for more than its huge entry.
     second = jnp.minimum(two_largest(in_any_units)[1], jnp.max(own, axis=1))
     worst = jnp.max(two_largest(beside_lambda)[1])

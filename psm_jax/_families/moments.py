@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._simplex.problem.bulk import LEAST_CODE
 from .._xla.arrays import Flag, column_sums, dot
@@ -27,26 +27,23 @@ def central_point(X: Float[Array, "n d"], weights: Weights) -> Float[Array, " d"
         rows = jnp.argmax(before[None, :] == (places * before[-1] // 2)[:, None], axis=1)
     first, middle, last = jax.lax.stop_gradient(X[rows])
     median = jnp.clip(middle, jnp.minimum(first, last), jnp.maximum(first, last))
-    is_repeated = (first == middle) | (middle == last) | (first == last)
-    return harmless_origin(X, weights, median, is_repeated)
+    return harmless_origin(X, weights, median)
 
 
 def harmless_origin(
-    X: Float[Array, "n d"],
-    weights: Weights,
-    origin: Float[Array, " d"],
-    is_repeated: Bool[Array, "#d"],
+    X: Float[Array, "n d"], weights: Weights, origin: Float[Array, " d"]
 ) -> Float[Array, " d"]:
     """The `origin`, or zero where it is so large that subtracting it would blur many entries.
 
-    One that `is_repeated` may be a code. The small entries are then the data, however few.
+    One that many rows share may be a code. The small entries are then the data, however few.
     """
     counts = (jnp.ones(len(X)) if weights is None else weights > 0).astype(jnp.float32)
-    may_be_code = is_repeated & (jnp.abs(origin) >= LEAST_CODE)
+    many, equal = MANY * jnp.sum(counts), (origin[None, :] == X).astype(jnp.float32)
+    may_be_code = (column_sums(equal, counts) > jnp.maximum(many, 1)) & (abs(origin) >= LEAST_CODE)
     is_blurred = BLURRING * jnp.abs(X) < jnp.abs(origin)[None, :]
     is_blurred &= (X != 0) | ~may_be_code[None, :]
     blurred = column_sums(is_blurred.astype(jnp.float32), counts)
-    return jnp.where(blurred > jnp.where(may_be_code, 0, MANY * jnp.sum(counts)), 0, origin)
+    return jnp.where(blurred > jnp.where(may_be_code, 0, many), 0, origin)
 
 
 def centred(

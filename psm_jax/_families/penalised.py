@@ -91,8 +91,7 @@ class Penalised(Restricted):
             tight, sides = _best_constant(*jax.lax.stop_gradient((kink, below, above)))
             # The origin of X does not depend on y, so that many responses can share one matrix.
             x0 = central_point(self.X, self.sample_weight)
-            y0, is_tied = kink[tight][None], jnp.count_nonzero(kink == kink[tight])[None] > 1
-            (y0,) = harmless_origin(kink[:, None], self.sample_weight, y0, is_tied)
+            (y0,) = harmless_origin(kink[:, None], self.sample_weight, kink[tight][None])
             columns = jnp.pad(columns, (0, 1), constant_values=1)
             rows = live.where("fit_intercept", sides, rows.astype(jnp.int8))
         X, y, weights, intercept = self.design(kink, x0, y0, live)

@@ -176,6 +176,41 @@ def test_codes_that_cancel_in_a_product_of_columns(seed, model, chosen):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("model", ["quantile", "svm", "dantzig", "lpd", "compressed_sensing"])
+@pytest.mark.parametrize("is_baseline", [False, True])
+def test_a_code_that_dummies_can_cancel_never_spoils_the_end_of_a_path(model, is_baseline):
+    chosen = {"kind": "gaussian", "is_flagged": True, "is_baseline": is_baseline}
+    cases = [("field", 999_999, 5), ("row", 1e12, 1), ("field", 1e20, 2), ("y", 1e20, 2)]
+    for seed, (blemish, code, count) in enumerate(cases):
+        own = {"blemish": blemish, "code": code, "count": count, "is_batched": False}
+        case = Case(seed, model=model, **chosen, **own)
+        assert case.verdict(64)[0] == case.verdict(32)[0] == [], case.name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rows", [60, 6000])
+def test_a_flag_for_a_code_gives_the_fit_of_a_flag_for_a_zero(rows):
+    X, y = plane(rows, 4)
+    X[:, 3] = np.arange(rows) % 10 == 0
+    losses = []
+    for code in (0, 999_999):
+        X[::10, 0] = code
+        losses.append(np.abs(QuantileLasso(alpha=0).fit(X, y).predict(X) - y).sum())
+    assert losses[1] == pytest.approx(losses[0], rel=1e-8)
+    X[::10, 0] = 1e20
+    with pytest.warns(PathWarning, match="PRECISION_LIMIT.*likely cause is X"):
+        path = psm_jax.quantile_path(X[:60], y[:60], lambda_min=0.0)
+    assert 0 < path.lambda_min < 1e-9
+
+
+@pytest.mark.slow
+def test_a_small_code_does_not_make_a_code_of_an_offset_that_some_rows_share():
+    chosen = {"is_flagged": True, "is_baseline": True, "is_batched": False}
+    case = Case(182, model="svm", **chosen)
+    assert case.name.startswith("svm, offset, -9999") and case.verdict(32)[0] == []
+
+
+@pytest.mark.slow
 def test_float32_keeps_apart_the_knots_that_a_code_crowds_together():
     assert Case(1047, is_flagged=False).verdict(32) == ([], False)
 

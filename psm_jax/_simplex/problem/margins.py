@@ -11,6 +11,7 @@ from ..._xla.kernels import reduced
 from ..._xla.lanes import any_lane
 from ..tolerances import tolerances
 from .basis import Basis, Point
+from .bulk import HEAVY
 from .costs import Positions, Problem, slacks
 from .operators import Vector
 from .sizes import of_values
@@ -63,6 +64,8 @@ def rounded_onto_segment(
 
     if (own := of_values(problem, frozen.values, basis)) is not None:
         size = jnp.minimum(size, own)
+    if problem.bulk is not None:  # the rounding of a huge coefficient is no small change of λ
+        rounding = jnp.minimum(rounding, tol.slack * HEAVY * problem.bulk.primal)
 
     def is_negligible(values: Array, ties: int = 2) -> Array:
         return is_column & (jnp.abs(values) <= ties * tol.slack * size)

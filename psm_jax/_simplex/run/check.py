@@ -11,8 +11,8 @@ from ..pivot.dictionary import Pair
 from ..problem.basis import EMPTY, Basis, Point
 from ..problem.bulk import HEAVY
 from ..problem.costs import Flags, Problem, has_lost_digits
-from ..problem.operators import Vector
-from ..problem.sizes import TermSizes, norm
+from ..problem.operators import Dense, Vector
+from ..problem.sizes import TermSizes, norm, row_terms
 from ..tolerances import tolerances
 
 # How much the price of a row's bound counts towards the size of the objective. Without any,
@@ -128,6 +128,9 @@ def is_optimal(
         is_accurate &= _are_duals_resolved(
             problem, is_basic, point.duals, slack, errors.duals, dual
         )
+        is_accurate &= _are_rows_resolved(
+            problem, is_basic, point.values, slack, errors.values, primal
+        )
     return (
         is_feasible
         & (is_accurate | jnp.logical_not(is_final))
@@ -180,3 +183,29 @@ def _are_duals_resolved(
     rounding, least = tol.eps * dual.sizes, jnp.maximum(jnp.minimum(*slack), 0)
     doubt = jnp.maximum(errors, jnp.minimum(UNRESOLVED * rounding - least, rounding))
     return ~jnp.any(~is_basic & (doubt > RESOLUTION * tol.objective * room))
+
+
+def _are_rows_resolved(
+    problem: Problem, is_basic: Flags, values: Vector, slack: Pair, errors: Vector, x: Magnitude
+) -> Flag:
+    """A flag can take a fit through huge targets, and leave the other rows as small as they were.
+
+    Its rounding must not drown a row's own terms, or the width of its box if it has one.
+    """
+    if (bulk := problem.bulk) is None:
+        return jnp.array(True)
+    operator, tol, d = problem.operator, tolerances(values.dtype), problem.operator.shape[1]
+    assert isinstance(operator, Dense)
+    targets, floors = jnp.abs(operator.offset), bulk.floors[d:]
+    room = row_terms(operator, values[:d]) + targets if problem.dual_moves else slack.sum(0)[d:]
+    # The zeros of W are rounded too, so a rounding of the largest rounding reaches every row.
+    errors = jnp.maximum(errors, tol.eps * (x.sizes + tol.eps * x.common))[d:]
+    is_drowned = is_basic[d:] & (errors > RESOLUTION * tol.objective * (room + floors))
+    return ~(meets_huge_target(problem, is_basic) & jnp.any(is_drowned))
+
+
+def meets_huge_target(problem: Problem, is_basic: Flags) -> Flag:
+    """Whether a row whose target is far above the ordinary ones is tight."""
+    assert problem.bulk is not None
+    targets, d = jnp.abs(problem.operator.offset), problem.operator.shape[1]
+    return jnp.any(~is_basic[d:] & (targets > HEAVY * problem.bulk.floors[d:]))

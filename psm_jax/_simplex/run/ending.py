@@ -2,16 +2,18 @@
 
 import jax.numpy as jnp
 
-from ..._xla.arrays import Flag, Scalar, dot, entry, largest, select
+from ..._xla.arrays import Flag, Scalar, dot, entry, finite, largest, select
+from ..pivot.long_step import lots
 from ..pivot.record import Cursor
 from ..problem.basis import Basis, refined
-from ..problem.costs import Problem, has_lost_digits
+from ..problem.bulk import HEAVY
+from ..problem.costs import Problem, has_lost_digits, pinned
 from ..problem.operators import Dense, Gram
 from ..problem.scaling import typical
-from ..problem.sizes import row_terms
+from ..problem.sizes import norm, of_values, row_terms
 from ..status import Status, is_ray
-from ..tolerances import tolerances
-from .check import MAX_BOUND_ERROR, UNRESOLVED
+from ..tolerances import MAX_RELAXATIONS, tolerances
+from .check import MAX_BOUND_ERROR, UNRESOLVED, meets_huge_target
 
 FULL_TABLEAU_MARGIN = 256  # its directions are not refined, so it takes larger entries for zeros
 BLURRED_SHARE = 1 / 16
@@ -21,13 +23,14 @@ def ended(
     problem: Problem, cursor: Cursor, basis: Basis, lambda_min: Scalar, never_passed: Flag
 ) -> Cursor:
     cursor = cursor._replace(lam=jnp.where(never_passed, jnp.inf, cursor.lam))
-    is_unproved = is_ray(cursor.status) & _may_hide_a_blocker(problem)
+    has_ray = is_ray(cursor.status)
+    is_unproved = has_ray & _may_hide_a_blocker(problem)
     cursor = select(is_unproved, cursor.with_status(Status.PRECISION_LIMIT), cursor)
     if problem.dual_moves:
-        return cursor
+        return _above_hidden_gain(problem, cursor, basis)
     cursor = _completed_within_rounding(problem, cursor, lambda_min)
     cursor = _above_uncertain_knot(problem, _unless_nearly_singular(problem, cursor, basis))
-    return _above_hidden_knots(problem, _above_blurred_end(problem, cursor, basis))
+    return _above_hidden_knots(problem, _above_blurred_end(problem, cursor, basis, has_ray))
 
 
 def _may_hide_a_blocker(problem: Problem) -> Flag:
@@ -36,8 +39,8 @@ def _may_hide_a_blocker(problem: Problem) -> Flag:
     if problem.bulk is None:
         return has_lost_digits(contrast)
     tol = tolerances(problem.bulk.units.dtype)
-    zero = tol.pivot * (FULL_TABLEAU_MARGIN if problem.is_general else 1)
-    return jnp.maximum(jnp.max(problem.bulk.units), contrast) * zero > 1
+    margin = FULL_TABLEAU_MARGIN if problem.is_general else tol.relaxation**MAX_RELAXATIONS
+    return jnp.maximum(jnp.max(problem.bulk.units), contrast) * margin * tol.pivot > 1
 
 
 def _completed_within_rounding(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
@@ -76,16 +79,22 @@ def _unless_nearly_singular(problem: Problem, cursor: Cursor, basis: Basis) -> C
     return select(is_doubtful, cursor.with_status(Status.PRECISION_LIMIT), cursor)
 
 
-def _above_blurred_end(problem: Problem, cursor: Cursor, basis: Basis) -> Cursor:
-    """Where huge terms cancel in a tight row, their rounding moves the end of feasibility."""
+def _above_blurred_end(problem: Problem, cursor: Cursor, basis: Basis, has_ray: Flag) -> Cursor:
+    """The rounding of huge terms or targets in the tight rows moves the end of feasibility."""
     if problem.bulk is None or not isinstance(problem.operator, Dense):
         return cursor
     tol, (m, d) = tolerances(cursor.lam.dtype), problem.operator.shape
-    x = basis.values(problem, cursor.positions, cursor.lam)[:d]
+    values, rates = basis.values(problem, cursor.positions, cursor.lam), problem.costs.rate[2]
     is_tight = (cursor.positions[d:] != 0) | (jnp.arange(m, dtype="int32") == cursor.trigger - d)
-    blur = tol.eps * row_terms(problem.operator, x) / problem.costs.rate[2, d:]
-    error = UNRESOLVED * largest(jnp.where(is_tight & (problem.bulk.shares[d:] < 1), blur, 0))
-    is_blurred = (cursor.status == Status.INFEASIBLE.value) & (error > tol.objective * cursor.lam)
+    blurs = row_terms(problem.operator, values[:d]) / rates[d:]
+    blur = largest(jnp.where(is_tight & (problem.bulk.shares[d:] < 1), blurs, 0))
+    sizes = of_values(problem, values, basis)
+    assert sizes is not None
+    is_reached = meets_huge_target(problem, cursor.positions == 0) & (cursor.trigger >= d)
+    blur = jnp.maximum(blur, jnp.where(is_reached, entry(sizes / rates, cursor.trigger), 0))
+    error = UNRESOLVED * tol.eps * blur
+    is_blurred = has_ray & (cursor.status != Status.COMPLETE.value)
+    is_blurred &= error > tol.objective * cursor.lam
     above = cursor._replace(lam=cursor.lam + error).with_status(Status.PRECISION_LIMIT)
     return select(is_blurred, above, cursor)
 
@@ -111,8 +120,34 @@ def _above_hidden_knots(problem: Problem, cursor: Cursor) -> Cursor:
     If rounding hides the knot at which it does, the path ends above where that may be.
     """
     excess, tol = jnp.sqrt(problem.floors.contrast.in_any_units), tolerances(cursor.lam.dtype)
-    width = (1 / excess + UNRESOLVED * tol.slack) * problem.floors.primal
-    rates = problem.costs.rate[2]
+    hidden, rates = jnp.minimum(1 / excess, tol.violation), problem.costs.rate[2]
+    width = (hidden + UNRESOLVED * tol.slack) * problem.floors.primal
     least, has_open_row = width / typical(rates), jnp.any((cursor.positions == 0) & (rates > 0))
     above = cursor._replace(lam=least, bottom=0 * least).with_status(Status.PRECISION_LIMIT)
     return select(has_lost_digits(excess) & has_open_row & (cursor.lam < least), above, cursor)
+
+
+def _above_hidden_gain(problem: Problem, cursor: Cursor, basis: Basis) -> Cursor:
+    """A tight row with a huge entry holds that column at nearly zero, until a flag cancels it.
+
+    The flag's dual is then as tiny as its coefficient will be huge, and may pass for a tie. So the
+    path ends above where the penalty of any column that could be such a flag is lost in rounding.
+    """
+    bulk, operator, tol = problem.bulk, problem.operator, tolerances(cursor.lam.dtype)
+    if bulk is None or problem.is_general:
+        return cursor
+    (m, d), is_basic = operator.shape, problem.costs.is_basic(cursor.positions)
+    is_huge = bulk.units > max(HEAVY, tol.objective / tol.violation)
+    # What each column adds to those rows, beyond what the ordinary active columns can stand in for.
+    mixture = jnp.where(is_huge[d:], 1 + lots(m, cursor.lam.dtype), 0)
+    added = operator.transposed_times((basis.rows, jnp.take(mixture, basis.rows, fill_value=0)))
+    ordinary = jnp.take(jnp.where(is_huge[:d], 0, added), basis.columns, fill_value=0)
+    added -= operator.transposed_times((basis.rows, dot(ordinary, basis.inverse)))
+    may_flag = ~is_basic[:d] & ~is_huge[:d] & (jnp.abs(added) * bulk.units[:d] > tol.eps**0.5)
+
+    slopes = jnp.where(is_basic, finite(pinned(problem.costs.at(cursor.lam), cursor.positions)), 0)
+    rounding = tol.violation * norm((slopes * bulk.units * bulk.shares)[d:]) / bulk.units[:d]
+    base, rate = problem.costs.take(slice(d)).middles()
+    least = largest(jnp.where(may_flag & (base < rounding), (rounding - base) / rate, 0))
+    is_hidden = (cursor.status == Status.COMPLETE.value) & (cursor.lam < least)
+    return select(is_hidden, cursor._replace(lam=least).with_status(Status.PRECISION_LIMIT), cursor)
