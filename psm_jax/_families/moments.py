@@ -36,14 +36,15 @@ def harmless_origin(
     """The `origin`, or zero where it is so large that subtracting it would blur many entries.
 
     One that many rows share may be a code. The small entries are then the data, however few.
+    But zeros may be the code themselves, if the column has other large entries.
     """
     counts = (jnp.ones(len(X)) if weights is None else weights > 0).astype(jnp.float32)
-    many, equal = MANY * jnp.sum(counts), (origin[None, :] == X).astype(jnp.float32)
-    may_be_code = (column_sums(equal, counts) > jnp.maximum(many, 1)) & (abs(origin) >= LEAST_CODE)
-    is_blurred = BLURRING * jnp.abs(X) < jnp.abs(origin)[None, :]
-    is_blurred &= (X != 0) | ~may_be_code[None, :]
-    blurred = column_sums(is_blurred.astype(jnp.float32), counts)
-    return jnp.where(blurred > jnp.where(may_be_code, 0, many), 0, origin)
+    kinds = origin[None, :] == X, BLURRING * jnp.abs(X) < jnp.abs(origin)[None, :], X == 0
+    equal, small, zeros = (column_sums(kind.astype(jnp.float32), counts) for kind in kinds)
+    rows = jnp.sum(counts)
+    may_be_code = (equal > jnp.maximum(MANY * rows, 1)) & (abs(origin) >= LEAST_CODE)
+    are_data = (small > zeros) | (zeros > 0) & (equal + zeros == rows)
+    return jnp.where(jnp.where(may_be_code, are_data, small > MANY * rows), 0, origin)
 
 
 def centred(

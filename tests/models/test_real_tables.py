@@ -211,6 +211,13 @@ def test_a_small_code_does_not_make_a_code_of_an_offset_that_some_rows_share():
 
 
 @pytest.mark.slow
+def test_a_column_of_codes_and_zeros_is_not_centred_on_the_code():
+    chosen = {"is_flagged": True, "is_baseline": True, "is_batched": False}
+    case = Case(48, model="compressed_sensing", **chosen)
+    assert set(case.args[0][:, 4]) == {0, case.args[1].max()} and case.verdict(64)[0] == []
+
+
+@pytest.mark.slow
 def test_float32_keeps_apart_the_knots_that_a_code_crowds_together():
     assert Case(1047, is_flagged=False).verdict(32) == ([], False)
 
