@@ -217,8 +217,7 @@ class _Driver:
     def _shortcut(self, slots: int) -> sifting.Sifting | rounds.Rounds | None:
         """What takes one large problem further than a call of the whole loop does, if anything."""
         if sifting.is_worthwhile(self.problems, slots):
-            gives_way = routes.sets_give_way(self.sifting.loss, int(self.cursor.pivots.max()))
-            return None if gives_way else self.sifting
+            return None if self.sifting.gives_way(int(self.cursor.pivots.max())) else self.sifting
         return self.rounds if rounds.has_large_basis(self.problems, slots) else None
 
     def _arguments(

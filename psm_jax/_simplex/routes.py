@@ -20,7 +20,9 @@ PER_SLOT = 3  # of a symmetric operator's features, a basis may take two for eac
 # likewise for a screened one, with a box and a single iterate.
 SET_COST, PASS_COST = 10, 1
 SCREENED_SET_COST, BOX_COST, ITERATE_COST = 3.5, 1 / 2, 1 / 16
-GRACE = 32  # so many pivots may always be lost, since giving way means a compile
+# So many pivots may always be lost, since giving way means a compile. A loss's path can afford
+# more: it has about a pivot for each row, and its ties come at the top.
+GRACE, GRACE_OF_A_LOSS = 32, 64
 
 # Rounds
 LARGE_BASIS = 512  # from so many slots on, a reinversion takes as long as a hundred pivots
@@ -65,9 +67,9 @@ def working_set(m: int, d: int, entries: int, slots: int) -> SetSize | None:
     return SetSize(rows, columns) if rows or columns else None
 
 
-def sets_give_way(loss: float, pivots: int) -> bool:
-    """Whether they have lost a fifth of the time that the path has taken so far, in pivots."""
-    return loss >= max(GRACE, pivots / 5)
+def sets_give_way(lost: float, pivots: int, has_loss: bool) -> bool:
+    """Whether they have `lost` a fifth of the time that the path has taken so far, in pivots."""
+    return lost >= max(GRACE_OF_A_LOSS if has_loss else GRACE, pivots / 5)
 
 
 def is_large_basis(slots: int) -> bool:

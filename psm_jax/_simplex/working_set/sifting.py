@@ -15,6 +15,7 @@ from jaxtyping import Array, Int
 from ..._programs import Program, hot
 from ..._xla.arrays import Flag, Index, Scalar, select
 from ..._xla.host import fetched, int32
+from .. import routes
 from ..pivot.record import Cursor, Record
 from ..problem.costs import Positions, Problem
 from ..problem.operators import Operator
@@ -38,9 +39,12 @@ class Sifting:
 
     def __init__(self, problems: Lanes[Problem]) -> None:
         self.problem = cast(Problem, problems)  # no other kind `is_worthwhile`
-        self.loss = 0.0  # the time that sifting has lost, in pivots on the whole problem
+        self.lost = 0.0  # the time that sifting has lost, in pivots on the whole problem
         self.pivots, self.growth, self.stride = FEWEST_PIVOTS, 2.0, FEWEST_PIVOTS
         self.known: tuple[Scores, Operator | None] | None = None
+
+    def gives_way(self, pivots: int) -> bool:
+        return routes.sets_give_way(self.lost, pivots, self.problem.dual_moves)
 
     def prepare(self, cursor: Cursor, goal: Goal, slots: int) -> None:
         """Start compiling what `advance` will need. Only the shapes of the problem are used."""
@@ -63,7 +67,7 @@ class Sifting:
         )
         record, self.known = fetched(record), (scores, magnitudes)
         kept, (is_doubt, cost) = int(record.cursor.pivots - cursor.pivots), fetched(outcome)
-        self.loss = max(self.loss + float(cost) - kept, 0)
+        self.lost = max(self.lost + float(cost) - kept, 0)
         self._learn(asked, stride, kept, bool(is_doubt))
         return record
 
