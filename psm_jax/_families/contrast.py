@@ -74,7 +74,10 @@ def _second_largest(X: Matrix, weights: Weights, is_centred: Flag | bool, d: int
     has_weight = jnp.ones(len(X), bool) if weights is None else weights > 0
     X = jnp.where(has_weight[:, None], X, 0)
     sizes = jnp.abs(weighted_rows(X, weights))
-    ordinary = largest_ordinary(weighted_rows(without_codes(X), weights), empty=0)
+    # The weights are judged apart, or their roots could pass for the tail of ordinary entries.
+    roots = weighted_rows(jnp.ones_like(X[:, :1]), weights)
+    each = largest_ordinary(jnp.hstack([without_codes(X), roots]), empty=0)
+    ordinary = each[:-1] * each[-1]
     is_clean = has_weight & jnp.all(sizes <= HEAVY * ordinary[None, :], axis=1)
     varies = jnp.where(is_centred, X[jnp.argmax(is_clean)], 0)[None, :] != X
     is_flag = ~jnp.any(varies & is_clean[:, None], axis=0)

@@ -218,6 +218,21 @@ def test_a_column_of_codes_and_zeros_is_not_centred_on_the_code():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "bits", "name"),
+    [
+        (700_350, 32, "dantzig, gaussian, 999999 in 5 × weight"),
+        (702_156, 64, "dantzig, rare_dummies, 1e+12 in 5 × y, flagged"),
+        (700_732, 64, "svm, rare_dummies, 1e+12 in 56 × row"),
+    ],
+    ids=["weights in the tail", "knots that a target blurs", "a column of codes alone"],
+)
+def test_codes_that_are_hard_to_see_leave_a_path_right(seed, bits, name):
+    case = Case(seed)
+    assert case.name == name and case.verdict(bits)[0] == []
+
+
+@pytest.mark.slow
 def test_float32_keeps_apart_the_knots_that_a_code_crowds_together():
     assert Case(1047, is_flagged=False).verdict(32) == ([], False)
 

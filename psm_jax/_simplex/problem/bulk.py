@@ -90,11 +90,20 @@ def without_codes(values: Float[Array, "size ..."]) -> Float[Array, "size ..."]:
     However often it is repeated, it says nothing of their size.
     """
     values = jax.lax.stop_gradient(values)
+    return _without_peaks(values, *_peaks(values))
+
+
+def _peaks(values: Float[Array, "size ..."]) -> tuple[Float[Array, "..."], Bool[Array, "..."]]:
+    """Down the first axis, the largest magnitude, and whether it is a code."""
     peak = largest(values, axis=0)
-    is_peak = jnp.abs(values) > ALIKE * peak[None]
-    second = largest(jnp.where(is_peak, 0, values), axis=0)
-    is_code = (peak >= LEAST_CODE) & (second > 0) & (HEAVY * second < peak)
-    return jnp.where(is_peak & is_code[None], 0, values)
+    second = largest(jnp.where(jnp.abs(values) > ALIKE * peak[None], 0, values), axis=0)
+    return peak, (peak >= LEAST_CODE) & (second > 0) & (HEAVY * second < peak)
+
+
+def _without_peaks(
+    values: Float[Array, "size ..."], peak: Float[Array, "..."], is_code: Bool[Array, "..."]
+) -> Float[Array, "size ..."]:
+    return jnp.where((jnp.abs(values) > ALIKE * peak[None]) & is_code[None], 0, values)
 
 
 def largest_ordinary(
@@ -113,11 +122,15 @@ def ordinary_range(X: Float[Array, "rows columns"]) -> tuple[Vector, Vector]:
     The former is that of the entries that must not be lost. A kernel's tail off to nothing, and
     are negligible beside those that all columns have.
     """
-    X = without_codes(X)
+    X = jax.lax.stop_gradient(X)
+    peaks, is_code = _peaks(X)
+    # What is a code in one column is one in all, even where there is nothing else to compare.
+    is_code |= (peaks == largest(jnp.where(is_code, peaks, 0))) & (peaks > 0)
+    X = _without_peaks(X, peaks, is_code)
     low, rows = _Cluster.lowest(X), largest_ordinary(largest(X, axis=1))
     common = jnp.minimum(jnp.min(jnp.where(low.present > 0, low.peak, jnp.inf)), rows)
     least = jnp.where(low.is_compact & (low.members >= FEWEST), low.top, common)
-    return least, low.largest_ordinary(empty=0)
+    return least, jnp.where(is_code & (low.present == 0), common, low.largest_ordinary(empty=0))
 
 
 class _Cluster(NamedTuple):

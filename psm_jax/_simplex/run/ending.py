@@ -117,14 +117,15 @@ def _above_uncertain_knot(problem: Problem, cursor: Cursor) -> Cursor:
 def _above_hidden_knots(problem: Problem, cursor: Cursor) -> Cursor:
     """A flag cancels a huge entry once λ is as small as the ordinary ones are beside that entry.
 
-    If rounding hides the knot at which it does, the path ends above where that may be.
+    If rounding may hide that knot, or has blurred one, the path ends above where that may be.
     """
     excess, tol = jnp.sqrt(problem.floors.contrast.in_any_units), tolerances(cursor.lam.dtype)
     hidden, rates = jnp.minimum(1 / excess, tol.violation), problem.costs.rate[2]
     width = (hidden + UNRESOLVED * tol.slack) * problem.floors.primal
     least, has_open_row = width / typical(rates), jnp.any((cursor.positions == 0) & (rates > 0))
     above = cursor._replace(lam=least, bottom=0 * least).with_status(Status.PRECISION_LIMIT)
-    return select(has_lost_digits(excess) & has_open_row & (cursor.lam < least), above, cursor)
+    is_unsure = has_lost_digits(excess) & (has_open_row | (cursor.knot < least))
+    return select(is_unsure & (cursor.lam < least), above, cursor)
 
 
 def _above_hidden_gain(problem: Problem, cursor: Cursor, basis: Basis) -> Cursor:
