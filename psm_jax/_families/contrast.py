@@ -49,9 +49,13 @@ def of_products(
         return _second_largest(centred, weights, is_centred, X.shape[1])
 
     origins = list(map(origin_of, tables))
-    each_centred = (weighted_rows(a, weights) for a in map(jnp.subtract, tables, origins))
-    suspects = jnp.stack([_may_have_huge_entries(table, rows) for table in each_centred])
-    found = when(any_lane(jnp.any(suspects)), measured, tables, origins)
+    is_suspect = _may_have_huge_entries(weighted_rows(tables[0] - origins[0], weights), rows)
+    found = when(any_lane(is_suspect), measured, tables[:1], origins[:1])
+    if y is not None:  # it joins X only if need be, so that many responses can share the work on X
+        response = tables[1] - origins[1]
+        harmless = jnp.minimum(rows**0.5, HEAVY) * _ordinary(response, weights)[0]
+        is_huge = jnp.max(abs(weighted_rows(response, weights))) > harmless
+        found = jax.tree.map(jnp.maximum, found, when(any_lane(is_huge), measured, tables, origins))
     return Contrast(*(jnp.maximum(each**2 / rows, 1) for each in found))
 
 
@@ -66,6 +70,14 @@ def _may_have_huge_entries(X: Matrix, rows: Scalar | int) -> Flag:
     return jnp.any((tally > 0) | may_be_codes)
 
 
+def _ordinary(X: Matrix, weights: Weights) -> Float[Array, " d"]:
+    """The weights are judged apart, or their roots could pass for the tail of ordinary entries."""
+    roots = weighted_rows(jnp.ones_like(X[:, :1]), weights)
+    entries = without_codes(jnp.where(roots > 0, X, 0))
+    each = largest_ordinary(jnp.hstack([entries, roots]), empty=0)
+    return each[:-1] * each[-1]
+
+
 def _second_largest(X: Matrix, weights: Weights, is_centred: Flag | bool, d: int) -> Contrast:
     """Of any row, with each entry divided by the ordinary ones of its column.
 
@@ -73,11 +85,7 @@ def _second_largest(X: Matrix, weights: Weights, is_centred: Flag | bool, d: int
     """
     has_weight = jnp.ones(len(X), bool) if weights is None else weights > 0
     X = jnp.where(has_weight[:, None], X, 0)
-    sizes = jnp.abs(weighted_rows(X, weights))
-    # The weights are judged apart, or their roots could pass for the tail of ordinary entries.
-    roots = weighted_rows(jnp.ones_like(X[:, :1]), weights)
-    each = largest_ordinary(jnp.hstack([without_codes(X), roots]), empty=0)
-    ordinary = each[:-1] * each[-1]
+    sizes, ordinary = jnp.abs(weighted_rows(X, weights)), _ordinary(X, weights)
     is_clean = has_weight & jnp.all(sizes <= HEAVY * ordinary[None, :], axis=1)
     varies = jnp.where(is_centred, X[jnp.argmax(is_clean)], 0)[None, :] != X
     is_flag = ~jnp.any(varies & is_clean[:, None], axis=0)
