@@ -14,7 +14,7 @@ from .._simplex.problem.costs import Contrast
 from .._simplex.problem.scaling import typical
 from .._xla.arrays import Flag, Scalar, column_sums
 from .._xla.kernels import reduced, two_largest
-from .._xla.lanes import any_lane, when
+from .._xla.lanes import any_lane, mapped_leaves, when
 from .moments import Weights, central_point, weighted_rows
 
 HARMLESS = 12  # float32 can bear this contrast even in both factors of a Kronecker product
@@ -49,13 +49,17 @@ def of_products(
         return _second_largest(centred, weights, is_centred, X.shape[1])
 
     origins = list(map(origin_of, tables))
-    is_suspect = _may_have_huge_entries(weighted_rows(tables[0] - origins[0], weights), rows)
-    found = when(any_lane(is_suspect), measured, tables[:1], origins[:1])
-    if y is not None:  # it joins X only if need be, so that many responses can share the work on X
-        response = tables[1] - origins[1]
-        harmless = jnp.minimum(rows**0.5, HEAVY) * _ordinary(response, weights)[0]
-        is_huge = jnp.max(abs(weighted_rows(response, weights))) > harmless
-        found = jax.tree.map(jnp.maximum, found, when(any_lane(is_huge), measured, tables, origins))
+    centred = list(map(jnp.subtract, tables, origins))
+    suspects = [_may_have_huge_entries(weighted_rows(each, weights), rows) for each in centred]
+    if y is None or mapped_leaves(centred) != [False, True]:
+        found = when(any_lane(jnp.any(jnp.stack(suspects))), measured, tables, origins)
+    else:  # many responses share the search of X, unless one of them has a huge entry
+        harmless = jnp.minimum(rows**0.5, HEAVY) * _ordinary(centred[1], weights)[0]
+        is_huge = jnp.max(abs(weighted_rows(centred[1], weights))) > harmless
+        shared = when(any_lane(suspects[0]), measured, tables[:1], origins[:1])
+        found = jax.tree.map(
+            jnp.maximum, shared, when(any_lane(is_huge), measured, tables, origins)
+        )
     return Contrast(*(jnp.maximum(each**2 / rows, 1) for each in found))
 
 
