@@ -7,14 +7,14 @@ from dataclasses import field
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int8
+from jaxtyping import Array, Float
 
 from .._families.columns import ColumnFormulations, EachLane
 from .._simplex.problem.costs import Costs
 from .._simplex.problem.stack import LaneIndex
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Sizes
-from .quantile import Quantile
+from .quantile import Restarted
 
 
 class Tilts(EachLane):
@@ -27,11 +27,9 @@ class Tilts(EachLane):
         return self.plain.replace(problem=problem.replace(costs=problem.costs.tilted(-tilt, tilt)))
 
 
-class Tilted(Quantile):
+class Tilted(Restarted):
     """The `pull` is the slope of the loss of any rows that are left out."""
 
-    column_positions: Int8[Array, " d"] = field(kw_only=True)
-    row_positions: Int8[Array, " n"] = field(kw_only=True)
     pull: Float[Array, " d"] = field(kw_only=True)
     directions: Float[Array, "k d"] = field(kw_only=True)  # uφ for each lane
 
@@ -48,7 +46,7 @@ class Tilted(Quantile):
         """The most lanes in one call. Each holds a position for every row."""
         return {"k": 512 if self.sizes["n"] <= 2048 else 32}
 
-    def search(self, sizes: Sizes) -> None:
+    def search(self, sizes: Sizes) -> None:  # type: ignore[override]
         return None
 
     def formulate(self, live: Live) -> ColumnFormulations:  # type: ignore[override]
@@ -61,9 +59,8 @@ class Tilted(Quantile):
             problem=plain.problem.replace(costs=costs),
             units=units._replace(lam=jnp.ones_like(units.lam)),
         )
-        start = jnp.concatenate([self.column_positions, self.row_positions])
         return ColumnFormulations(
-            jnp.broadcast_to(start, (count, len(start))),
+            jnp.broadcast_to(plain.start, (count, len(plain.start))),
             jnp.broadcast_to(plain.status, (count,)),
             Tilts(plain, self.directions * scale[None, :]),
             plain.units.lam,

@@ -5,7 +5,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int8
 
 from .. import _inputs
 from .._docstrings import documented
@@ -15,8 +15,9 @@ from .._families.restricted import least_squares_within
 from .._families.statistical import Fit, PerFit
 from .._inputs import Data, DType, Number
 from .._paths.linear import LinearPath
-from .._solving.formulation import Live
-from .._solving.model import solves
+from .._simplex.start.kinks import Kinks
+from .._solving.formulation import Formulation, Live
+from .._solving.model import Sizes, solves
 from .._solving.solve import solve
 from .._solving.stops import Stops
 
@@ -62,6 +63,20 @@ class Quantile(_Laplace):
 
     def losses(self, y: Rows, fitted: Rows) -> Rows:
         return (y - fitted) * (self.quantile - (y < fitted))
+
+
+class Restarted(Quantile):
+    """It begins at a given basis. It has no intercept, so lanes can share a matrix."""
+
+    column_positions: Int8[Array, " d"] = field(kw_only=True)
+    row_positions: Int8[Array, " n"] = field(kw_only=True)
+
+    def search(self, sizes: Sizes) -> Kinks:
+        return Kinks(is_warm=True)
+
+    def formulate(self, live: Live) -> Formulation:
+        start = jnp.concatenate([self.column_positions, self.row_positions])
+        return super().formulate(live).replace(start=start)
 
 
 class LADLasso(_Laplace):

@@ -1,16 +1,10 @@
 """A quantile regression under random row weights, as one batch that starts from its own basis."""
 
-from dataclasses import field
-
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int8
+from jaxtyping import Float
 
-from .._models.quantile import Quantile
-from .._simplex.start.kinks import Kinks
+from .._models.quantile import Restarted
 from .._solving.fits import fits_at
-from .._solving.formulation import Formulation, Live
-from .._solving.model import Sizes
 from .._warnings import warn
 from .._xla.cores import memory_budget
 from ._noise import Noise
@@ -18,20 +12,6 @@ from ._unpenalised import Table, Unpenalised
 
 Weights = Float[np.ndarray, "replicates n"]
 Coefs = Float[np.ndarray, "replicates d"]
-
-
-class Restarted(Quantile):
-    """Its search begins at a given basis. It has no intercept, so lanes can share a matrix."""
-
-    column_positions: Int8[Array, " d"] = field(kw_only=True)
-    row_positions: Int8[Array, " n"] = field(kw_only=True)
-
-    def search(self, sizes: Sizes) -> Kinks:
-        return Kinks(is_warm=True)
-
-    def formulate(self, live: Live) -> Formulation:
-        start = jnp.concatenate([self.column_positions, self.row_positions])
-        return super().formulate(live).replace(start=start)
 
 
 def replicated(
