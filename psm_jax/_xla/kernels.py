@@ -4,6 +4,7 @@ Every kernel costs a launch in each pivot and about 10 ms of compile time. Left 
 gives each scalar of a loop a kernel of its own, and splits a reduction into three or four.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import field
 from typing import Any, Generic
@@ -17,6 +18,8 @@ from .arrays import Tree
 from .struct import STATIC, Struct
 
 MAX_COMPARED = 1025  # terms that `spread` compares with every place
+# A CPU walks down whole columns one entry at a time, but it vectorises a reduction of a few rows.
+FOLD, MIN_FOLDED = 8, 2**16
 
 
 class Packed(Struct, Generic[Tree]):
@@ -98,7 +101,11 @@ def reduced(
         return [rule(x, y) for rule, x, y in zip(rules, a, b, strict=True)]
 
     zeros = [jnp.zeros((), operand.dtype) for operand in operands]
-    return jax.lax.reduce(jax.lax.stop_gradient(operands), zeros, combine, (0,))
+    operands, fold = jax.lax.stop_gradient(operands), math.gcd(len(operands[0]), FOLD)
+    if operands[0].ndim == 2 and operands[0].size >= MIN_FOLDED and fold > 1:
+        folded = [operand.reshape(-1, fold, operand.shape[1]) for operand in operands]
+        operands = jax.lax.reduce(folded, zeros, combine, (1,))
+    return jax.lax.reduce(operands, zeros, combine, (0,))
 
 
 def first_largest(values: Float[Array, " size"]) -> Int[Array, ""]:
@@ -113,11 +120,14 @@ def first_largest(values: Float[Array, " size"]) -> Int[Array, ""]:
 
 
 def two_largest(sizes: Float[Array, "rows columns"]) -> list[Float[Array, " rows"]]:
-    """The largest and the next of each row, at least zero, in one pass."""
+    """The largest and the next of each row, at least zero, in one pass, with no care for NaN."""
+
+    def larger(a: Array, b: Array) -> Array:
+        return jnp.where(a > b, a, b)
 
     def combine(a: list[Array], b: list[Array]) -> list[Array]:
-        second = jax.lax.max(jax.lax.min(a[0], b[0]), jax.lax.max(a[1], b[1]))
-        return [jax.lax.max(a[0], b[0]), second]
+        lesser = jnp.where(a[0] < b[0], a[0], b[0])
+        return [larger(a[0], b[0]), larger(larger(a[1], b[1]), lesser)]
 
     zero = jnp.zeros((), sizes.dtype)
     return jax.lax.reduce([sizes, jnp.zeros_like(sizes)], [zero, zero], combine, (1,))
