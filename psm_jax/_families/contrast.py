@@ -12,12 +12,13 @@ from jaxtyping import Array, Float
 from .._simplex.problem.bulk import HEAVY, LEAST_CODE, largest_ordinary, without_codes
 from .._simplex.problem.costs import Contrast
 from .._simplex.problem.scaling import typical
-from .._xla.arrays import Flag, Scalar, column_sums
+from .._xla.arrays import Flag, Scalar
 from .._xla.kernels import reduced, two_largest
 from .._xla.lanes import any_lane, mapped_leaves, when
-from .moments import Weights, central_point, weighted_rows
+from .moments import Weights, anchor_row, harmless_origin, rough_median, weighted_rows
 
-HARMLESS = 12  # float32 can bear this contrast even in both factors of a Kronecker product
+# A contrast up to this may go unseen, even in both factors of a Kronecker product.
+HARMLESS = {"float64": 256, "float32": 12}
 
 Matrix = Float[Array, "n d"]
 
@@ -34,44 +35,59 @@ def of_products(
     """How far one row can outweigh the ordinary rows in two columns of XᵀX, or in Xᵀy."""
     tables, weights = jax.lax.stop_gradient(([X] if y is None else [X, y[:, None]], weights))
     rows = len(X) if weights is None else jnp.sum(weights > 0, dtype=X.dtype)
+    # A row that has most of the weight is about the mean.
+    is_mean = weights is not None and 2 * jnp.max(weights) > jnp.sum(weights)
 
-    def origin_of(table: Matrix) -> Float[Array, "1 d"]:
+    def centre_of(table: Matrix) -> Float[Array, " d"]:
+        return jnp.where(is_mean, table[anchor_row(weights)], rough_median(table, weights))
+
+    def centred(table: Matrix) -> Matrix:
         if is_centred is False:
-            return jnp.zeros_like(table[:1])
-        origin = central_point(table, weights)
-        if weights is not None:  # a row that has most of the weight is about the mean
-            is_mean = 2 * jnp.max(weights) > jnp.sum(weights)
-            origin = jnp.where(is_mean, table[jnp.argmax(weights)], origin)
-        return jnp.where(is_centred, origin, 0)[None, :]
+            return table
+        centre = centre_of(table)
+        origin = jnp.where(is_mean, centre, harmless_origin(table, weights, centre))
+        return table - jnp.where(is_centred, origin, 0)[None, :]
 
-    def measured(tables: list[Matrix], origins: list[Matrix]) -> Contrast:
-        centred = jnp.hstack(tables) - jnp.hstack(origins)
-        return _second_largest(centred, weights, is_centred, X.shape[1])
+    def is_suspect(table: Matrix) -> Flag:
+        """About either origin that a column can get, since choosing one takes longer than this."""
+        shifts = [] if is_centred is False else [jnp.where(is_centred, centre_of(table), 0)]
+        views = [table, *(table - shift[None, :] for shift in shifts)]
+        return _may_have_huge_entries([jnp.abs(weighted_rows(v, weights)) for v in views], rows)
 
-    origins = list(map(origin_of, tables))
-    centred = list(map(jnp.subtract, tables, origins))
-    suspects = [_may_have_huge_entries(weighted_rows(each, weights), rows) for each in centred]
-    if y is None or mapped_leaves(centred) != [False, True]:
-        found = when(any_lane(jnp.any(jnp.stack(suspects))), measured, tables, origins)
+    def measured(tables: list[Matrix]) -> Contrast:
+        return _second_largest(centred(jnp.hstack(tables)), weights, is_centred, X.shape[1])
+
+    suspects = list(map(is_suspect, tables))
+    if weights is not None:  # if most are huge, their roots blur the gap in every column
+        suspects[0] |= _may_have_huge_entries([jnp.sqrt(weights)[:, None]], rows)
+    is_needed = jnp.any(jnp.stack(suspects))
+    if mapped_leaves(suspects) != [False, True]:
+        found = when(any_lane(is_needed), measured, tables)
     else:  # many responses share the search of X, unless one of them has a huge entry
-        harmless = jnp.minimum(rows**0.5, HEAVY) * _ordinary(centred[1], weights)[0]
-        is_huge = jnp.max(abs(weighted_rows(centred[1], weights))) > harmless
-        shared = when(any_lane(suspects[0]), measured, tables[:1], origins[:1])
-        found = jax.tree.map(
-            jnp.maximum, shared, when(any_lane(is_huge), measured, tables, origins)
-        )
+        response = centred(tables[1])
+        harmless = jnp.minimum(rows**0.5, HEAVY) * _ordinary(response, weights)[0]
+        is_huge = jnp.max(abs(weighted_rows(response, weights))) > harmless
+        shared = when(any_lane(suspects[0]), measured, tables[:1])
+        own = when(any_lane(is_needed & is_huge), measured, tables)
+        found = jax.tree.map(jnp.maximum, shared, own)
     return Contrast(*(jnp.maximum(each**2 / rows, 1) for each in found))
 
 
-def _may_have_huge_entries(X: Matrix, rows: Scalar | int) -> Flag:
-    """Not if each column is small, and most of it near its root mean square."""
-    # The Gram matrix is scaled by this same reduction, so XLA may need to make it only once.
-    peaks, squares = reduced(maxima=[jnp.abs(X)], sums=[X**2])
-    roots = jnp.sqrt(squares / rows)
-    is_small = jnp.abs(X) < (roots / HARMLESS**0.5)[None, :]
-    tally = column_sums(jnp.where(X == 0, 0, jnp.where(is_small, 1, -1)).astype(jnp.float32))
-    may_be_codes = (peaks >= LEAST_CODE) & (2 * roots > LEAST_CODE)
-    return jnp.any((tally > 0) | may_be_codes)
+def _may_have_huge_entries(tables: list[Matrix], rows: Scalar | int) -> Flag:
+    """Not if, in each column of magnitudes, most are too near the largest for a harmful contrast.
+
+    Every call pays for this, so it reads the data twice and writes no table.
+    """
+
+    def votes(sizes: Matrix, peaks: Float[Array, " d"]) -> Matrix:
+        """Entries that may be codes have none, since they can be the majority."""
+        small = peaks / (HARMLESS[sizes.dtype.name] * rows) ** 0.5
+        code = jnp.where(peaks >= LEAST_CODE, jnp.minimum(peaks / 16, LEAST_CODE), jnp.inf)
+        against = (sizes < code[None, :]).astype(sizes.dtype)
+        return jnp.where(sizes < small[None, :], sizes > 0, -against)
+
+    tallies = reduced(maxima=[], sums=list(map(votes, tables, reduced(maxima=tables))))
+    return jnp.any(jnp.stack(tallies) > 0)
 
 
 def _ordinary(X: Matrix, weights: Weights) -> Float[Array, " d"]:

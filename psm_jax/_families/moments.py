@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._simplex.problem.bulk import LEAST_CODE
-from .._xla.arrays import Flag, column_sums, dot
+from .._xla.arrays import Flag, dot
+from .._xla.kernels import reduced
 
 BLURRING, MANY = 64, 1 / 8  # a factor of the entries, and a share of the rows
 
@@ -18,6 +19,11 @@ def anchor_row(weights: Weights) -> Array | int:
 
 
 def central_point(X: Float[Array, "n d"], weights: Weights) -> Float[Array, " d"]:
+    """A point among the ordinary entries of each column."""
+    return harmless_origin(X, weights, rough_median(X, weights))
+
+
+def rough_median(X: Float[Array, "n d"], weights: Weights) -> Float[Array, " d"]:
     """Each column's median over three rows that have weight, so that one outlier has no say."""
     places = jnp.arange(3, dtype=jnp.int32)
     if weights is None:
@@ -26,8 +32,7 @@ def central_point(X: Float[Array, "n d"], weights: Weights) -> Float[Array, " d"
         before = jnp.cumsum(weights > 0, dtype=jnp.int32) - 1
         rows = jnp.argmax(before[None, :] == (places * before[-1] // 2)[:, None], axis=1)
     first, middle, last = jax.lax.stop_gradient(X[rows])
-    median = jnp.clip(middle, jnp.minimum(first, last), jnp.maximum(first, last))
-    return harmless_origin(X, weights, median)
+    return jnp.clip(middle, jnp.minimum(first, last), jnp.maximum(first, last))
 
 
 def harmless_origin(
@@ -38,9 +43,9 @@ def harmless_origin(
     One that many rows share may be a code. The small entries are then the data, however few.
     But zeros may be the code themselves, if the column has other large entries.
     """
-    counts = (jnp.ones(len(X)) if weights is None else weights > 0).astype(jnp.float32)
+    counts = (jnp.ones(len(X)) if weights is None else weights > 0).astype(X.dtype)
     kinds = origin[None, :] == X, BLURRING * jnp.abs(X) < jnp.abs(origin)[None, :], X == 0
-    equal, small, zeros = (column_sums(kind.astype(jnp.float32), counts) for kind in kinds)
+    equal, small, zeros = reduced([], [jnp.where(k, counts[:, None], 0) for k in kinds])
     rows = jnp.sum(counts)
     may_be_code = (equal > jnp.maximum(MANY * rows, 1)) & (abs(origin) >= LEAST_CODE)
     are_data = (small > zeros) | (zeros > 0) & (equal + zeros == rows)

@@ -36,16 +36,6 @@ def sum_of_rows(
     return jax.lax.platform_dependent(weights, matrix, cpu=in_blocks, default=dot)
 
 
-def column_sums(
-    terms: Float[Array, "rows ..."], weights: Float[Array, " rows"] | None = None
-) -> Float[Array, "..."]:
-    """As a product, which is several times quicker than a sum down the columns."""
-    weights = jnp.ones(len(terms), terms.dtype) if weights is None else weights
-    # This gives the weights any `vmap` axis of the terms, all of which XLA would else transpose.
-    is_zero = terms.reshape(len(terms), -1)[:, 0] == 0
-    return dot(jnp.where(is_zero, weights, weights), terms)
-
-
 def largest(values: Float[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
     """The largest magnitude, or zero if there are no values."""
     return jnp.max(jnp.abs(values), axis=axis, initial=0)

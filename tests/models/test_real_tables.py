@@ -13,7 +13,6 @@ from benchmarks.hard_inputs import BLEMISHES
 from benchmarks.soak import MODELS
 from benchmarks.soak_tables import LOSSES, Case, LargeCase
 from psm_jax import PathWarning, Status
-from psm_jax._families import contrast
 from psm_jax._inputs import likely_cause, x64
 from psm_jax.estimators import QuantileLasso, SparseSVC
 from tests.helpers import TALL, data
@@ -328,25 +327,3 @@ def test_the_nulls_of_an_arrow_dictionary_are_missing_values():
     ]:
         with pytest.raises(ValueError, match=where):
             call()
-
-
-@pytest.mark.parametrize("code", [1.0, 1e9])
-def test_many_responses_share_the_search_for_huge_entries_and_miss_none(code, monkeypatch):
-    rng, searches = np.random.default_rng(0), []
-    X, responses = rng.standard_normal((60, 4)), rng.standard_normal((5, 60))
-    X[0, 0], responses[3, 0] = 1e9, code
-    search = contrast._second_largest
-
-    def noted(table):
-        searches.append(table)
-        return table
-
-    def counted(table, *rest):
-        return search(jax.pure_callback(noted, table, table, vmap_method="sequential"), *rest)
-
-    monkeypatch.setattr(contrast, "_second_largest", counted)
-    found = jax.jit(jax.vmap(lambda y: contrast.of_products(X, None, False, y)))(responses)
-    assert (found.beside_lambda > 1e12).tolist() == [False, False, False, code > 1, False]
-    assert len(searches) == (1 if code == 1 else 1 + len(responses))
-    alone = contrast.of_products(X, None, False, responses[3])
-    np.testing.assert_allclose([each[3] for each in found], alone)

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._xla.arrays import Flag, Scalar, column_sums, largest
+from ..._xla.arrays import Flag, Scalar, largest
+from ..._xla.kernels import reduced
 from .operators import Dense, Vector
 
 DEVIATIONS = 6  # The bulk reaches so many deviations above the mean of its smaller exponents,
@@ -95,8 +96,9 @@ def without_codes(values: Float[Array, "size ..."]) -> Float[Array, "size ..."]:
 
 def _peaks(values: Float[Array, "size ..."]) -> tuple[Float[Array, "..."], Bool[Array, "..."]]:
     """Down the first axis, the largest magnitude, and whether it is a code."""
-    peak = largest(values, axis=0)
-    second = largest(jnp.where(jnp.abs(values) > ALIKE * peak[None], 0, values), axis=0)
+    peak = jnp.maximum(*reduced([values, -values]))  # for a lone maximum, XLA would copy the table
+    others = jnp.where(jnp.abs(values) > ALIKE * peak[None], 0, values)
+    second = jnp.maximum(*reduced([others, -others]))
     return peak, (peak >= LEAST_CODE) & (second > 0) & (HEAVY * second < peak)
 
 
@@ -148,23 +150,24 @@ class _Cluster(NamedTuple):
         sizes = jnp.abs(jax.lax.stop_gradient(values))
         info = jnp.finfo(sizes.dtype)
         bits = jax.lax.bitcast_convert_type(sizes, jnp.dtype(f"int{info.bits}"))
-        exponents = (bits >> info.nmant).astype(jnp.float32)
-        is_there = exponents > 0
+        is_there = (bits >> info.nmant) > 0
+        # Without their bias the exponents are small, and so their sums keep their digits.
+        exponents = ((bits >> info.nmant) - info.maxexp).astype(sizes.dtype)
 
-        def total(terms: Array) -> Array:
-            return column_sums(terms.astype(jnp.float32))
+        def powers(where: Array, terms: Array, count: int) -> list[Array]:
+            return [jnp.where(where, terms**k, 0) for k in range(count)]
 
-        present = total(is_there)
-        middle = total(exponents) / jnp.maximum(present, 1)
+        peak, present, total = reduced([sizes], powers(is_there, exponents, 2))
+        middle = total / jnp.maximum(present, 1)
         is_low = is_there & (exponents <= middle[None] + 0.5)
-        depths, count = jnp.where(is_low, middle[None] - exponents, 0), total(is_low)
-        depth, squares = (total(terms) / jnp.maximum(count, 1) for terms in (depths, depths**2))
+        count, *sums = reduced([], powers(is_low, middle[None] - exponents, 3))
+        depth, squares = (each / jnp.maximum(count, 1) for each in sums)
         deviation = jnp.sqrt(jnp.maximum(squares - depth**2, 0))
 
         reach = middle - depth + jnp.maximum(DEVIATIONS * deviation, LEAST_REACH)
         is_within = is_there & (exponents <= reach[None])
-        top, peak = (largest(each, axis=0) for each in (jnp.where(is_within, sizes, 0), sizes))
-        return cls(top, total(is_within), deviation <= MOST_DEVIATION, peak, present)
+        top, members = reduced([jnp.where(is_within, sizes, 0)], [is_within.astype(sizes.dtype)])
+        return cls(top, members, deviation <= MOST_DEVIATION, peak, present)
 
     def largest_ordinary(self, empty: float, has_codes: bool = True) -> Float[Array, "..."]:
         is_coded = (self.peak >= LEAST_CODE) & (
