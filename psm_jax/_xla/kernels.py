@@ -100,12 +100,23 @@ def reduced(
     def combine(a: list[Array], b: list[Array]) -> list[Array]:
         return [rule(x, y) for rule, x, y in zip(rules, a, b, strict=True)]
 
+    def together(*operands: Array) -> list[Array]:
+        fold = math.gcd(len(operands[0]), FOLD)
+        if operands[0].ndim == 2 and operands[0].size >= MIN_FOLDED and fold > 1:
+            folded = [operand.reshape(-1, fold, operand.shape[1]) for operand in operands]
+            operands = jax.lax.reduce(folded, zeros, combine, (1,))
+        return jax.lax.reduce(list(operands), zeros, combine, (0,))
+
+    def apart(*operands: Array) -> list[Array]:
+        """A GPU fuses plain reductions itself, and would write out the tables of a joint one."""
+        peaks = [jnp.max(operand, axis=0, initial=0) for operand in operands[: len(maxima)]]
+        return peaks + [jnp.sum(each, axis=0, dtype=each.dtype) for each in operands[len(maxima) :]]
+
     zeros = [jnp.zeros((), operand.dtype) for operand in operands]
-    operands, fold = jax.lax.stop_gradient(operands), math.gcd(len(operands[0]), FOLD)
-    if operands[0].ndim == 2 and operands[0].size >= MIN_FOLDED and fold > 1:
-        folded = [operand.reshape(-1, fold, operand.shape[1]) for operand in operands]
-        operands = jax.lax.reduce(folded, zeros, combine, (1,))
-    return jax.lax.reduce(operands, zeros, combine, (0,))
+    operands = jax.lax.stop_gradient(operands)
+    if operands[0].ndim == 1:
+        return together(*operands)
+    return jax.lax.platform_dependent(*operands, cpu=together, default=apart)
 
 
 def first_largest(values: Float[Array, " size"]) -> Int[Array, ""]:
