@@ -243,6 +243,13 @@ def test_an_end_of_feasibility_that_huge_terms_blur_is_not_claimed():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [900_338, 900_366, 900_368, 900_536, 900_590, 900_596])
+def test_a_covariance_of_dummies_is_not_inverted_through_its_rounding(seed):
+    case = Case(seed, model="clime", kind="rare_dummies", count=0, is_batched=False)
+    assert case.verdict(32) == ([], False)  # it is right down to where it turns infeasible
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [50579, 50663])
 def test_a_quantile_process_whose_first_knot_is_within_a_trillionth_of_one(seed):
     assert Case(seed, is_batched=False).verdict(64) == ([], False)

@@ -86,7 +86,9 @@ def is_optimal(
     if problem.bulk is not None:  # a huge loss that no fit can lower says nothing of accuracy
         values = jnp.minimum(values, primal.sizes)
     terms = values * jnp.abs(point.duals)
-    terms = jnp.where(problem.costs.is_box & ~is_column, BOUND_SHARE * terms, terms)
+    # A basis that is singular but for rounding has huge prices, which must not excuse its errors.
+    bounds = BOUND_SHARE * jnp.minimum(terms, values * (tol.objective / tol.eps))
+    terms = jnp.where(problem.costs.is_box & ~is_column, bounds, terms)
     maxima = [errors.values * prices, errors.duals * primal.shares]
     if problem.bulk is None:  # then all variables have one size, and the largest errors tell all
         (primal_error, dual_error, objective), solved = reduced(maxima, [terms]), jnp.ones_like(lam)
