@@ -84,7 +84,7 @@ def _may_have_huge_entries(tables: list[Matrix], rows: Scalar | int) -> Flag:
         small = peaks / (HARMLESS[sizes.dtype.name] * rows) ** 0.5
         code = jnp.where(peaks >= LEAST_CODE, jnp.minimum(peaks / 16, LEAST_CODE), jnp.inf)
         against = (sizes < code[None, :]).astype(sizes.dtype)
-        return jnp.where(sizes < small[None, :], sizes > 0, -against)
+        return jnp.where(sizes < small[None, :], (sizes > 0).astype(sizes.dtype), -against)
 
     tallies = reduced(maxima=[], sums=list(map(votes, tables, reduced(maxima=tables))))
     return jnp.any(jnp.stack(tallies) > 0)
