@@ -12,7 +12,7 @@ import numpy as np
 
 import psm_jax
 from psm_jax import Status
-from psm_jax._inputs import x64
+from psm_jax._xla.precision import solving_in
 
 from . import reference
 from .hard_inputs import KINDS, design, two_classes
@@ -221,7 +221,7 @@ def judge(seed: int, dtypes: tuple[int, ...] = (64, 32)) -> tuple[str, dict[int,
     """As `soak.judge`."""
     case, found = Case(seed), {}
     for bits in dtypes:
-        with x64(bits == 64), warnings.catch_warnings():
+        with solving_in(f"float{bits}"), warnings.catch_warnings():
             warnings.simplefilter("ignore", psm_jax.PathWarning)
             try:
                 path = case.solve()

@@ -22,6 +22,7 @@ import scipy.linalg
 import psm_jax
 from psm_jax import Status
 from psm_jax._inputs import x64
+from psm_jax._xla.precision import solving_in
 
 from . import reference
 from .hard_inputs import KINDS, design, two_classes
@@ -152,7 +153,7 @@ class Case:
 def faults_of_path(case: Case, path, bits: int, exact) -> Iterator[str]:
     if not np.isfinite(path.lambda_min):
         return
-    with x64(bits == 64):
+    with solving_in(f"float{bits}"):
         lams = case.probes(path)
         if np.any(np.diff(path.knots) >= 0):
             yield "knots do not decrease"
@@ -262,7 +263,7 @@ def judge(seed: int) -> tuple[str, dict[int, list[str]], bool]:
     """The model, the faults in each dtype, and whether float32 ended early."""
     case, faults, results = Case(seed), {}, {}
     for bits in (64, 32):
-        with x64(bits == 64), warnings.catch_warnings():
+        with solving_in(f"float{bits}"), warnings.catch_warnings():
             warnings.simplefilter("ignore", psm_jax.PathWarning)
             results[bits] = result = case.solve()
             if case.model in ("lp", "linprog"):

@@ -14,7 +14,7 @@ import numpy as np
 
 import psm_jax
 from psm_jax import Status
-from psm_jax._inputs import x64
+from psm_jax._xla.precision import solving_in
 
 from . import reference, soak
 from .hard_inputs import KINDS, design, two_classes
@@ -92,7 +92,7 @@ def judge(seed: int) -> tuple[str, dict[int, list[str]], bool]:
     case, faults, paths = soak.Case(seed), {64: [], 32: []}, {}
     case.model, case.options = model, options
     for bits in (64, 32):
-        with x64(bits == 64), warnings.catch_warnings():
+        with solving_in(f"float{bits}"), warnings.catch_warnings():
             warnings.simplefilter("ignore", psm_jax.PathWarning)
             paths[bits] = solved(route, model, lanes, options | span)
             for case.args, path, exact in zip(lanes, paths[bits], paths[64], strict=True):

@@ -15,7 +15,7 @@ import numpy as np
 
 import psm_jax
 from psm_jax import Status
-from psm_jax._inputs import x64
+from psm_jax._xla.precision import solving_in
 
 from . import exact, soak
 from .hard_inputs import BLEMISHES, CODES, TABLES, blemished, table
@@ -176,7 +176,7 @@ class Case:
 
     def verdict(self, bits: int) -> tuple[list[str], bool]:
         """The faults, and whether the call stopped short and said so."""
-        with x64(bits == 64), warnings.catch_warnings():
+        with solving_in(f"float{bits}"), warnings.catch_warnings():
             warnings.simplefilter("ignore", psm_jax.PathWarning)
             result, rounding = self.solve(), soak.ROUNDING[bits]
             if result is None:

@@ -5,7 +5,7 @@ import psm_jax
 project, release, author = "psm_jax", psm_jax.__version__, "The psm_jax developers"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/index"
-include_patterns = ["CONTRIBUTING.md", "docs/*.md", "notebooks/*.ipynb"]
+include_patterns = ["CHANGELOG.md", "CONTRIBUTING.md", "docs/*.md", "notebooks/*.ipynb"]
 
 myst_heading_anchors, myst_enable_extensions = 3, ["dollarmath"]
 nb_execution_mode = "off"  # the notebooks are kept with their outputs, and the tests run them

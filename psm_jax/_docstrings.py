@@ -38,8 +38,10 @@ KEYWORDS = {
     "whole numbers are frequencies, and others are precisions.",
     "ridge": "ρ ≥ 0, for S + ρI in place of the covariance S, which makes every λ feasible. "
     '"auto" is the mean variance times √(log d / n). A number may be traced.',
-    "dtype": '"float64" or "float32" for this call, whatever JAX\'s setting. It cannot be changed '
-    "under `jit`, `vmap` or `grad`. While x64 is off, a float64 result holds NumPy arrays.",
+    "dtype": '"float64" or "float32", to solve in that and get results in it. By default a call is '
+    "solved in float64. While x64 is off, its results are float64 NumPy arrays, or float32 JAX "
+    "arrays for float32 data and under `vmap`. Under `jit` or `grad`, and on a TPU, the dtype is "
+    "JAX's. It cannot be given under a transformation.",
     "time_limit": "Seconds after which the call returns the path so far, with the status "
     "`TIME_LIMIT`. A compile counts towards them, but is not cut short. It is refused under "
     "`jit`, `vmap` or `grad`.",

@@ -17,6 +17,7 @@ import pytest
 from psm_jax._inputs import x64
 from psm_jax._programs import program
 from psm_jax._programs.program import CROWDED, _share_of_maps_used
+from psm_jax._xla.precision import solving_in
 
 # Most of the tests' time is compiling, and without its optimiser XLA needs a third of it.
 # Set XLA_FLAGS, even to nothing, to test the code that users get.
@@ -50,6 +51,14 @@ def pytest_configure(config):
 
 @pytest.fixture
 def float32():
+    """The float32 engine, which users get under `jit`, on a TPU, or by `dtype=`."""
+    with solving_in("float32"):
+        yield
+
+
+@pytest.fixture
+def x64_off():
+    """JAX's own default."""
     with x64(False):
         yield
 

@@ -67,7 +67,7 @@ def test_what_cannot_be_had_is_refused():
 
 
 def test_the_advice_suits_the_device(monkeypatch):
-    assert 'dtype="float64"' in advice(Status.PRECISION_LIMIT, np.dtype("float32"))
+    assert "jax_enable_x64" in advice(Status.PRECISION_LIMIT, np.dtype("float32"))
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     said = advice(Status.PRECISION_LIMIT, np.dtype("float32"))
     assert '"cpu"' in said and "x64" not in said

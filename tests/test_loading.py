@@ -8,6 +8,7 @@ import pytest
 
 import psm_jax
 from tests.fixtures.version_1.make import HERE, values
+from tests.fixtures.version_2_constrained import make as constrained
 from tests.fixtures.version_2_extended import make as extended
 from tests.helpers import read
 
@@ -17,6 +18,7 @@ SECOND = HERE.parent / "version_2"
 SECOND_EXPECTED = dict(np.load(SECOND / "values.npz"))
 SECOND_FILES = sorted(f.stem for f in SECOND.glob("*.npz") if f.stem != "values")
 THIRD, THIRD_EXPECTED = extended.HERE, dict(np.load(extended.HERE / "values.npz"))
+FOURTH, FOURTH_EXPECTED = constrained.HERE, dict(np.load(constrained.HERE / "values.npz"))
 
 
 def assert_same_values(name, path, table=EXPECTED):
@@ -62,7 +64,13 @@ def test_an_old_path_can_be_extended():
 @pytest.mark.core
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize(
-    ("folder", "table"), [(HERE, EXPECTED), (SECOND, SECOND_EXPECTED), (THIRD, THIRD_EXPECTED)]
+    ("folder", "table"),
+    [
+        (HERE, EXPECTED),
+        (SECOND, SECOND_EXPECTED),
+        (THIRD, THIRD_EXPECTED),
+        (FOURTH, FOURTH_EXPECTED),
+    ],
 )
 def test_pickled_estimators_open_and_can_be_pickled_again(folder, table, float32):
     models = pickle.loads((folder / "estimators.pickle").read_bytes())
@@ -97,6 +105,25 @@ def test_files_with_the_optional_members_of_version_2_open(name):
     assert_same_values(name, path, THIRD_EXPECTED)
     if name == "on_demand":
         np.testing.assert_allclose(path.coef(0.0), THIRD_EXPECTED["on_demand_at_zero"])
+
+
+@pytest.mark.parametrize("name", ["constraints", "bounds"])
+def test_files_with_constraints_open(name):
+    assert_same_values(name, psm_jax.load(FOURTH / f"{name}.npz"), FOURTH_EXPECTED)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_results_that_were_pickled_beside_constraints_open(x64_off):
+    found, expected = pickle.loads((FOURTH / "others.pickle").read_bytes()), FOURTH_EXPECTED
+    assert_same_values("choice", found["choice"].path, expected)
+    assert psm_jax.lp_path(found["program"]).solution(0.0)[0] == pytest.approx(0.1 / 3, rel=1e-15)
+    intervals = found["conformal"].predict_interval(expected["X"][:, :1])
+    np.testing.assert_allclose(intervals, expected["conformal"], rtol=1e-12)
+    np.testing.assert_array_equal(found["quantiles"].covariance, expected["covariance"])
+    for name in ("debiased", "quantiles"):
+        for key in constrained.INTERVALS:
+            np.testing.assert_array_equal(getattr(found[name], key), expected[f"{name}_{key}"])
 
 
 def test_intervals_that_were_pickled_without_effective_rows_open():

@@ -19,7 +19,7 @@ import numpy as np
 
 from .._programs import compiles
 from .._warnings import PathWarning
-from .._xla.precision import device_has_float64, x64
+from .._xla.precision import device_has_float64, solving_in
 from .cases import CASES
 
 VARIABLE = "PSM_JAX_CACHE_DIR"
@@ -68,7 +68,7 @@ def _report(models: list[str], dtypes: list[str], replicates: int) -> None:
     warnings.simplefilter("ignore", PathWarning)
     for name in models:
         for dtype in dtypes or default_dtypes():
-            with contextlib.suppress(Exception), x64(dtype == "float64"):
+            with contextlib.suppress(Exception), solving_in(dtype):
                 print(json.dumps([name, dtype, *_first_calls(name, dtype, replicates)]), flush=True)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from .._programs import share_on_host
 from .._warnings import PathWarning
 from .._xla.lanes import Result, default_device
-from .._xla.precision import x64
+from .._xla.precision import solving_in
 from .._xla.process import has_started
 from .cases import CASES, STUDIED, Case, Data, study_error, tuned
 from .processes import Report, default_dtypes, in_new_process, temporary_cache
@@ -58,7 +58,7 @@ def _warm(call: Callable[[], Result]) -> tuple[float, Result]:
 
 
 def _measured(case: Case, lanes: list[Data], dtype: str, device: jax.Device) -> Measured:
-    with jax.default_device(device), x64(dtype == "float64"):
+    with jax.default_device(device), solving_in(dtype):
         seconds, single = _warm(lambda: case.solve(*lanes[0]))
         stacked = jax.device_put([np.stack(arrays) for arrays in zip(*lanes, strict=True)], device)
         batch_seconds, batch = _warm(lambda: jax.vmap(case.solve)(*stacked))
@@ -107,7 +107,7 @@ def _studied(dtype: str, replicates: int, devices: list[jax.Device]) -> bool:
     stacked = [np.stack(arrays) for arrays in zip(*lanes, strict=True)]
     try:
         for device in devices:
-            with jax.default_device(device), x64(dtype == "float64"):
+            with jax.default_device(device), solving_in(dtype):
                 study = functools.partial(jax.vmap(tuned), *jax.device_put(stacked, device))
                 seconds, found = _warm(study)
                 errors = map(study_error, *(np.asarray(a, float) for a in (*stacked, *found)))

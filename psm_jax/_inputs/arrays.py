@@ -12,9 +12,10 @@ from jax.typing import ArrayLike, DTypeLike
 from typing_extensions import TypeAliasType
 
 from .._limits import MAX_ENTRIES, refuse_above
+from .._xla.float64 import viewed
 from .._xla.host import is_traced
 from .._xla.meshes import replicated
-from .._xla.precision import refuse_own_dtype_in_a_trace, working_dtype
+from .._xla.precision import refuse_own_dtype_in_a_trace, rounds_results, working_dtype
 
 # These aliases keep their names in the signatures that `help()` shows.
 Data = TypeAliasType("Data", Any)  # arrays, lists, frames, series and sparse matrices
@@ -174,10 +175,11 @@ def array(name: str, value: Data, *, allow_inf: bool = False, allow_nan: bool = 
         traced = replicated(jnp.asarray(value))
         if jnp.iscomplexobj(traced):
             raise ValueError(f"{name} holds complex numbers; it must be real.")
-        return traced.astype(dtype)
+        # Under `vmap` the host widens the batch, which here would compile a program for its shape.
+        return traced if rounds_results() and traced.dtype == np.float32 else traced.astype(dtype)
     given = _real(name, on_host(name, value), names)
     with np.errstate(over="ignore"):
-        result = given.astype(dtype, copy=False)
+        result = viewed(given.astype(dtype, copy=False))
     if not np.isfinite(result).all():
         bad = np.isnan(result) & (not allow_nan) | np.isinf(result) & (not allow_inf)
         if bad.any():

@@ -44,7 +44,7 @@ class Options(NamedTuple):
             from scipy.optimize import OptimizeWarning  # it is slow to import
 
             message = f"Unrecognized options are ignored: {sorted(map(str, unknown))}."
-            warnings.warn(message, OptimizeWarning, stacklevel=3)
+            warnings.warn(message, OptimizeWarning, stacklevel=4)
         maxiter, time_limit = map(options.get, cls._fields)
         return cls(
             None if maxiter is None else count("maxiter", _whole(maxiter), 0),

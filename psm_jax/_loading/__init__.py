@@ -14,8 +14,8 @@ _DECODERS = {1: version_1.decoded, members.VERSION: members.decoded}
 def load(file: File) -> Path:
     """Read a path that `path.save` wrote, with this release or any earlier one.
 
-    A float64 path stays float64. If x64 is off, its methods still compute in float64, and
-    return NumPy arrays.
+    The path computes in the dtype that it was solved in, and its results have the dtype that they
+    had. While x64 is off, float64 results are NumPy arrays.
 
     Args:
         file: A file's name, or a binary stream.
@@ -52,4 +52,5 @@ def load(file: File) -> Path:
             f"{members.VERSION} that this release reads. Upgrade psm_jax."
         )
     path = cast(type[Path], saved.model.path_type).of(saved.model, saved.history, saved.capacity)
-    return path._cut() if saved.is_cut else path
+    path = path._cut() if saved.is_cut else path
+    return path._rounded() if saved.is_rounded else path

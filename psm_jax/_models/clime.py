@@ -15,6 +15,7 @@ from .._families.graph import GraphModel, Sample
 from .._families.statistical import Fit, PerFit, RowWeights
 from .._inputs import Data, DType, Names, Number, Ridge
 from .._paths.matrix import PrecisionPath
+from .._paths.precision import in_best_precision
 from .._solving.formulation import Live
 from .._solving.model import solves
 from .._solving.solve import solve
@@ -124,6 +125,7 @@ def refuse_constant_columns(sample: Sample, names: Names) -> None:
 
 
 @solves(CLIME)
+@in_best_precision
 @documented
 def clime_path(
     X: Data = None,
@@ -170,9 +172,8 @@ def clime_path(
         Cai, Liu and Luo, "A Constrained ℓ₁ Minimization Approach to Sparse Precision Matrix
         Estimation" (2011).
     """
-    with _inputs.precision(dtype):
-        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress, mesh)
-        model = CLIME.checked(
-            X, cov=cov, ridge=ridge, penalty_weights=penalty_weights, sample_weight=sample_weight
-        )
-        return solve(model, stops)
+    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress, mesh)
+    model = CLIME.checked(
+        X, cov=cov, ridge=ridge, penalty_weights=penalty_weights, sample_weight=sample_weight
+    )
+    return solve(model, stops)

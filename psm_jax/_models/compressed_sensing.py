@@ -2,13 +2,13 @@
 
 import jax.numpy as jnp
 
-from .. import _inputs
 from .._docstrings import documented
 from .._families.constrained import constrained
 from .._families.linear import LeastSquares
 from .._families.moments import central_point
 from .._inputs import Data, DType, Number
 from .._paths.linear import LinearPath
+from .._paths.precision import in_best_precision
 from .._simplex.problem.bulk import largest_ordinary, without_codes
 from .._simplex.problem.operators import Dense
 from .._simplex.problem.scaling import column_scales, equilibrate
@@ -51,6 +51,7 @@ class CompressedSensing(LeastSquares):
 
 
 @solves(CompressedSensing)
+@in_best_precision
 @documented
 def compressed_sensing_path(
     X: Data,
@@ -86,14 +87,13 @@ def compressed_sensing_path(
         >>> psm_jax.compressed_sensing_path([[1, 2]], [4]).coef(0.0).tolist()
         [0.0, 2.0]
     """
-    with _inputs.precision(dtype):
-        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-        model = CompressedSensing.checked(
-            X,
-            y,
-            fit_intercept=fit_intercept,
-            positive=positive,
-            penalty_weights=penalty_weights,
-            sample_weight=sample_weight,
-        )
-        return solve(model, stops)
+    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+    model = CompressedSensing.checked(
+        X,
+        y,
+        fit_intercept=fit_intercept,
+        positive=positive,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
+    )
+    return solve(model, stops)

@@ -12,6 +12,7 @@ from .._families.linear import LeastSquares
 from .._families.moments import centred, weighted_rows
 from .._inputs import Data, DType, Number
 from .._paths.linear import LinearPath
+from .._paths.precision import in_best_precision
 from .._solving.formulation import Formulation, Intercept, Live
 from .._solving.model import solves
 from .._solving.solve import solve
@@ -53,6 +54,7 @@ class Dantzig(GramModel, LeastSquares):
 
 
 @solves(Dantzig)
+@in_best_precision
 @documented
 def dantzig_path(
     X: Data,
@@ -94,14 +96,13 @@ def dantzig_path(
         Pang, Vanderbei, Liu and Zhao, "Parametric Simplex Method for Sparse Learning" (2017),
         equation (2.3). They credit the model to Candès and Tao (2007).
     """
-    with _inputs.precision(dtype):
-        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-        model = Dantzig.checked(
-            X,
-            y,
-            fit_intercept=fit_intercept,
-            positive=positive,
-            penalty_weights=penalty_weights,
-            sample_weight=sample_weight,
-        )
-        return solve(model, stops)
+    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+    model = Dantzig.checked(
+        X,
+        y,
+        fit_intercept=fit_intercept,
+        positive=positive,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
+    )
+    return solve(model, stops)

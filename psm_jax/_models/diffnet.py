@@ -13,6 +13,7 @@ from .._families.kronecker import Sandwich, sandwich
 from .._families.statistical import Fit, PerFit, RowWeights
 from .._inputs import Data, DType, Number, Ridge
 from .._paths.matrix import GraphPath
+from .._paths.precision import in_best_precision
 from .._simplex.problem.costs import Contrast
 from .._solving.formulation import Formulation, Live
 from .._solving.model import solves
@@ -85,6 +86,7 @@ def d_trace_loss(delta: Matrix, Sx: Matrix, Sy: Matrix) -> float:
 
 
 @solves(DifferentialNetwork)
+@in_best_precision
 @documented
 def diffnet_path(
     X: Data = None,
@@ -132,9 +134,8 @@ def diffnet_path(
         Pang, Vanderbei, Liu and Zhao, "Parametric Simplex Method for Sparse Learning" (2017),
         equation (2.6).
     """
-    with _inputs.precision(dtype):
-        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-        model = DifferentialNetwork.checked(
-            X, Y, cov=cov, ridge=ridge, penalty_weights=penalty_weights, sample_weight=sample_weight
-        )
-        return solve(model, stops)
+    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+    model = DifferentialNetwork.checked(
+        X, Y, cov=cov, ridge=ridge, penalty_weights=penalty_weights, sample_weight=sample_weight
+    )
+    return solve(model, stops)

@@ -14,7 +14,7 @@ from .._docstrings import documented
 from .._families.general import General, Terms, general
 from .._inputs import Data, DType
 from .._limits import INFINITE
-from .._paths.precision import exported
+from .._paths.precision import exported, in_best_precision
 from .._paths.result import LinprogResult, Sensitivity
 from .._simplex.status import Status
 from .._solving.formulation import Formulation, Live
@@ -85,6 +85,7 @@ class LinearProgram(General):
         return general(self.A, base, jax.tree.map(jnp.zeros_like, base), valid, live)
 
 
+@in_best_precision
 @documented
 def linprog(
     c: Data,
@@ -132,28 +133,25 @@ def linprog(
         >>> result.x.tolist(), float(result.fun)
         ([1.0, 3.0], -7.0)
     """
-    with _inputs.precision(dtype):
-        c = _inputs.cost_vector(c)
-        limits = _inputs.Options.checked(len(c), method, callback, options, x0, integrality)
-        seconds = limits.time_limit if time_limit is None else time_limit
-        stops = Stops.checked(0, None, None, seconds, progress)
-        model, inequalities = LinearProgram.checked(c, A_ub, b_ub, A_eq, b_eq, bounds)
+    c = _inputs.cost_vector(c)
+    limits = _inputs.Options.checked(len(c), method, callback, options, x0, integrality)
+    seconds = limits.time_limit if time_limit is None else time_limit
+    stops = Stops.checked(0, None, None, seconds, progress)
+    model, inequalities = LinearProgram.checked(c, A_ub, b_ub, A_eq, b_eq, bounds)
 
-        is_plain = not is_transformed(model, stops)
-        result, status = optimum_of(model, stops, limits.maxiter, _Results(inequalities))
-        if not is_plain:
-            return result
-        # SciPy is silent when one of its options stops it.
-        if int(result.status) == 4:
-            cause = _inputs.likely_cause(model.as_given(inequalities))
-            warn(
-                f"linprog found no solution. {advice(Status(int(status)), c.dtype)} {cause}".strip()
-            )
-        elif status == Status.TIME_LIMIT and time_limit is not None:
-            warn("linprog found no solution. The time limit ran out.")
-        # Unlike arrays, these can be the keys of a dict.
-        counts: Any = {"status": np.int32(result.status), "nit": np.int32(result.nit)}
-        return dataclasses.replace(result, **counts)
+    is_plain = not is_transformed(model, stops)
+    result, status = optimum_of(model, stops, limits.maxiter, _Results(inequalities))
+    if not is_plain:
+        return result
+    # SciPy is silent when one of its options stops it.
+    if int(result.status) == 4:
+        cause = _inputs.likely_cause(model.as_given(inequalities))
+        warn(f"linprog found no solution. {advice(Status(int(status)), c.dtype)} {cause}".strip())
+    elif status == Status.TIME_LIMIT and time_limit is not None:
+        warn("linprog found no solution. The time limit ran out.")
+    # Unlike arrays, these can be the keys of a dict.
+    counts: Any = {"status": np.int32(result.status), "nit": np.int32(result.nit)}
+    return dataclasses.replace(result, **counts)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -184,4 +182,6 @@ def _result(model: LinearProgram, optimum: Optimum, inequalities: int) -> Linpro
         Sensitivity(upper - x, xp.where(at_lower, 0, reduced)),
     )
     code = xp.array([_SCIPY_CODES.get(status, 4) for status in Status], "int32")[optimum.status]
-    return LinprogResult(*nan_unless(code == 0, fields), code, optimum.pivots)
+    return LinprogResult(
+        *nan_unless(code == 0, fields, c.sum(axis=-1), model), code, optimum.pivots
+    )

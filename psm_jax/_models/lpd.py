@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import _inputs
 from .._docstrings import documented
 from .._families import contrast
 from .._families.constrained import constrained
@@ -18,6 +17,7 @@ from .._families.ridge import Ridged, root_of_covariance
 from .._families.statistical import Fit, PerFit, RowWeights
 from .._inputs import Data, DType, Number, Ridge
 from .._paths.linear import ClassifierPath
+from .._paths.precision import in_best_precision
 from .._solving.formulation import Formulation, Intercept, Live
 from .._solving.model import Sizes, solves
 from .._solving.solve import solve
@@ -95,6 +95,7 @@ class LPD(GramModel, Ridged, Classifier):
 
 
 @solves(LPD)
+@in_best_precision
 @documented
 def lpd_path(
     X: Data,
@@ -138,14 +139,13 @@ def lpd_path(
     References:
         Cai and Liu, "A Direct Estimation Approach to Sparse Linear Discriminant Analysis" (2011).
     """
-    with _inputs.precision(dtype):
-        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-        model = LPD.checked(
-            X,
-            y,
-            ridge=ridge,
-            positive=positive,
-            penalty_weights=penalty_weights,
-            sample_weight=sample_weight,
-        )
-        return solve(model, stops)
+    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+    model = LPD.checked(
+        X,
+        y,
+        ridge=ridge,
+        positive=positive,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
+    )
+    return solve(model, stops)

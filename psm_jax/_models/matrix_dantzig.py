@@ -13,6 +13,7 @@ from .._families.kronecker import Sandwich, sandwich
 from .._families.statistical import Fit, PerFit, RowWeights, Scale, StatisticalModel
 from .._inputs import Data, DType, Number
 from .._paths.matrix import MatrixPath
+from .._paths.precision import in_best_precision
 from .._solving.formulation import Formulation, Live
 from .._solving.model import solves
 from .._solving.solve import solve
@@ -53,6 +54,7 @@ class MatrixDantzig(Sandwich, StatisticalModel):
 
 
 @solves(MatrixDantzig)
+@in_best_precision
 @documented
 def matrix_dantzig_path(
     X: Data,
@@ -93,7 +95,6 @@ def matrix_dantzig_path(
         Pang, Vanderbei, Liu and Zhao, "Parametric Simplex Method for Sparse Learning" (2017),
         equation (2.7).
     """
-    with _inputs.precision(dtype):
-        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-        model = MatrixDantzig.checked(X, Z, Y, penalty_weights=penalty_weights)
-        return solve(model, stops)
+    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+    model = MatrixDantzig.checked(X, Z, Y, penalty_weights=penalty_weights)
+    return solve(model, stops)

@@ -15,6 +15,7 @@ from .._docstrings import documented
 from .._families.general import General, Terms, general
 from .._inputs import Data, DType, Number
 from .._paths.lp import LPPath
+from .._paths.precision import are_float32, in_best_precision
 from .._simplex.start.ranging import is_invertible
 from .._simplex.status import Status
 from .._solving.formulation import Formulation, Live
@@ -22,10 +23,11 @@ from .._solving.solve import solve
 from .._solving.stops import Stops
 from .._xla.host import fetched, is_traced, on_device
 from .._xla.struct import STATIC
+from .._xla.transforms import is_concrete
 
 
 class _Unrounded:
-    """While x64 is off, the float64 behind the arrays of a `ParametricLP`, for `dtype="float64"`.
+    """While x64 is off, the float64 behind the arrays of a `ParametricLP`.
 
     It is static, so that it survives `jax.tree.map` and pickling. All of them are equal, so that
     they cause no new trace; and so each array is used only where it rounds to the one that is held.
@@ -97,12 +99,17 @@ class ParametricLP(eqx.Module):
         self.feature_names, self.equality = _inputs.column_names(A), bool(equality)
         given = A, b, c, b_bar, c_bar
         terms, self._unrounded = _checked(*given, self.equality), _Unrounded()
-        if terms[0].dtype != np.float64 and not is_traced(terms):
-            with _inputs.x64(True):
-                pairs = zip(terms, _checked(*given, self.equality), strict=True)
-            self._unrounded = _Unrounded([None if (a == b).all() else b.copy() for a, b in pairs])
+        if terms[0].dtype != np.float64 and is_concrete(terms) and not are_float32(given):
+            with _inputs.precision("float64", rounds_results=True):
+                exact = _checked(*given, self.equality)
+            self._unrounded = _Unrounded([None if is_traced(a) else a.copy() for a in exact])
         own = (term if is_traced(term) else on_device(term.copy()) for term in terms)
         self.A, self.b, self.c, self.b_bar, self.c_bar = own
+
+    @property
+    def _as_given(self) -> Data:
+        """An array that has the dtype of the user's own."""
+        return next((term for term in self._unrounded.terms if term is not None), self.A)
 
 
 def _checked(A: Data, b: Data, c: Data, b_bar: Data, c_bar: Data, equality: bool) -> list[Any]:
@@ -169,6 +176,7 @@ class Parametric(General):
         return "basis is singular: its columns are linearly dependent."
 
 
+@in_best_precision
 @documented
 def lp_path(
     lp: ParametricLP,
@@ -207,19 +215,18 @@ def lp_path(
         Pang, Vanderbei, Liu and Zhao, "Parametric Simplex Method for Sparse Learning" (2017),
         Algorithm 1.
     """
-    with _inputs.precision(dtype):
-        if not isinstance(lp, ParametricLP):
-            raise TypeError(f"lp must be a ParametricLP, not {type(lp).__name__}.")
-        stops = Stops.checked(
-            0 if lambda_min is None else lambda_min, None, max_pivots, time_limit, progress
-        )
-        top = _inputs.lambda_max(lambda_max)
-        m, n = lp.A.shape
-        basic = None if basis is None else _inputs.basis(basis, m, n)
-        _limits.refuse_tableau(m, n)
-        terms = lp._unrounded.behind((lp.A, lp.b, lp.c, lp.b_bar, lp.c_bar))
-        A, b, c, b_bar, c_bar = (term.astype(_inputs.working_dtype()) for term in terms)
-        model = Parametric(
-            A, b, c, b_bar, c_bar, lp.equality, top, basic, feature_names=lp.feature_names
-        )
-        return solve(model, stops)
+    if not isinstance(lp, ParametricLP):
+        raise TypeError(f"lp must be a ParametricLP, not {type(lp).__name__}.")
+    stops = Stops.checked(
+        0 if lambda_min is None else lambda_min, None, max_pivots, time_limit, progress
+    )
+    top = _inputs.lambda_max(lambda_max)
+    m, n = lp.A.shape
+    basic = None if basis is None else _inputs.basis(basis, m, n)
+    _limits.refuse_tableau(m, n)
+    terms = lp._unrounded.behind((lp.A, lp.b, lp.c, lp.b_bar, lp.c_bar))
+    A, b, c, b_bar, c_bar = (_inputs.array("lp", a, allow_inf=True, allow_nan=True) for a in terms)
+    model = Parametric(
+        A, b, c, b_bar, c_bar, lp.equality, top, basic, feature_names=lp.feature_names
+    )
+    return solve(model, stops)

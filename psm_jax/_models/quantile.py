@@ -15,6 +15,7 @@ from .._families.restricted import least_squares_within
 from .._families.statistical import Fit, PerFit
 from .._inputs import Data, DType, Number
 from .._paths.linear import LinearPath
+from .._paths.precision import in_best_precision
 from .._simplex.start.kinks import Kinks
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Sizes, solves
@@ -92,6 +93,7 @@ class LADLasso(_Laplace):
 
 
 @solves(Quantile)
+@in_best_precision
 @documented
 def quantile_path(
     X: Data,
@@ -134,25 +136,25 @@ def quantile_path(
         >>> psm_jax.quantile_path(X, y, 0.9, lambda_max=0.5, lambda_min=0.5).coef(0.5).tolist()
         [9.0]
     """
-    with _inputs.precision(dtype):
-        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-        model = Quantile.checked(
-            X,
-            y,
-            quantile,
-            lambda_max=lambda_max,
-            fit_intercept=fit_intercept,
-            positive=positive,
-            constraints=constraints,
-            bounds=bounds,
-            penalty_matrix=penalty_matrix,
-            penalty_weights=penalty_weights,
-            sample_weight=sample_weight,
-        )
-        return solve(model, stops)
+    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+    model = Quantile.checked(
+        X,
+        y,
+        quantile,
+        lambda_max=lambda_max,
+        fit_intercept=fit_intercept,
+        positive=positive,
+        constraints=constraints,
+        bounds=bounds,
+        penalty_matrix=penalty_matrix,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
+    )
+    return solve(model, stops)
 
 
 @solves(LADLasso)
+@in_best_precision
 @documented
 def lad_lasso_path(
     X: Data,
@@ -190,18 +192,17 @@ def lad_lasso_path(
         >>> psm_jax.lad_lasso_path([[1], [1], [1]], [1, 2, 9]).coef(0.5).tolist()
         [2.0]
     """
-    with _inputs.precision(dtype):
-        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-        model = LADLasso.checked(
-            X,
-            y,
-            lambda_max=lambda_max,
-            fit_intercept=fit_intercept,
-            positive=positive,
-            constraints=constraints,
-            bounds=bounds,
-            penalty_matrix=penalty_matrix,
-            penalty_weights=penalty_weights,
-            sample_weight=sample_weight,
-        )
-        return solve(model, stops)
+    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+    model = LADLasso.checked(
+        X,
+        y,
+        lambda_max=lambda_max,
+        fit_intercept=fit_intercept,
+        positive=positive,
+        constraints=constraints,
+        bounds=bounds,
+        penalty_matrix=penalty_matrix,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
+    )
+    return solve(model, stops)

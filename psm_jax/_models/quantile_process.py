@@ -10,6 +10,7 @@ from .. import _inputs
 from .._docstrings import documented
 from .._families.penalised import Loss, Penalised
 from .._inputs import Data, DType, Number
+from .._paths.precision import in_best_precision
 from .._paths.quantile_process import QuantileProcess
 from .._simplex.problem.costs import Costs
 from .._simplex.start.kinks import FromBelow
@@ -54,6 +55,7 @@ class AllQuantiles(Penalised):
         raise TypeError("A quantile process has one λ, so there is none to choose.")
 
 
+@in_best_precision
 @documented
 def quantile_process(
     X: Data,
@@ -89,18 +91,17 @@ def quantile_process(
         >>> process.coef([0.1, 0.5, 0.9]).tolist()
         [[1.0], [2.0], [9.0]]
     """
-    with _inputs.precision(dtype):
-        stops = Stops.checked(0, None, max_pivots, time_limit, progress)
-        model = AllQuantiles.checked(
-            X,
-            y,
-            lam=_inputs.scalar("lam", lam),
-            fit_intercept=fit_intercept,
-            positive=positive,
-            constraints=constraints,
-            bounds=bounds,
-            penalty_matrix=penalty_matrix,
-            penalty_weights=penalty_weights,
-            sample_weight=sample_weight,
-        )
-        return solve(model, stops)
+    stops = Stops.checked(0, None, max_pivots, time_limit, progress)
+    model = AllQuantiles.checked(
+        X,
+        y,
+        lam=_inputs.scalar("lam", lam),
+        fit_intercept=fit_intercept,
+        positive=positive,
+        constraints=constraints,
+        bounds=bounds,
+        penalty_matrix=penalty_matrix,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
+    )
+    return solve(model, stops)

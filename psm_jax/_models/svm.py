@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .. import _inputs
 from .._docstrings import documented
 from .._families.linear import Classifier, Rows
 from .._families.penalised import Loss, Penalised
 from .._inputs import Data, DType, Number
 from .._paths.linear import ClassifierPath
+from .._paths.precision import in_best_precision
 from .._solving.formulation import Live
 from .._solving.model import solves
 from .._solving.solve import solve
@@ -34,6 +34,7 @@ class SVM(Penalised, Classifier):
 
 
 @solves(SVM)
+@in_best_precision
 @documented
 def svm_path(
     X: Data,
@@ -78,18 +79,17 @@ def svm_path(
         Pang, Vanderbei, Liu and Zhao, "Parametric Simplex Method for Sparse Learning" (2017),
         equation (2.5).
     """
-    with _inputs.precision(dtype):
-        stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-        model = SVM.checked(
-            X,
-            y,
-            lambda_max=lambda_max,
-            fit_intercept=fit_intercept,
-            positive=positive,
-            constraints=constraints,
-            bounds=bounds,
-            penalty_matrix=penalty_matrix,
-            penalty_weights=penalty_weights,
-            sample_weight=sample_weight,
-        )
-        return solve(model, stops)
+    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+    model = SVM.checked(
+        X,
+        y,
+        lambda_max=lambda_max,
+        fit_intercept=fit_intercept,
+        positive=positive,
+        constraints=constraints,
+        bounds=bounds,
+        penalty_matrix=penalty_matrix,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
+    )
+    return solve(model, stops)

@@ -9,6 +9,7 @@ from .._simplex.status import Status
 from .._simplex.tolerances import tolerances
 from .._solving.formulation import Detail
 from .._xla.host import fetched, is_traced, nan_unless, numpy_for, while_loop, without_gradient
+from .._xla.precision import rounds_results
 from .extending import uncut
 from .reading import Levels, at_levels, distinct_knots, read_at, read_unchecked, require
 from .solved import Solved
@@ -79,9 +80,10 @@ def _under(path: Solved, budgets: Levels) -> tuple[Array, Array, Array]:
 
     # Past λ = 0, or past the last feasible λ, a larger budget buys nothing.
     exhausted = (end == 0) | (status == Status.INFEASIBLE.value)
-    rounding = 64 * tolerances(end.dtype).eps
+    rounding = 64 * tolerances("float32" if rounds_results() else end.dtype).eps
     within = exhausted[..., None] | (budgets <= high * (1 + rounding))
     # Under constraints or from a given `lambda_max`, no smaller budget than the first is met.
     least = 0 if path._model.penalty_vanishes else low * (1 - rounding)
     reached = (count > 0)[..., None] & (budgets >= least) & within
-    return *nan_unless(reached, (between(both.solution), between(both.intercept))), reached
+    found = between(both.solution), between(both.intercept)
+    return *nan_unless(reached, found, budgets, path._model), reached

@@ -14,7 +14,9 @@ def changes(path: Solved, knots: Float[np.ndarray, " knots"]) -> Columns:
     first, count = model.sparse_variables()
     start = np.atleast_2d(history.start)[:, first : first + count].astype(int)
     moves = np.reshape(history.moves, (len(start), -1, 2))
-    lams = np.broadcast_to(np.reshape(history.knots, (len(start), -1, 1)), moves.shape)
+    lams = np.broadcast_to(history.knots.reshape(len(start), -1, 1), moves.shape).astype(
+        knots.dtype
+    )
     own = np.abs(moves) - 1 - first
     is_kept = (own >= 0) & (own < count) & (lams >= knots.min(initial=np.inf))
     # A variable is numbered through the lanes. Pivots above the first knot count as made there.

@@ -22,7 +22,7 @@ def extended(path: AnyPath, lambda_min: Number | None, *limits: object) -> AnyPa
     """The `limits` are the other arguments of `Stops.checked`."""
     if is_traced(path, lambda_min, limits):
         raise TypeError("A path is extended on the host, so it and its limits cannot be traced.")
-    with _inputs.x64(path._dtype == "float64"):
+    with _inputs.precision(path._dtype):
         stops = Stops.checked(lambda_min, *limits).with_defaults(path._model)  # type: ignore[arg-type]
     if not path.status.ndim:
         return _one(path, stops)
@@ -57,4 +57,4 @@ def _one(path: AnyPath, stops: Stops) -> AnyPath:
         return path
     with where_it_runs(path._dtype):
         earlier = history if np.any(history.pivots) else None
-        return cast(AnyPath, plain_path(path._model, stops, earlier, path._capacity))
+        return cast(AnyPath, plain_path(path._model_to_solve(), stops, earlier, path._capacity))

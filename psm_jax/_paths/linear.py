@@ -10,7 +10,7 @@ from .._solving.model import Model
 from .._xla.host import fetched, is_traced, matmul, numpy_for, without_gradient
 from .budget import estimate
 from .path import Path
-from .precision import exported, for_users, in_own_precision
+from .precision import exported, for_users
 
 
 class LinearPath(Path):
@@ -63,7 +63,7 @@ class LinearPath(Path):
         Returns:
             For each λ, a value for each row of X.
         """
-        return exported(linear_scores(self, X, lam, l1_norm), self._dtype)
+        return linear_scores(self, X, lam, l1_norm)
 
     @documented
     def selected(self, lam: Numbers) -> dict[str | int, float]:
@@ -76,7 +76,7 @@ class LinearPath(Path):
             A dict from column names, or numbers, to coefficients, with the largest first.
             It raises an error if two columns have a name that it would report.
         """
-        coef = np.asarray(self.coef(lam))
+        coef = np.asarray(fetched(self.coef(lam)))
         if coef.ndim != 1:
             raise ValueError("selected() takes one λ and a path that is not batched.")
         order = np.argsort(-np.abs(coef), kind="stable")[: np.count_nonzero(coef)]
@@ -98,7 +98,8 @@ class ClassifierPath(LinearPath):
     def classes(self) -> _inputs.Data:
         """The negative label, then the positive one."""
         pair = _classes(self._model)
-        return exported(pair, self._dtype) if self._model.classes is None else pair
+        dtype = self.lambda_min.dtype
+        return exported(pair.astype(dtype), dtype.name) if self._model.classes is None else pair
 
     @documented
     def decision_function(
@@ -112,7 +113,7 @@ class ClassifierPath(LinearPath):
         Returns:
             For each λ, a score for each row of X.
         """
-        return exported(linear_scores(self, X, lam, l1_norm), self._dtype)
+        return linear_scores(self, X, lam, l1_norm)
 
     @documented
     def predict(
@@ -126,7 +127,7 @@ class ClassifierPath(LinearPath):
         Returns:
             For each λ, a label for each row of X. Traced labels are floats, which can be NaN.
         """
-        scores, pair = linear_scores(self, X, lam, l1_norm), _classes(self._model)
+        scores, pair = fetched(linear_scores(self, X, lam, l1_norm)), _classes(self._model)
         if self._model.classes is not None and not is_traced(scores) and not np.isnan(scores).any():
             return pair[(scores > 0).astype(int)]
         if pair.dtype.kind not in "biuf":
@@ -134,7 +135,7 @@ class ClassifierPath(LinearPath):
         shape = (*pair.shape[:-1], *[1] * (scores.ndim - pair.ndim + 1), 2)
         xp, pair = numpy_for(scores, pair), pair.astype(scores.dtype).reshape(shape)
         labels = xp.where(scores > 0, pair[..., 1], pair[..., 0])
-        return exported(xp.where(xp.isnan(scores), np.nan, labels), self._dtype)
+        return exported(xp.where(xp.isnan(scores), np.nan, labels), scores.dtype.name)
 
 
 def _classes(model: Model) -> _inputs.Checked:
@@ -144,12 +145,12 @@ def _classes(model: Model) -> _inputs.Checked:
     return numpy_for(y).stack([y.min(-1), y.max(-1)], axis=-1)
 
 
-@in_own_precision
+@for_users
 def linear_scores(
     path: LinearPath, X: _inputs.Data, lam: Numbers | None, l1_norm: Numbers | None
 ) -> Float[Array, "... n"]:
     rows = _inputs.matrix("X", X)
     path._model.check_columns(X, rows)  # type: ignore[attr-defined]
     coef, intercept = estimate(path, lam, l1_norm)
-    flat = matmul(coef.reshape(-1, rows.shape[1]), rows.T)
+    flat = matmul(coef.reshape(-1, rows.shape[1]), rows.T.astype(coef.dtype, copy=False))
     return flat.reshape(*coef.shape[:-1], len(rows)) + intercept[..., None]

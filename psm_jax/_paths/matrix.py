@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .. import _inputs
 from .._docstrings import documented
 from .._inputs import Numbers
-from .._xla.host import numpy_for
+from .._xla.host import fetched, numpy_for
 from .budget import estimate
 from .path import Path
 from .precision import for_users
@@ -51,8 +51,8 @@ class MatrixPath(Path):
     def _drawn(self, ax: "Axes | None", labels: int, lam: float | None) -> "Axes":
         from .. import _drawing
 
-        lam = float(self.lambda_min) if lam is None else lam
-        matrix, title = np.asarray(self.coef(lam)), f"{self.model} at λ = {lam:.3g}"
+        lam = float(fetched(self.lambda_min)) if lam is None else lam
+        matrix, title = np.asarray(fetched(self.coef(lam))), f"{self.model} at λ = {lam:.3g}"
         edges = np.triu(matrix, 1) if isinstance(self, GraphPath) else matrix
         limit = np.abs(edges).max() or np.abs(matrix).max() or 1
         return _drawing.heat_map(ax, matrix, limit, self.feature_names, title)
@@ -99,7 +99,7 @@ class GraphPath(MatrixPath):
             Named tuples of `source`, `target` and a signed `weight`, with the largest first.
             It raises an error if two columns have a name that it would report.
         """
-        matrix = np.asarray(self.coef(lam))
+        matrix = np.asarray(fetched(self.coef(lam)))
         if matrix.ndim != 2:
             raise ValueError("edges() takes one λ and a path that is not batched.")
         ends = np.nonzero(np.triu(matrix, 1))

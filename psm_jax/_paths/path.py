@@ -1,5 +1,6 @@
 """What every path can do."""
 
+import dataclasses
 import os
 from collections.abc import Hashable
 from typing import IO, TYPE_CHECKING, Any, Self
@@ -17,9 +18,11 @@ from .._simplex.status import Status
 from .._solving.formulation import Detail
 from .._xla.batched import resident
 from .._xla.host import fetched, is_traced
+from .._xla.meshes import with_automatic_sharding
+from .._xla.process import host_settings
 from . import extending, pictures
 from .changes import changes
-from .precision import for_users
+from .precision import exported, for_users, on_host_in_own_precision
 from .reading import distinct_knots, read_at
 from .solved import Solved
 
@@ -106,16 +109,17 @@ class Path(Solved):
         return read_at(self, lam, Detail.CERTIFICATE).certificate  # type: ignore[return-value]
 
     @property
-    @for_users
     def lambdas(self) -> Float[Array, "*batch size"]:
         """The `knots`, padded with the last to a length that does not depend on the data."""
-        return distinct_knots(self)[0]
+        return exported(
+            with_automatic_sharding(distinct_knots, self)[0], self.lambda_min.dtype.name
+        )
 
     @property
-    @for_users
     def num_knots(self) -> Int[Array, "*batch"]:
         """How many of the `lambdas` are distinct."""
-        return distinct_knots(self, trimmed=True)[1]
+        count = with_automatic_sharding(lambda path: distinct_knots(path, trimmed=True)[1], self)
+        return exported(count, self.lambda_min.dtype.name)
 
     @property
     def knots(self) -> Float[np.ndarray, " knots"]:
@@ -128,6 +132,7 @@ class Path(Solved):
         lambdas, count = distinct_knots(self, trimmed=True)
         return np.asarray(lambdas)[: int(count)]
 
+    @on_host_in_own_precision
     @documented
     def extended(
         self,
@@ -165,7 +170,7 @@ class Path(Solved):
         """
         if self.status.ndim:
             raise ValueError("A batched path cannot be drawn. Take one lane with paths[i].")
-        if not np.isfinite(self.lambda_min):
+        if not np.isfinite(fetched(self.lambda_min)):
             raise ValueError(f"This path is empty, so there is nothing to draw: {self!r}")
         return self._drawn(ax, labels, lam)
 
@@ -196,14 +201,17 @@ class Path(Solved):
         _saving.save(self._saved(), file)
 
     def _saved(self) -> _saving.Saved:
-        return _saving.Saved(self._model, self._history, self._capacity, self._is_cut)
+        path = self._wide() if self._dtype == "float64" and not is_traced(self) else self
+        model = path._model if is_traced(path) else fetched(path)._model_to_solve()
+        return _saving.Saved(model, path._history, self._capacity, self._is_cut, self._is_rounded)
 
     def __reduce__(self) -> tuple[object, ...]:
         return _saving.pickled(self._saved())
 
     def __setstate__(self, classes: tuple[Hashable, Hashable]) -> None:
         """Labels that a file cannot hold, such as dates, come beside it in a pickle."""
-        object.__setattr__(self, "_model", self._model.replace(classes=classes))
+        for path in (self, self._in_float64 or self):
+            object.__setattr__(path, "_model", path._model.replace(classes=classes))
 
     def __copy__(self) -> Self:
         return self
@@ -215,7 +223,7 @@ class Path(Solved):
         """Some lanes of a batched path."""
         if not self.status.ndim:
             raise TypeError("Only a batched path can be indexed.")
-        lane, whole = fetched(lane), resident((self._model, self._history))
+        lane = fetched(lane)
         if not is_traced(lane):
             np.broadcast_to(0, self.status.shape)[lane]  # JAX would clamp an index out of range
         index, axes = lane if isinstance(lane, tuple) else (lane,), self.status.ndim
@@ -224,11 +232,12 @@ class Path(Solved):
             leaf = jnp.asarray(leaf) if is_traced(lane) else leaf
             return leaf[*index, *[slice(None)] * (leaf.ndim - axes)]
 
-        model, history = jax.tree.map(taken, whole)
-        if not is_traced(history) and history.status.ndim == bool(model.lanes):
-            model, history = fetched((model, history))  # a single path's data are on the host
-        path = self.of(model, history, self._capacity)
-        return path._cut() if self._is_cut else path
+        with host_settings():
+            path = jax.tree.map(taken, resident(self))
+        if is_traced(path):
+            return path
+        path = path if path.status.ndim else fetched(path)  # a single path's data are on the host
+        return dataclasses.replace(path, **exported(path._shown(), path.lambda_min.dtype.name))
 
     def __hash__(self) -> int:
         """Arrays have no hash, and `jax.jit(path.coef)` needs one."""
@@ -238,7 +247,8 @@ class Path(Solved):
         name = f"{type(self).__name__}({getattr(self._model, 'name', None)}"
         if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
             return f"{name}, traced)"
-        status, dtype = np.asarray(self.status), self.lambda_min.dtype
+        shown, dtype = fetched(self._shown()), self.lambda_min.dtype
+        status, top, end = shown["status"], shown["lambda_max"], shown["lambda_min"]
         if status.ndim:
             codes, counts = np.unique(status, return_counts=True)
             ends = ", ".join(
@@ -246,9 +256,8 @@ class Path(Solved):
             )
             return f"{name}, batch of {status.shape}: {ends}, {dtype})"
         ending = Status(int(status))
-        if not np.isfinite(self.lambda_min):
+        if not np.isfinite(end):
             return f"{name}, empty, {ending.name}, {dtype})"
-        top, end = float(self.lambda_max), float(self.lambda_min)
-        span = f"{self._model.parameter} from {top:.6g} to {end:.6g}"
-        work = f"{len(self.knots)} knots, {int(self.num_pivots)} pivots"
+        span = f"{self._model.parameter} from {float(top):.6g} to {float(end):.6g}"
+        work = f"{len(self.knots)} knots, {int(shown['num_pivots'])} pivots"
         return f"{name}, {span}, {work}, {ending.name}, {dtype})"

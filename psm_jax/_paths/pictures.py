@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._inputs import Numbers
+from .._xla.host import fetched
 from .precision import for_users
 from .reading import read_at
 from .solved import Solved
@@ -48,4 +49,4 @@ def curves(
 
 
 def _values(path: Solved, lam: Numbers) -> Float[np.ndarray, "... columns"]:
-    return path._model.coef(np.asarray(for_users(read_at)(path, lam).solution))  # type: ignore[arg-type,return-value]
+    return path._model.coef(fetched(for_users(read_at)(path, lam).solution))  # type: ignore[arg-type,return-value]

@@ -19,7 +19,8 @@ from .._solving.messages import advice
 from .._solving.solver import Solution
 from .._warnings import warn
 from .._xla.arrays import Tree
-from .._xla.host import fetched, is_traced, nan_unless, numpy_for
+from .._xla.host import fetched, is_traced, nan_unless, numpy_for, without_gradient
+from .._xla.precision import rounds_results
 from .._xla.transforms import Shape, concrete_or_traced
 from .extending import uncut
 from .solved import Solved
@@ -35,12 +36,27 @@ def read_at(path: Solved, lam: Numbers, detail: Detail = Detail.SOLUTION) -> Rea
     def read(path: Solved, lams: Levels) -> Reading:
         if path._is_cut and (is_traced(path, lams) or _is_below_cut(path, lams)):
             path = uncut(path)
+        lams = _at_knots(path, lams) if rounds_results() else lams
         above_end, below_top = _coverage(path, lams)
         if can_raise:
             _require_on_path(path, levels, above_end, below_top)
-        return nan_unless(above_end & below_top, read_unchecked(path, lams, detail))
+        reading = read_unchecked(path, lams, detail)
+        return nan_unless(above_end & below_top, reading, lams, path._model)
 
     return at_levels(read, path, levels)
+
+
+def _at_knots(path: Solved, lams: Levels) -> Levels:
+    """Users see these knots in float32, so a λ that rounds as one of them does is that one."""
+    knots, xp = without_gradient(distinct_knots(path, trimmed=True)[0]), numpy_for(path, lams)
+    if not lams.size:
+        return lams
+    with np.errstate(over="ignore", invalid="ignore"):
+        rising, wanted = -knots.astype("float32"), -without_gradient(lams).astype("float32")
+        places = xp.vectorize(xp.searchsorted, signature="(n),(m)->(m)")(rising, wanted)
+        nearest = xp.take_along_axis(knots, xp.minimum(places, knots.shape[-1] - 1), axis=-1)
+        is_knot = (-nearest.astype("float32") == wanted) & xp.isfinite(wanted)
+        return xp.where(is_knot, nearest + (lams - without_gradient(lams)), lams)
 
 
 def _is_below_cut(path: Solved, lams: Levels) -> bool:
@@ -72,13 +88,13 @@ def _require_on_path(
 
 def read_unchecked(path: Solved, lams: Levels, detail: Detail) -> Reading:
     """Each lane at its own λs, whether or not they are on its path."""
-    model, history, capacity = path._model, path._history, path._capacity
     if not is_traced(path, lams):
         return reader.read_on_host(*solution_of(path), lams, detail)
     group = path._prepared if isinstance(path._prepared, Group) else None
     if not is_traced(path) and not path.status.ndim:
         group = _batch(path).group()
-    return reader.read_in_trace(model, group, history, capacity, lams, detail)
+    model = path._model if group else path._model_to_solve()
+    return reader.read_in_trace(model, group, path._history, path._capacity, lams, detail)
 
 
 def solution_of(path: Solved) -> Solution:
@@ -88,7 +104,7 @@ def solution_of(path: Solved) -> Solution:
 
 def _batch(path: Solved) -> Batch:
     if not isinstance(path._prepared, Batch):
-        path._keeping(_prepared=Batch(path._model, path.status.shape))
+        path._keeping(_prepared=Batch(path._model_to_solve(), path.status.shape))
     return path._prepared  # type: ignore[return-value]
 
 
@@ -126,7 +142,8 @@ def at_levels(
         count = math.prod(extra) * levels.size
         lams = np.moveaxis(spread, free, joined).reshape(*kept, *batch, count)  # type: ignore[assignment]
         results = shaped(function(paths, lams), extra + levels.shape, kept + batch)  # type: ignore[arg-type]
-        return jax.device_put(jax.tree.map(lambda a: np.moveaxis(a, joined, free), results))
+        results = jax.tree.map(lambda a: np.moveaxis(a, joined, free), results)
+        return results if rounds_results() else jax.device_put(results)
 
     if not is_traced(path, levels):
         return directly(path, levels)
@@ -167,7 +184,7 @@ def distinct_knots(
     knots = xp.minimum(
         history.all_knots(), history.top(path._model.moves_above_first_knot)[..., None]
     )
-    knots = knots.reshape(*end.shape, math.prod(knots.shape[end.ndim :]))
+    knots = knots.reshape(*end.shape, math.prod(knots.shape[end.ndim :])).astype(end.dtype)
     end, top = end[..., None], top[..., None]
     if path._model.moves_above_first_knot:  # the start of its range counts as a knot
         knots = xp.concatenate([xp.minimum(knots, top), top], axis=-1)

@@ -31,6 +31,7 @@ class Saved(NamedTuple):
     history: History
     capacity: int
     is_cut: bool = False  # the rest of the path is solved when it is read
+    is_rounded: bool = False  # its results are in float32, though it is in float64
 
 
 def can_hold(labels: tuple[object, ...] | None) -> bool:
@@ -38,7 +39,7 @@ def can_hold(labels: tuple[object, ...] | None) -> bool:
 
 
 def encoded(saved: Saved) -> dict[str, Any]:
-    model, history, capacity, is_cut = saved
+    model, history, capacity, is_cut, is_rounded = saved
     if not can_hold(model.classes):
         raise TypeError(
             f"Cannot save {model.classes!r}: labels must be numbers, booleans or strings."
@@ -61,6 +62,7 @@ def encoded(saved: Saved) -> dict[str, Any]:
         "max_active": np.int64(capacity),
         "max_pivots": np.int64(size),
         **({"solved_on_demand": np.True_} if is_cut else {}),
+        **({"float32_results": np.True_} if is_rounded else {}),
     }
 
 
@@ -73,7 +75,7 @@ def decoded(members: dict[str, Any]) -> Saved:
     history = History(moves=moves, **{field: members[name] for field, name in _HISTORY.items()})
     _require_consistent(model, history)
     history, is_cut = history.resized(int(members["max_pivots"])), "solved_on_demand" in members
-    return Saved(model, history, int(members["max_active"]), is_cut)
+    return Saved(model, history, int(members["max_active"]), is_cut, "float32_results" in members)
 
 
 def _require_consistent(model: Model, history: History) -> None:

@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from .._warnings import silenced
 from .._xla.arrays import Tree
 from .._xla.batched import Lane
+from .._xla.float64 import in_working_dtype
 from .._xla.host import is_traced, on_device
 from .._xla.precision import users_dtype
 from .._xla.transforms import Shape, concrete_or_traced
@@ -63,10 +64,15 @@ def over_replicates(name: str, rule: Callable[..., Tree], *operands: object) -> 
     def on_host(shape: Shape, *operands: object) -> Tree:
         replicates = Replicates(shape)
         with silenced(bool(shape)), jax.core.eval_context():
-            found = rule(replicates, *operands)
+            found = rule(replicates, *map(_in_working_dtype, operands))
         return replicates.finished(found)
 
     return concrete_or_traced(on_host, lambda *_: _refuse(name), *operands)
+
+
+def _in_working_dtype(operand: Tree) -> Tree:
+    """A path has its own digits, and widens its data only if it has to prepare them again."""
+    return operand if hasattr(operand, "_history") else in_working_dtype(operand)
 
 
 def require_concrete(name: str, *operands: object) -> None:

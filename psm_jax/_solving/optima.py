@@ -15,6 +15,7 @@ from .._simplex.problem.basis import Point
 from .._simplex.start.ranging import factored, ranged
 from .._simplex.start.self_dual import Bracket, begin_at, find_optimum
 from .._simplex.start.task import Task
+from .._xla.float64 import in_working_dtype
 from .._xla.host import numpy_for
 from .._xla.lanes import schedule
 from .._xla.meshes import varying, with_automatic_sharding
@@ -60,6 +61,7 @@ def optimum_of(
     """`finish` of the model and its optimum, on the host or else in the user's own program."""
 
     def on_host(shape: Shape, models: Kind) -> Finished:
+        models = in_working_dtype(models)
         with plain_call(stops) as clock:
             optimum = _optima(Batch(models, shape), max_pivots, clock)
         with np.errstate(all="ignore"):

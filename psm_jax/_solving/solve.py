@@ -11,6 +11,7 @@ import numpy as np
 from .. import _progress
 from .._simplex.buffers import Clock
 from .._xla.arrays import Scalar
+from .._xla.float64 import in_working_dtype
 from .._xla.host import copied, fetched, is_traced, is_writeable, without_gradient
 from .._xla.lanes import schedule
 from .._xla.meshes import no_mesh, varying, with_automatic_sharding
@@ -114,6 +115,7 @@ def _transformed_path(model: Model, stops: Stops) -> Result:
         exposed.extend(
             name for name, a in model.arrays().items() if is_traced(a) or is_writeable(a)
         )
+        models, lambda_min = in_working_dtype((models, lambda_min))
         ends = stops._replace(lambda_min=lambda_min)
         prepared, history, _ = solve_on_host(models, shape, ends, can_grow=False)
         return history

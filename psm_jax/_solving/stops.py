@@ -58,12 +58,13 @@ class Stops(NamedTuple):
         """It also refuses stops that are beyond the limits, before anything large is allocated."""
         end, max_nonzeros = self.lambda_min, self.max_nonzeros
         if end is None:
-            end, max_nonzeros = np.zeros(()), max_nonzeros or model.nonzeros_by_default()
+            end = np.zeros((), model.dtype)
+            max_nonzeros = max_nonzeros or model.nonzeros_by_default()
         nonzeros = 0 if model.never_settles else min(max_nonzeros or 0, model.rank(model.sizes))
         _limits.refuse_above(nonzeros, _limits.MAX_NONZEROS, "nonzeros", "Lower max_nonzeros.")
         pivots = (self.max_pivots or 0) * model.lane_count(model.sizes)
         _limits.refuse_above(pivots, _limits.MAX_PIVOTS, "pivots", "Lower max_pivots.")
-        return self._replace(lambda_min=end.astype(model.dtype), max_nonzeros=max_nonzeros)
+        return self._replace(lambda_min=end, max_nonzeros=max_nonzeros)
 
     def buffers(self, model: Model, padding: Padding, *, can_grow: bool) -> Buffers:
         """Unless they `can_grow`, the buffers have from the first the sizes of a trace."""

@@ -1,5 +1,6 @@
 """The array helpers that every part shares."""
 
+import functools
 from typing import TypeVar
 
 import jax
@@ -16,9 +17,19 @@ Flag = Bool[Array, ""]
 BLOCK_ROWS, CACHED_ENTRIES = 256, 2**19
 
 
+@jax.jit
 def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`a @ b` in full precision: accelerators round float32 products by default."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    """`a @ b` in full precision.
+
+    Only an accelerator's float32 products are rounded by default. Asking a CPU for more changes no
+    result, and from jaxlib 0.12.2 on it takes a kernel that is several times slower.
+    """
+    default, highest = (
+        functools.partial(jnp.matmul, precision=each) for each in ("default", "highest")
+    )
+    if jnp.result_type(a, b) == jnp.float64:
+        return default(a, b)
+    return jax.lax.platform_dependent(a, b, cpu=default, default=highest)
 
 
 def sum_of_rows(
@@ -28,7 +39,7 @@ def sum_of_rows(
 
     def in_blocks(weights: Array, matrix: Array) -> Array:
         blocks = weights.reshape(-1, BLOCK_ROWS), matrix.reshape(-1, BLOCK_ROWS, matrix.shape[1])
-        return jnp.einsum("br,brc->bc", *blocks, precision=jax.lax.Precision.HIGHEST).sum(axis=0)
+        return jnp.einsum("br,brc->bc", *blocks, precision="default").sum(axis=0)
 
     is_tall = matrix.size >= CACHED_ENTRIES and matrix.shape[-1] < BLOCK_ROWS
     if matrix.ndim != 2 or len(matrix) % BLOCK_ROWS or not is_tall:

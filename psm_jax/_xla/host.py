@@ -45,12 +45,15 @@ def fetched(tree: Tree) -> Tree:
     places = [
         i for i, a in enumerate(leaves) if not isinstance(a, _Tracer) and hasattr(a, "is_ready")
     ]
-    if len(places) > 1 and jax.default_backend() != "cpu":  # wait for the device only once
+    if not places:
+        return tree
+    with host_settings():
+        if len(places) > 1 and jax.default_backend() != "cpu":  # wait for the device only once
+            for place in places:
+                leaves[place].copy_to_host_async()
         for place in places:
-            leaves[place].copy_to_host_async()
-    for place in places:
-        leaves[place] = np.asarray(leaves[place])
-    return jax.tree.unflatten(structure, leaves) if places else tree
+            leaves[place] = np.asarray(leaves[place])
+    return jax.tree.unflatten(structure, leaves)
 
 
 def on_device(tree: Tree) -> Tree:
@@ -100,16 +103,42 @@ def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Float[Array, "..."]:
     return cast(Array, dot(cast(Array, a), cast(Array, b)) if is_on_device(a, b) else a @ b)
 
 
-def nan_unless(condition: Bool[Array, "*leading"], tree: Tree) -> Tree:
+def nan_unless(
+    condition: Bool[Array, "*batch count"], tree: Tree, levels: Float[Array, "..."], data: object
+) -> Tree:
+    """The `tree`, with NaN where the `condition` fails, also in its derivatives.
+
+    Those are in the `levels`, which have the condition's shape, and in the `data` of each lane.
+    """
     xp = numpy_for(condition, tree)
     if xp is np and condition.all():
         return tree
+    if is_traced(levels, data):
+        lanes = condition.shape[:-1]
+        floats = (a for a in jax.tree.leaves(data) if is_traced(a) and a.dtype.kind == "f")
+        failed = _failed(condition, levels, [a.reshape(*lanes, -1) for a in floats])
+    else:
+        failed = xp.where(condition, 0, np.nan)
 
     def masked(leaf: Array) -> Array:
         trailing = (1,) * (leaf.ndim - condition.ndim)
-        return xp.where(condition.reshape(condition.shape + trailing), leaf, xp.nan)
+        return leaf + failed.reshape(condition.shape + trailing).astype(leaf.dtype)
 
     return jax.tree.map(masked, tree)
+
+
+@jax.custom_jvp
+def _failed(condition: Array, levels: Array, data: list[Array]) -> Array:
+    return jnp.where(condition, 0, jnp.nan).astype(levels.dtype)
+
+
+@_failed.defjvp
+def _failed_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (_, change, data), failed = tangents, _failed(*primals)
+    for each in data:
+        total = each.sum(axis=-1).astype(change.dtype)
+        change += jnp.expand_dims(total, range(total.ndim, change.ndim))
+    return failed, failed * change
 
 
 def while_loop(

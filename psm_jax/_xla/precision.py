@@ -23,6 +23,8 @@ NOT_ON_TPU = (
 _users_dtype: contextvars.ContextVar[np.dtype | None] = contextvars.ContextVar(
     "dtype", default=None
 )
+_rounds_results = contextvars.ContextVar("rounds_results", default=False)
+_may_widen = contextvars.ContextVar("may_widen", default=True)
 
 
 def working_dtype() -> np.dtype:
@@ -34,6 +36,11 @@ def users_dtype() -> np.dtype:
     return _users_dtype.get() or working_dtype()
 
 
+def rounds_results() -> bool:
+    """Whether the call that is under way works in float64, and gives its results in float32."""
+    return _rounds_results.get()
+
+
 def x64(enabled: bool) -> AbstractContextManager[object]:
     """JAX's switch as a context. It is only safe around code that takes and returns NumPy."""
     if jax.config.jax_enable_x64 == enabled:  # type: ignore[attr-defined]
@@ -43,14 +50,31 @@ def x64(enabled: bool) -> AbstractContextManager[object]:
 
 
 @contextlib.contextmanager
-def precision(dtype: DTypeLike | None) -> Iterator[None]:
-    """The body of a public call, in the `dtype` that the user has asked for, if any."""
-    token = _users_dtype.set(users_dtype())
+def solving_in(dtype: DTypeLike) -> Iterator[None]:
+    """For checks of the engine: this is JAX's dtype, and calls are solved in no other."""
+    token = _may_widen.set(False)
+    try:
+        with x64(_is_float64(dtype)):
+            yield
+    finally:
+        _may_widen.reset(token)
+
+
+def has_more_digits() -> bool:
+    """Whether the host can solve with more digits than JAX's dtype has."""
+    return users_dtype() == np.float32 and _may_widen.get() and device_has_float64()
+
+
+@contextlib.contextmanager
+def precision(dtype: DTypeLike | None, *, rounds_results: bool = False) -> Iterator[None]:
+    """The body of a public call, in that `dtype` if there is one."""
+    tokens = _users_dtype.set(users_dtype()), _rounds_results.set(rounds_results)
     try:
         with host_settings(), nullcontext() if dtype is None else x64(_is_float64(dtype)):
             yield
     finally:
-        _users_dtype.reset(token)
+        _users_dtype.reset(tokens[0])
+        _rounds_results.reset(tokens[1])
 
 
 def _is_float64(dtype: DTypeLike) -> bool:
@@ -61,7 +85,7 @@ def _is_float64(dtype: DTypeLike) -> bool:
 
 
 def refuse_own_dtype_in_a_trace() -> None:
-    if users_dtype() != working_dtype():
+    if users_dtype() != working_dtype() and not rounds_results():
         raise TypeError(
             f"Under jit, vmap or grad the dtype is JAX's, {users_dtype()}, so dtype= cannot "
             'change it. Call jax.config.update("jax_enable_x64", ...) first.'
@@ -78,7 +102,7 @@ def use_float64() -> str:
     if not device_has_float64():
         return f'This device has no float64, so pass dtype="float64" {ON_THE_CPU}.'
     return (
-        'Pass dtype="float64"; or under jit or vmap, first call '
+        "Leave dtype= unset; or under jit or grad, first call "
         'jax.config.update("jax_enable_x64", True).'
     )
 

@@ -56,13 +56,19 @@ def concrete_or_traced(
     return traced(*args)
 
 
+def is_concrete(*trees: object) -> bool:
+    """Whether the host could have these values, and no `jit` is recording."""
+    tracers = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.core.Tracer)]
+    try:
+        _bind(tracers, None, ())
+    except _NotConcrete:
+        return False
+    return True
+
+
 def is_staging() -> bool:
     """Whether a `jit` is recording, so that even a call on constants belongs in its program."""
-    try:
-        _on_host_p.bind(call=None, maps=(), is_sizing=False)
-    except _NotConcrete:
-        return True
-    return False
+    return not is_concrete()
 
 
 @contextlib.contextmanager
@@ -122,8 +128,10 @@ class _Call:
         return results
 
 
-def _bind(operands: Sequence[object], call: _Call, maps: tuple[_Map, ...]) -> list[jax.Array]:
-    is_sizing = _sizing_trace.get() == _core.get_opaque_trace_state()
+def _bind(
+    operands: Sequence[object], call: _Call | None, maps: tuple[_Map, ...]
+) -> list[jax.Array]:
+    is_sizing = call is not None and _sizing_trace.get() == _core.get_opaque_trace_state()
     return _on_host_p.bind(*operands, call=call, maps=maps, is_sizing=is_sizing)
 
 
@@ -152,7 +160,8 @@ def _batched(
 ) -> tuple[list[jax.Array], list[int]]:
     pairs = zip(operands, axes, strict=True)
     length = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
-    results = _bind(operands, call, (_Map(length, tuple(axes)), *maps))
+    maps = _Map(length, tuple(axes)), *maps
+    results = _bind(operands, call, maps)
     return results, [0] * len(results)
 
 

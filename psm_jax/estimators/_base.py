@@ -112,7 +112,7 @@ class PathEstimator(BaseEstimator):
     ) -> list[Fitted]:
         """One fit, or one for each entry of the `changes`, such as responses or quantiles."""
         names = getattr(self, "feature_names_in_", None)
-        with _inputs.x64(_inputs.device_has_float64()):
+        with _inputs.precision("float64" if _inputs.device_has_float64() else "float32"):
             study = self._study(
                 function, data, keywords | {"penalty_weights": self._penalty_weights(names)}
             )

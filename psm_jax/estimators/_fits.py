@@ -69,5 +69,5 @@ def solved(path: Path | Unsolved) -> Path:
         return path
     data, changes, lam = path
     from_the_top = {} if data._model.given_top is None else {"lambda_max": None}
-    with _inputs.x64(data._dtype == "float64"), where_it_runs(data._dtype):
+    with _inputs.precision(data._dtype), where_it_runs(data._dtype):
         return kept(_unstarted(data._model.replace(**changes, **from_the_top)).extended(lam))

@@ -90,6 +90,9 @@ class Choice(Mappable):
             changes[name] = None if (value := getattr(self, name)) is None else value[..., :count]
         return dataclasses.replace(self, **changes)
 
+    def _rounded(self) -> Self:
+        return dataclasses.replace(self, path=self.path._rounded())
+
     @documented
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the scores against λ, with the choice marked. It needs matplotlib.

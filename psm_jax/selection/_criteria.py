@@ -12,12 +12,13 @@ from .._families.statistical import Fit, PerFit, StatisticalModel, complexity
 from .._inputs import DType, Number
 from .._paths.extending import uncut
 from .._paths.path import Path
-from .._paths.precision import in_own_precision
+from .._paths.precision import on_host_in_own_precision
 from .._paths.reading import distinct_knots, solution_of
 from .._solving.mapped_rules import Replicates, require_concrete
 from .._solving.solver import Solution
 from .._xla.batched import Lane, lane_of, spread_over
 from .._xla.host import is_traced
+from .._xla.precision import rounds_results
 from ._choice import Choice, least, over_paths, warn_at_ends
 from ._fits import (
     Lambdas,
@@ -33,7 +34,7 @@ from ._refits import Refits
 from ._study import Study
 
 
-@in_own_precision
+@on_host_in_own_precision
 @documented
 def bic(
     path: Path,
@@ -68,8 +69,7 @@ def bic(
         gamma: γ, from 0 to 1.
         sigma: The noise level of a least-squares model, for a row of weight 1, if it is known.
         sample_weight: The row weights that the path was solved with.
-        dtype: That in which the data are read. By default it is the path's or JAX's, whichever has
-            more digits.
+        dtype: That in which the data are read. By default it has at least the path's digits.
 
     Returns:
         A `Choice`, with the chosen `lam`, the `coef` there, the `scores` and the `path`.
@@ -91,7 +91,7 @@ def bic(
         level = _inputs.scalar("sigma", sigma)
         if not (model.has_noise_level and (is_traced(level) or level > 0)):
             raise ValueError("sigma must be positive, and applies only to least-squares models.")
-    with _inputs.precision(dtype):
+    with _inputs.precision(dtype, rounds_results=rounds_results() and dtype is None):
         model = model.on(X, y, sample_weight)
     return least_bic(uncut(path), model, gamma, sigma, weight_type, is_whole=True)
 

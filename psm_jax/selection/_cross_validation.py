@@ -12,6 +12,7 @@ from .._docstrings import documented
 from .._families.statistical import StatisticalModel
 from .._inputs import DType
 from .._paths.path import Path
+from .._paths.precision import in_best_precision
 from .._paths.reading import solution_of
 from .._simplex.buffers import Clock
 from .._simplex.status import Status
@@ -34,6 +35,7 @@ DEPTH = 1000  # the default grid ends so many times below its top
 NamedLosses = tuple[str, dict[Lane, LossOn] | None]
 
 
+@in_best_precision
 @documented
 def cross_validate(
     path_function: Callable[..., Path],
@@ -92,22 +94,21 @@ def cross_validate(
     require_concrete("cross_validate", data, keywords, groups, seed)
     if is_traced(lambdas, cv):
         raise TypeError("All lanes share lambdas and cv, so those cannot be mapped.")
-    with _inputs.precision(dtype):
-        if lambdas is not None:
-            lambdas = _inputs.levels("lambdas", _inputs.vector("lambdas", lambdas, None))
-            lambdas = np.unique(lambdas)[::-1]
-            if not len(lambdas):
-                raise ValueError("lambdas is empty.")
-            keywords = {"lambda_min": lambdas[-1], **keywords}
-        study = Study.of(path_function, data, keywords, standardize)
-        metadata = {} if groups is None else {"groups": groups}
-        own = {name: a for name, a in (metadata | {"seed": seed}).items() if is_traced(a)}
+    if lambdas is not None:
+        lambdas = _inputs.levels("lambdas", _inputs.vector("lambdas", lambdas, None))
+        lambdas = np.unique(lambdas)[::-1]
+        if not len(lambdas):
+            raise ValueError("lambdas is empty.")
+        keywords = {"lambda_min": lambdas[-1], **keywords}
+    study = Study.of(path_function, data, keywords, standardize)
+    metadata = {} if groups is None else {"groups": groups}
+    own = {name: a for name, a in (metadata | {"seed": seed}).items() if is_traced(a)}
 
-        def splits(replicates: Replicates, models: StatisticalModel, own: Any) -> Splits:
-            return folds_of_replicates(replicates, models, cv, metadata, seed, own)
+    def splits(replicates: Replicates, models: StatisticalModel, own: Any) -> Splits:
+        return folds_of_replicates(replicates, models, cv, metadata, seed, own)
 
-        count = _inputs.count("num_lambdas", num_lambdas)
-        return least_held_out_loss(study, splits, rule, lambdas, count, scoring, own)
+    count = _inputs.count("num_lambdas", num_lambdas)
+    return least_held_out_loss(study, splits, rule, lambdas, count, scoring, own)
 
 
 def least_held_out_loss(

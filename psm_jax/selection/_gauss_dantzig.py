@@ -8,14 +8,14 @@ from .._docstrings import documented
 from .._families.linear import Regression
 from .._families.statistical import Fit
 from .._paths.linear import LinearPath
-from .._paths.precision import in_own_precision
+from .._paths.precision import on_host_in_own_precision
 from .._solving.mapped_rules import Replicates, over_replicates, require_concrete
 from .._xla.batched import Lane, spread_over
 from .._xla.host import fetched, is_traced
 from ._fits import is_usable, model_of, on_host
 
 
-@in_own_precision
+@on_host_in_own_precision
 @documented
 def refit(
     path: LinearPath,

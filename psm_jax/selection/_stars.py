@@ -12,6 +12,7 @@ from .._families.graph import GraphModel
 from .._families.statistical import RowWeights
 from .._inputs import DType
 from .._paths.path import Path
+from .._paths.precision import in_best_precision
 from .._simplex.status import Status
 from .._solving.batch import Batch
 from .._solving.history import History
@@ -31,6 +32,7 @@ SPLITS, ROUNDS = 4, 5  # each round of refinement splits the bracket
 Solved = tuple[Callable[[], Batch], History, int]  # a `Solution`, whose batch is made on demand
 
 
+@in_best_precision
 @documented
 def stars(
     path_function: Callable[..., Path],
@@ -74,13 +76,12 @@ def stars(
     """
     if is_traced(data, keywords, threshold, seed):
         raise TypeError("StARS runs on the host, so the data cannot be traced. Call it in a loop.")
-    with _inputs.precision(dtype):
-        study = Study.of(path_function, data, keywords, standardize)
-        if not isinstance(study.model, GraphModel):
-            raise TypeError("StARS needs a graph: use clime_path or diffnet_path.")
-        threshold, rng = float(_inputs.fraction("threshold", threshold)), _inputs.generator(seed)
-        count = _inputs.count("subsamples", subsamples, 2)
-        return last_stable(study, rng, threshold, count, subsample_size)
+    study = Study.of(path_function, data, keywords, standardize)
+    if not isinstance(study.model, GraphModel):
+        raise TypeError("StARS needs a graph: use clime_path or diffnet_path.")
+    threshold, rng = float(_inputs.fraction("threshold", threshold)), _inputs.generator(seed)
+    count = _inputs.count("subsamples", subsamples, 2)
+    return last_stable(study, rng, threshold, count, subsample_size)
 
 
 def last_stable(

@@ -17,6 +17,7 @@ from .._solving.mapped_rules import Replicates, over_replicates
 from .._solving.solve import solve
 from .._solving.stops import Stops
 from .._xla.batched import spread_over
+from .._xla.precision import working_dtype
 
 
 class Study(NamedTuple):
@@ -70,7 +71,7 @@ class Study(NamedTuple):
 
         Where it might end sooner, that end is part of what a rule has to know.
         """
-        if self.is_limited or not self.model.is_always_solvable or self.model.dtype != np.float64:
+        if self.is_limited or not self.model.is_always_solvable or working_dtype() != np.float64:
             return self.path()
         path = solve(self.scaled(), self.stops._replace(max_nonzeros=max_nonzeros, depth=depth))
         return path._cut()

@@ -13,7 +13,8 @@ from benchmarks.hard_inputs import BLEMISHES
 from benchmarks.soak import MODELS
 from benchmarks.soak_tables import LOSSES, Case, LargeCase
 from psm_jax import PathWarning, Status
-from psm_jax._inputs import likely_cause, x64
+from psm_jax._inputs import likely_cause
+from psm_jax._xla.precision import solving_in
 from psm_jax.estimators import QuantileLasso, SparseSVC
 from tests.helpers import TALL, data
 
@@ -50,7 +51,7 @@ def test_the_judge_sees_what_an_objective_hides():
 def test_a_code_in_two_fields_of_a_row(bits, code):
     X, y = plane()
     X[0, :2] = code
-    with x64(bits == 64):
+    with solving_in(f"float{bits}"):
         path = psm_jax.quantile_path(X, y, fit_intercept=True, lambda_min=1.0)
         np.testing.assert_allclose(path.coef(1.0), [1, -1, 0], atol=0.06)
         assert error("quantile", X, y, path, 1.0, fit_intercept=True) < 1e-5
@@ -303,7 +304,7 @@ def test_a_column_that_float32_blurs_is_named(model, float32):
     X, y = data(shape=TALL)
     X[:, 4] = 1.7e9 + np.linspace(0, 600, len(X))
     X[3, 4] = -9999  # which must not pass for the column's spread
-    with pytest.raises(PathWarning, match='blurs the values of column 4 of X.*dtype="float64"'):
+    with pytest.raises(PathWarning, match="blurs the values of column 4 of X.*jax_enable_x64"):
         getattr(psm_jax, f"{model}_path")(*(X, y)[: 1 + (model != "clime")])
 
 
