@@ -22,7 +22,7 @@ KEYWORDS = {
     "fit_intercept": "Whether to fit an unpenalised intercept θ₀.",
     "positive": "True, or a mask, for coefficients that are held at or above 0.",
     "constraints": "lower ≤ Aθ ≤ upper, as SciPy's `LinearConstraint`, as a tuple (A, lower, "
-    "upper) that may be traced, or as a list of those. They are in the units of X, and leave the "
+    "upper) that may be traced, or as several of those. They are in the units of X, and leave the "
     "intercept free. If they contradict one another, a plain call raises an error, and a "
     "transformed one is `INFEASIBLE`.",
     "bounds": "Limits on θ: one (lower, upper) pair, or one for each coefficient, with None for "

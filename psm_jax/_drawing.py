@@ -87,7 +87,8 @@ def scores(
     if threshold is not None:
         ax.axhline(threshold, color="0.5", linestyle=":", label="threshold")
     ax.axvline(lam, color="0.2", linestyle="--", label=_label(f"λ = {lam:.3g} ({rule})"))
-    ax.set(xlabel=_label("λ"), ylabel=_label(name))
+    ax.set_xlabel(_label("λ"))
+    ax.set_ylabel(name, **_AS_TEXT)
     _scale_for(ax, lambdas)
     ax.xaxis.set_inverted(True)
     ax.legend(facecolor="white", edgecolor="none", framealpha=1)

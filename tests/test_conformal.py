@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.compose import make_column_transformer
+from sklearn.dummy import DummyRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
@@ -133,7 +134,7 @@ def test_a_frozen_regressor_is_calibrated_on_all_the_rows_of_a_frame():
 def test_two_quantiles_are_scored_by_the_distance_outside_them():
     X, y, new = table("gaussian", 60)
     band = QuantileLasso([0.2, 0.8], 0).fit(X, y)
-    model = ConformalRegressor(FrozenEstimator(band), 0.7).fit(X, y)
+    model = ConformalRegressor(FrozenEstimator(band), 0.7, feature_map=np.asarray).fit(X, y)
     lower, upper = band.predict(X).T
     cutoffs = by_highs(X, np.maximum(lower - y, y - upper), new, 0.7, 0.7)
     expected = band.predict(new) + np.outer(cutoffs, [-1, 1])
@@ -146,7 +147,7 @@ def test_two_quantiles_are_scored_by_the_distance_outside_them():
 
 def test_the_regressor_never_sees_the_rows_that_calibrate_it():
     X, y = np.eye(40), np.arange(40.0)
-    keywords = {"feature_map": lambda X: X[:, :0], "calibration_size": 10, "random_state": 0}
+    keywords = {"calibration_size": 10, "random_state": 0}
     model = ConformalRegressor(LinearRegression(fit_intercept=False), **keywords).fit(X, y + 1)
     unseen = np.flatnonzero(np.abs(model.predict(X)) < 1e-9)
     np.testing.assert_allclose(np.sort(model.scores_), unseen + 1)
@@ -155,9 +156,58 @@ def test_the_regressor_never_sees_the_rows_that_calibrate_it():
 
 def test_rows_that_are_predicted_one_at_a_time_get_their_own_draws():
     X, y, new = table("gaussian", 60)
-    keywords = {"feature_map": lambda X: X[:, :0], "randomize": True, "random_state": 0}
+    keywords = {"randomize": True, "random_state": 0}
     model = ConformalRegressor(FrozenEstimator(LinearRegression().fit(X, y)), 0.5, **keywords)
     model.fit(X, y)
     halves = np.array([np.ptp(model.predict_interval(row[None])) / 2 for row in new])
     np.testing.assert_allclose([halves.min(), halves.max()], np.sort(model.scores_)[[29, 30]])
     np.testing.assert_array_equal(model.predict_interval(new), model.predict_interval(new))
+
+
+def constant(value):
+    return FrozenEstimator(DummyRegressor(strategy="constant", constant=value).fit([[0]], [0]))
+
+
+def test_by_default_it_is_split_conformal_on_any_table():
+    rng = np.random.default_rng(0)
+    X, y = pd.DataFrame(rng.standard_normal((19, 40))).add_prefix("x"), rng.permutation(19) + 1
+    X["note"] = ["text", None] * 9 + ["more"]
+    found = ConformalRegressor(constant(0)).fit(X, y).predict_interval(X[:2])
+    np.testing.assert_allclose(found, [[-18, 18]] * 2)
+
+
+def test_a_frozen_model_needs_only_predict():
+    class Doubling:
+        def predict(self, X):
+            return 2 * X[:, 0]
+
+    X = np.arange(19.0)[:, None]
+    model = ConformalRegressor(FrozenEstimator(Doubling())).fit(X, 3 * X[:, 0])
+    np.testing.assert_allclose(model.predict_interval([[10]]), [[3, 37]])
+
+
+def test_the_columns_of_a_feature_map_are_matched_by_name():
+    X, y = pd.DataFrame({"g": np.repeat(["a", "c"], 19)}), np.outer([1, 100], range(1, 20)).ravel()
+    model = ConformalRegressor(constant(0), feature_map=pd.get_dummies).fit(X, y)
+    with pytest.warns(PathWarning, match="1 of 2 new rows"):
+        found = model.predict_interval(pd.DataFrame({"g": ["c", "d"]}))
+    np.testing.assert_allclose(found, [[-1800, 1800], [-np.inf, np.inf]])
+    model.set_params(feature_map=lambda X: pd.get_dummies(X, drop_first=True)).fit(X, y)
+    with pytest.raises(ValueError, match="such as OneHotEncoder"):
+        model.predict_interval(pd.DataFrame({"g": ["c", "d"]}))
+
+
+@pytest.mark.parametrize("centre", np.linspace(2, 4, 9) + 1 / 3)
+def test_a_tied_score_is_covered_despite_rounding(centre):
+    X, y = np.zeros((30, 1)), np.resize([0.99, 3.99, 4.99], 30)
+    ((lower, upper),) = ConformalRegressor(constant(centre)).fit(X, y).predict_interval([[0]])
+    assert lower <= 0.99 and upper >= 4.99
+
+
+def test_no_interval_is_empty_without_the_draw():
+    rng = np.random.default_rng(0)
+    X, new = rng.standard_normal((60, 4)), 3 * rng.standard_normal((12, 4))
+    y = np.maximum(X[:, 0] - 0.5, 0)
+    model = ConformalRegressor(constant(0), 0.5, feature_map=np.asarray).fit(X, y)
+    assert conformal_cutoffs(X, y, new, 0.5).min() < 0
+    assert np.diff(model.predict_interval(new)).min() >= 0

@@ -8,17 +8,15 @@ from .arrays import (
     Checked,
     Data,
     DType,
-    Names,
+    Named,
     Number,
     Numbers,
     Ridge,
     array,
-    column_names,
-    labels_of,
     matrix,
     on_host,
     refuse_missing,
-    same_columns,
+    refuse_oversize,
     vector,
 )
 from .digits import likely_cause, warn_if_blurred
@@ -37,11 +35,11 @@ from .keywords import (
     pair,
     penalty_matrix,
     penalty_weights,
-    require_order_of_columns,
     sample_weight,
     scalar,
     seconds,
 )
+from .names import Names, axis_labels, column_names, labels_of, require_column_order, same_columns
 from .options import Options
 from .programs import basis, bounds, constraints, cost_vector
 from .restrictions import restrictions
@@ -52,6 +50,7 @@ __all__ = [
     "Checked",
     "DType",
     "Data",
+    "Named",
     "Names",
     "Number",
     "Numbers",
@@ -62,6 +61,7 @@ __all__ = [
     "are_counts",
     "array",
     "asymmetry",
+    "axis_labels",
     "basis",
     "bounds",
     "class_signs",
@@ -89,7 +89,8 @@ __all__ = [
     "penalty_weights",
     "precision",
     "refuse_missing",
-    "require_order_of_columns",
+    "refuse_oversize",
+    "require_column_order",
     "restrictions",
     "same_columns",
     "sample_weight",

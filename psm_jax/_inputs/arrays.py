@@ -1,10 +1,8 @@
 """Anything that holds numbers becomes a finite array, or an error that names the place."""
 
-import collections
 import math
-import numbers
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +14,7 @@ from .._xla.float64 import viewed
 from .._xla.host import is_traced
 from .._xla.meshes import replicated
 from .._xla.precision import refuse_own_dtype_in_a_trace, rounds_results, working_dtype
+from .names import Names, column_names, is_arrow
 
 # These aliases keep their names in the signatures that `help()` shows.
 Data = TypeAliasType("Data", Any)  # arrays, lists, frames, series and sparse matrices
@@ -24,30 +23,26 @@ Numbers = TypeAliasType("Numbers", ArrayLike | Sequence[float])
 Ridge = TypeAliasType("Ridge", ArrayLike | str)  # a number, or "auto"
 DType = TypeAliasType("DType", DTypeLike)
 Checked = Any  # a NumPy array or a tracer, in the working dtype
-Names = tuple[str | int, ...] | None
 _NOT_REAL = str, bytes, np.complexfloating, np.datetime64, np.timedelta64
 
 
-def column_names(value: Data) -> Names:
-    """Those of a frame. pandas, Polars and Arrow are known by their attributes, not imported."""
-    if len(getattr(value, "shape", ())) != 2:
-        return None
-    names = getattr(value, "column_names" if _is_arrow(value) else "columns", None)
-    return None if names is None else as_names(names)
+class Named(NamedTuple):
+    """A checked array that still has the names of the frame that it came from."""
 
+    values: np.ndarray
+    columns: Names
 
-def as_names(labels: Iterable[object]) -> tuple[str | int, ...]:
-    return tuple(int(c) if isinstance(c, numbers.Integral) else str(c) for c in labels)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
 
-
-def _is_arrow(value: Data) -> bool:
-    """Its `columns` are the data. A pandas frame has an attribute for each of its own columns."""
-    return hasattr(type(value), "column_names")
+    def toarray(self) -> np.ndarray:
+        return self.values
 
 
 def _refuse_coded_nulls(name: str, value: Data) -> None:
     """NumPy would read each null of an Arrow dictionary as its last category."""
-    is_table = _is_arrow(value)
+    is_table = is_arrow(value)
     for j, column in enumerate(value.columns if is_table else [value]):
         if hasattr(getattr(column, "type", None), "index_type") and column.null_count:
             index = first_true(np.asarray(column.is_null())) + (j,) * is_table
@@ -58,7 +53,7 @@ def _refuse_coded_nulls(name: str, value: Data) -> None:
 
 def _by_columns(frame: Data) -> np.ndarray:
     """Each column keeps its type, where the frame's own conversion would turn dates to numbers."""
-    own = frame.columns if _is_arrow(frame) else [frame[name] for name in frame.columns]
+    own = frame.columns if is_arrow(frame) else [frame[name] for name in frame.columns]
     columns = [np.asarray(column) for column in own]
     is_numeric = all(column.dtype.kind in "biuf" for column in columns)
     if is_numeric and len(columns) == 1:  # it may hold labels, which float64 would round
@@ -67,33 +62,6 @@ def _by_columns(frame: Data) -> np.ndarray:
     for j, column in enumerate(columns):
         table[:, j] = column if is_numeric else np.fromiter(column, object, len(column))
     return table
-
-
-def same_columns(first_name: str, first: Names, second_name: str, second: Names) -> Names:
-    """The names that two tables of equal width share."""
-    if first is None or second is None:
-        return first or second
-    for j, (a, b) in enumerate(zip(first, second, strict=True)):
-        if a != b:
-            raise ValueError(
-                f"{first_name} and {second_name} have different columns: column {j} is "
-                f"{a!r} in {first_name} and {b!r} in {second_name}."
-            )
-    return first
-
-
-def labels_of(columns: Iterable[int], names: Names) -> list[str | int]:
-    """The names of some columns, or their numbers. A name that two columns share says nothing."""
-    labels = [int(j) if names is None else names[j] for j in columns]
-    counts = collections.Counter(names or ())
-    for label in labels:
-        if counts[label] > 1:
-            places = [j for j, name in enumerate(names or ()) if name == label]
-            raise ValueError(
-                f"The name {label!r} is a duplicate: columns {places} have it. "
-                "Rename them, or read coef(), which goes by position."
-            )
-    return labels
 
 
 def place(index: tuple[int, ...], names: Names = None) -> str:
@@ -111,10 +79,14 @@ def is_missing(item: object) -> bool:
     return item is None or type(item).__name__ in ("NAType", "NaTType") or item != item
 
 
-def on_host(name: str, value: Data) -> np.ndarray:
-    """A NumPy array of any dtype. pandas and SciPy are known by their methods, not imported."""
+def refuse_oversize(name: str, value: Data) -> None:
     if hasattr(value, "shape"):
         refuse_above(math.prod(value.shape), MAX_ENTRIES, f"entries in {name}", "Use less data.")
+
+
+def on_host(name: str, value: Data) -> np.ndarray:
+    """A NumPy array of any dtype. pandas and SciPy are known by their methods, not imported."""
+    refuse_oversize(name, value)
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(
             f"{name} has a masked value{place(first_true(np.ma.getmaskarray(value)))}."

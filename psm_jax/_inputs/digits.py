@@ -9,7 +9,8 @@ from .._simplex.problem.bulk import LEAST_CODE
 from .._warnings import warn
 from .._xla.host import is_traced
 from .._xla.precision import use_float64
-from .arrays import Checked, Data, Names, column_names, on_host, place
+from .arrays import Checked, Data, on_host, place
+from .names import Names, column_names
 
 BLUR = 2**-10  # a difference that rounding changes by this share has lost its meaning
 SPREAD = 16  # entries whose median is so far above their lower quartile have no usual size

@@ -1,6 +1,7 @@
 """Numbers, counts and weights."""
 
 import collections
+import math
 import operator
 from collections.abc import Mapping
 from typing import Any
@@ -9,23 +10,21 @@ import numpy as np
 from jaxtyping import Bool, Int
 from typing_extensions import TypeAliasType
 
+from .._limits import MAX_GRID, MAX_LEVELS, refuse_above
 from .._xla.host import is_traced
 from .arrays import (
     Checked,
     Data,
-    Names,
     array,
-    as_names,
-    column_names,
     first_true,
     flattened,
     matrix,
     on_host,
     place,
     refuse_missing,
-    same_columns,
     vector,
 )
+from .names import Names, as_names, require_column_order
 
 Seed = TypeAliasType("Seed", int | np.random.RandomState | None)
 
@@ -59,6 +58,8 @@ def lambda_max(value: Data) -> Checked | None:
 
 def levels(name: str, value: Data) -> Checked:
     """Values of λ, or budgets, of any shape."""
+    size = math.prod(getattr(value, "shape", ()))
+    refuse_above(size, MAX_LEVELS, f"values of {name}", "Read them in parts.")
     return _non_negative(name, array(name, value, allow_inf=True))
 
 
@@ -76,12 +77,13 @@ def fractions(name: str, value: Data) -> Checked:
         raise ValueError(
             f"{name} must be a number or a list of them, but its shape is {result.shape}."
         )
+    refuse_above(result.size, MAX_GRID, f"values of {name}", "Ask for fewer at a time.")
     for each in result.flat:
         fraction(name, each)
     return result.copy()
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
+def count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
     """A static whole number."""
     if is_traced(value):
         raise TypeError(
@@ -93,6 +95,7 @@ def count(name: str, value: Any, least: int = 1) -> int:
         raise TypeError(f"{name} must be an integer, not {value!r}.") from None
     if result < least:
         raise ValueError(f"{name} must be at least {least}, not {result}.")
+    refuse_above(result, most or result, name, "Ask for fewer.")
     return result
 
 
@@ -122,14 +125,15 @@ def sample_weight(value: Data, rows: int, name: str = "sample_weight") -> Checke
     return weights
 
 
-def penalty_weights(value: Data, shape: tuple[int, ...], names: Names = None) -> Checked | None:
+def penalty_weights(value: Data, shape: tuple[int, ...], *names: Names) -> Checked | None:
+    """Each axis of the estimate may have `names`."""
     name = "penalty_weights"
     if value is None:
         return None
+    for axis, own in enumerate(names):
+        require_column_order(name, value, own, axis)
     if len(shape) == 1:
-        weights = vector(name, value, shape[0], "column of X")
-        require_order_of_columns(name, value, names)
-        return _non_negative(name, weights)
+        return _non_negative(name, vector(name, value, shape[0], "column of X"))
     weights = matrix(name, value)
     if weights.shape != shape:
         raise ValueError(
@@ -138,19 +142,10 @@ def penalty_weights(value: Data, shape: tuple[int, ...], names: Names = None) ->
     return _non_negative(name, weights)
 
 
-def require_order_of_columns(name: str, value: Data, names: Names) -> None:
-    """A series is read by position, so an index that names the columns must be in their order."""
-    if names is None or not hasattr(value, "iloc") or len(value.index) != len(names):
-        return
-    index = as_names(value.index)
-    if all(isinstance(label, str) for label in value.index) or set(index) == set(names):
-        same_columns("X", names, name, index)
-
-
 def mask(name: str, value: Data, length: int, names: Names = None) -> Checked | None:
     """True, False, or a flag for each column. None if no flag is set."""
     flags = _one_or_each(name, False if value is None else value, length, "column of X")
-    require_order_of_columns(name, value, names)
+    require_column_order(name, value, names)
     if is_traced(flags):
         return flags != 0
     if not np.isin(flags, (0, 1)).all():
@@ -165,7 +160,7 @@ def column_numbers(name: str, value: Data, length: int, names: Names) -> np.ndar
     items = np.arange(length) >= 0 if value is None else np.atleast_1d(np.array(value, object))
     if items.ndim == 1 and items.size and all(isinstance(item, bool | np.bool_) for item in items):
         if value is not None:
-            require_order_of_columns(name, value, names)
+            require_column_order(name, value, names)
         chosen = set(np.flatnonzero(flattened(name, items, length, "column of X")).tolist())
     elif items.ndim == 1:
         places = collections.defaultdict(list)
@@ -230,7 +225,7 @@ def penalty_matrix(value: Data, columns: int, names: Names) -> Checked | None:
         raise ValueError(
             f"penalty_matrix must have the {columns} columns of X, but its shape is {result.shape}."
         )
-    same_columns("X", names, "penalty_matrix", column_names(value))
+    require_column_order("penalty_matrix", value, names, axis=1)
     return result
 
 

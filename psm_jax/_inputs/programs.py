@@ -12,6 +12,7 @@ from .arrays import (
     flattened,
     vector,
 )
+from .names import Names, axis_labels, require_column_order
 
 
 def cost_vector(value: Data) -> Checked:
@@ -41,8 +42,20 @@ def constraints(
     return A, flattened(side_name, b if b.ndim else b.reshape(1), len(A), f"row of {name}")
 
 
-def bounds(value: Data, columns: int) -> tuple[Checked, Checked]:
+def bounds(
+    value: Data, columns: int, default: tuple[float, float], names: Names, of: str = "X"
+) -> tuple[Checked, Checked]:
     """As in SciPy: one (lower, upper) pair for all variables or for each; None or NaN for none."""
+    if getattr(value, "shape", ())[:1] != (1,):  # one row is for all, whatever its label
+        is_pair = getattr(value, "shape", ()) in ((2,), (2, 1))
+        if not is_pair or set(axis_labels(value, 0) or ()) == set(names or ()):
+            require_column_order("bounds", value, names, of=of)
+    for part in value if isinstance(value, list | tuple) and names else ():
+        if set(axis_labels(part, 0) or ()) == set(names or ()):
+            raise ValueError(
+                "bounds must have a (lower, upper) pair for each column, and not a series for each "
+                "side. Pass pd.concat([lower, upper], axis=1)."
+            )
 
     def filled(item: Data) -> Data:
         if isinstance(item, list | tuple) or getattr(item, "dtype", None) == np.dtype(object):
@@ -51,8 +64,8 @@ def bounds(value: Data, columns: int) -> tuple[Checked, Checked]:
 
     table = array("bounds", [] if value is None else filled(value), allow_inf=True, allow_nan=True)
     xp = numpy_for(table)
-    if table.shape in ((0,), (1, 0)):
-        table = np.array([0, np.inf], table.dtype)
+    if not table.size:
+        table = np.array(default, table.dtype)
     if table.shape not in ((2,), (1, 2), (2, 1), (columns, 2)):
         raise ValueError(
             f"bounds must be one (lower, upper) pair or {columns} of them, not {table.shape}."

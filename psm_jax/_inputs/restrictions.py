@@ -1,12 +1,14 @@
 """`constraints=` and `bounds=`, as the rows of lower ≤ Aθ ≤ upper."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._limits import INFINITE, MAX_ENTRIES, refuse_above
+from .._limits import INFINITE, MAX_BOUND_ENTRIES, MAX_TABLEAU, refuse_above
 from .._xla.host import is_traced, numpy_for
-from .arrays import Checked, Data, Names, array, column_names, first_true, flattened, same_columns
+from .arrays import Checked, Data, array, first_true, flattened
+from .names import Names, require_column_order
 from .programs import bounds as checked_bounds
 
 
@@ -21,21 +23,23 @@ def restrictions(
 ) -> tuple[Restrictions | None, Checked | None]:
     """The rows, if any; and the coefficients with a lower bound of 0, which need no row for it."""
     is_one = _is_scipys(constraints) or (
-        isinstance(constraints, tuple) and not any(map(_is_scipys, constraints))
+        isinstance(constraints, tuple) and not all(map(_is_constraint, constraints))
     )
     if not (is_one or constraints is None or isinstance(constraints, list | tuple)):
         raise TypeError(f"{_FORMS}, not {type(constraints).__name__}.")
-    given = [constraints] if is_one and constraints != () else constraints or []
+    given = list(map(_three_parts, [constraints] if is_one else constraints or []))
+    entries = sum(math.prod(getattr(A, "shape", ())) for A, *_ in given)
+    refuse_above(entries, MAX_TABLEAU, "entries in the constraints", "They are held dense.")
     parts, positive = [_constraint(each, columns, names) for each in given], None
     if bounds is not None:
-        rows, positive = _of_bounds(bounds, columns)
+        rows, positive = _of_bounds(bounds, columns, names)
         parts.append(rows)
     if not sum(len(part.matrix) for part in parts):
         return None, positive
     return Restrictions(*map(numpy_for(parts).concatenate, zip(*parts, strict=True))), positive
 
 
-_FORMS = "constraints must be a LinearConstraint, a tuple (A, lower, upper), or a list of those"
+_FORMS = "constraints must be a LinearConstraint, a tuple (A, lower, upper), or several of those"
 
 
 def _is_scipys(value: object) -> bool:
@@ -43,11 +47,22 @@ def _is_scipys(value: object) -> bool:
     return hasattr(value, "lb") and hasattr(value, "ub")
 
 
-def _constraint(value: Any, columns: int, names: Names) -> Restrictions:
+def _is_constraint(value: object) -> bool:
+    """A tuple of limits begins with a number, and a constraint with its matrix."""
+    if not (isinstance(value, tuple) and value):
+        return _is_scipys(value)
+    return isinstance(value[0], list | tuple) or bool(getattr(value[0], "shape", ()))
+
+
+def _three_parts(value: Any) -> tuple[Data, Data, Data]:
     if _is_scipys(value) and hasattr(value, "A"):
-        value = value.A, value.lb, value.ub
+        return value.A, value.lb, value.ub
     if not (isinstance(value, tuple) and len(value) == 3):
         raise TypeError(f"{_FORMS}. Each is linear, and has those three parts.")
+    return value
+
+
+def _constraint(value: tuple[Data, Data, Data], columns: int, names: Names) -> Restrictions:
     A = array("The matrix of constraints", value[0])
     A = A[None] if A.ndim == 1 else A
     if A.ndim != 2 or A.shape[1] != columns:
@@ -55,7 +70,7 @@ def _constraint(value: Any, columns: int, names: Names) -> Restrictions:
             f"The matrix of constraints must have the {columns} columns of X, and none for an "
             f"intercept, but its shape is {A.shape}."
         )
-    same_columns("X", names, "constraints", column_names(value[0]))
+    require_column_order("constraints", value[0], names, axis=1)
 
     def side(name: str, limit: Data, absent: float) -> Checked:
         name = f"The {name} limit of constraints"
@@ -68,16 +83,19 @@ def _constraint(value: Any, columns: int, names: Names) -> Restrictions:
     return rows
 
 
-def _of_bounds(value: Data, columns: int) -> tuple[Restrictions, Checked | None]:
+def _of_bounds(value: Data, columns: int, names: Names) -> tuple[Restrictions, Checked | None]:
     if _is_scipys(value):
+        for side in (value.lb, value.ub):
+            require_column_order("bounds", side, names)
         value = np.column_stack(np.broadcast_arrays(value.lb, value.ub))
-    lower, upper = checked_bounds(value, columns)
+    lower, upper = checked_bounds(value, columns, (-np.inf, np.inf), names)
     _require_room("bounds", "column", lower, upper)
     kept, positive = np.arange(columns), None
     if not is_traced(lower, upper):
         lower, positive = np.where(lower == 0, -np.inf, lower), lower == 0
         kept = np.flatnonzero((lower > -INFINITE) | (upper < INFINITE))
-    refuse_above(len(kept) * columns, MAX_ENTRIES, "entries for bounds", "Bound fewer columns.")
+    advice = f"Each is a dense row of {columns:,}, so bound fewer columns. A sign takes no row."
+    refuse_above(len(kept) * columns, MAX_BOUND_ENTRIES, "entries for bounds", advice)
     rows = (kept[:, None] == np.arange(columns)).astype(lower.dtype)
     return Restrictions(rows, lower[kept], upper[kept]), positive
 

@@ -11,7 +11,6 @@ from .arrays import (
     Checked,
     Data,
     array,
-    column_names,
     first_true,
     flattened,
     matrix,
@@ -20,6 +19,7 @@ from .arrays import (
     refuse_missing,
     vector,
 )
+from .names import column_names
 from .traced import asymmetry
 
 

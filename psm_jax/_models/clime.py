@@ -52,7 +52,7 @@ class CLIME(InverseModel, GraphModel):
         sample, names = Sample.checked("X", X, "cov", cov, sample_weight)
         d = sample.shape[1]
         _limits.refuse_above(d, _limits.MAX_COVARIANCE, "columns", "Use fewer columns.")
-        weights = _inputs.penalty_weights(penalty_weights, (d, d))
+        weights = _inputs.penalty_weights(penalty_weights, (d, d), names, names)
         model = cls(*sample, weights, feature_names=names, **cls.checked_ridge(ridge, cov is None))
         if not (is_traced(sample) or model.has_ridge):
             refuse_constant_columns(sample, names)

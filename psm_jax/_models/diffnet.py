@@ -60,7 +60,7 @@ class DifferentialNetwork(Sandwich, GraphModel):
                 f"{first.shape} and {second.shape}."
             )
         names = _inputs.same_columns(a, first_names, b, second_names)
-        penalty = _inputs.penalty_weights(penalty_weights, (d, d))
+        penalty = _inputs.penalty_weights(penalty_weights, (d, d), names, names)
         return cls(
             *first, *second, penalty, feature_names=names, **cls.checked_ridge(ridge, X is not None)
         )

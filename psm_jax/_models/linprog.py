@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .. import _inputs, _limits
 from .._docstrings import documented
@@ -24,7 +24,7 @@ from .._solving.solve import is_transformed
 from .._solving.stops import Stops
 from .._warnings import warn
 from .._xla.arrays import Index
-from .._xla.host import fetched, matmul, nan_unless, numpy_for, without_gradient
+from .._xla.host import fetched, is_traced, matmul, nan_unless, numpy_for, without_gradient
 from .._xla.meshes import with_automatic_sharding
 
 _SCIPY_CODES = {
@@ -48,14 +48,27 @@ class LinearProgram(General):
 
     @classmethod
     def checked(
-        cls, c: _inputs.Checked, A_ub: Data, b_ub: Data, A_eq: Data, b_eq: Data, bounds: Data
-    ) -> tuple[Self, int]:
-        """The checked program, and its number of inequalities."""
+        cls, c: Data, A_ub: Data, b_ub: Data, A_eq: Data, b_eq: Data, bounds: Data
+    ) -> tuple[Self, "_Layout"]:
+        names, of = _inputs.column_names(A_ub), "A_ub"
+        if names is None:
+            names, of = _inputs.column_names(A_eq), "A_eq"
+        if names is None and (names := _inputs.axis_labels(c, 0)) is not None:
+            of = "c"
+        for name, value, axis in (("c", c, 0), ("A_eq", A_eq, 1)):
+            _inputs.require_column_order(name, value, names, axis, of)
+        c = _inputs.cost_vector(c)
         A_ub, b_ub = _inputs.constraints("A_ub", A_ub, "b_ub", b_ub, len(c), allow_inf=True)
         A_eq, b_eq = _inputs.constraints("A_eq", A_eq, "b_eq", b_eq, len(c), allow_inf=False)
         _limits.refuse_tableau(len(b_ub) + len(b_eq), len(c))
-        terms = c, A_ub, b_ub, A_eq, b_eq, _inputs.bounds(bounds, len(c))
-        return with_automatic_sharding(cls._stacked, *terms), len(b_ub)
+        terms = c, A_ub, b_ub, A_eq, b_eq, _inputs.bounds(bounds, len(c), (0, np.inf), names, of)
+        model = with_automatic_sharding(cls._stacked, *terms)
+        split = np.arange(len(c))
+        if not is_traced(model.lower, model.upper):
+            split = np.flatnonzero(model._is_far())
+        if len(split):
+            model = with_automatic_sharding(lambda whole: whole._split(split), model)
+        return model, _Layout(len(b_ub), tuple(split.tolist()))
 
     @classmethod
     def _stacked(
@@ -66,6 +79,24 @@ class LinearProgram(General):
         row_lower = xp.concatenate([xp.full_like(b_ub, -np.inf), b_eq])
         A, row_upper = xp.concatenate([A_ub, A_eq]), xp.concatenate([b_ub, b_eq])
         return cls(A, c, bounds[0], bounds[1], row_lower, row_upper)
+
+    def _is_far(self) -> Bool[Array, " n"]:
+        """Whether a variable that started at its nearer bound would swamp the right-hand sides."""
+        nearer = numpy_for(self.lower, self.upper).minimum(-self.lower, self.upper)
+        entries, least = np.ones(()), 1.0
+        if not is_traced(self.A, self.row_upper) and np.any(sides := np.abs(self.row_upper)):
+            entries, least = np.abs(self.A).max(axis=0), min(sides[sides > 0].min(), INFINITE)
+        far = float(np.finfo(self.dtype).eps ** -0.4)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return (nearer * entries > far * least) & (nearer < INFINITE)
+
+    def _split(self, columns: Int[np.ndarray, " k"]) -> Self:
+        """Each far variable is x⁺ - x⁻, which both start at zero. Those `columns` get an x⁻."""
+        is_far, xp = self._is_far(), numpy_for(self.lower, self.upper)
+        A, c = (numpy_for(a).concatenate([a, -a[..., columns]], axis=-1) for a in (self.A, self.c))
+        below = xp.where(is_far, -self.lower, 0)[columns]
+        lower = xp.concatenate([xp.where(is_far, 0, self.lower), xp.zeros_like(below)])
+        return self.replace(A=A, c=c, lower=lower, upper=xp.concatenate([self.upper, below]))
 
     def as_given(self, inequalities: int) -> dict[str, _inputs.Checked]:
         """The costs and constraints, by the names of their arguments."""
@@ -133,20 +164,21 @@ def linprog(
         >>> result.x.tolist(), float(result.fun)
         ([1.0, 3.0], -7.0)
     """
-    c = _inputs.cost_vector(c)
-    limits = _inputs.Options.checked(len(c), method, callback, options, x0, integrality)
+    count = len(_inputs.cost_vector(c))
+    limits = _inputs.Options.checked(count, method, callback, options, x0, integrality)
     seconds = limits.time_limit if time_limit is None else time_limit
     stops = Stops.checked(0, None, None, seconds, progress)
-    model, inequalities = LinearProgram.checked(c, A_ub, b_ub, A_eq, b_eq, bounds)
+    model, layout = LinearProgram.checked(c, A_ub, b_ub, A_eq, b_eq, bounds)
 
     is_plain = not is_transformed(model, stops)
-    result, status = optimum_of(model, stops, limits.maxiter, _Results(inequalities))
+    result, status = optimum_of(model, stops, limits.maxiter, layout)
     if not is_plain:
         return result
     # SciPy is silent when one of its options stops it.
     if int(result.status) == 4:
-        cause = _inputs.likely_cause(model.as_given(inequalities))
-        warn(f"linprog found no solution. {advice(Status(int(status)), c.dtype)} {cause}".strip())
+        cause = _inputs.likely_cause(model.as_given(layout.inequalities))
+        reason = advice(Status(int(status)), model.dtype)
+        warn(f"linprog found no solution. {reason} {cause}".strip())
     elif status == Status.TIME_LIMIT and time_limit is not None:
         warn("linprog found no solution. The time limit ran out.")
     # Unlike arrays, these can be the keys of a dict.
@@ -155,27 +187,40 @@ def linprog(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Results:
-    """SciPy's result and our status, from an optimum. It is hashable, so it can name a program."""
+class _Layout:
+    """Where the user's rows and variables are. It is hashable, so it can name a program."""
 
     inequalities: int
+    split: tuple[int, ...]  # the variables that have a negative part, in the last columns
 
     def __call__(self, model: LinearProgram, optimum: Optimum) -> tuple[LinprogResult, Index]:
-        return exported(
-            _result(model, optimum, self.inequalities), model.dtype.name
-        ), optimum.status
+        """SciPy's result, and our status."""
+        return exported(_result(model, optimum, self), model.dtype.name), optimum.status
+
+    def joined(self, own: Float[Array, "... all"], parts: Float[Array, "... all"]) -> Array:
+        """The first of the `own` values, less the last of the `parts` where there is a split."""
+        n, xp = own.shape[-1] - len(self.split), numpy_for(own, parts)
+        places = np.zeros(n, np.int32)
+        places[list(self.split)] = np.arange(n, own.shape[-1])
+        is_split = (places > 0).reshape((1,) * (parts.ndim - 1) + (n,))
+        return own[..., :n] - xp.where(is_split, parts[..., places], 0)
 
 
-def _result(model: LinearProgram, optimum: Optimum, inequalities: int) -> LinprogResult:
-    (m, n), xp = model.A.shape[-2:], numpy_for(optimum)
+def _result(model: LinearProgram, optimum: Optimum, layout: _Layout) -> LinprogResult:
+    (m, n), xp, inequalities = model.A.shape[-2:], numpy_for(optimum), layout.inequalities
     c, lower, upper, row_upper = fetched((model.c, model.lower, model.upper, model.row_upper))
     x, reduced, positions = (leaf[..., :n] for leaf in optimum[:3])
     x = x + without_gradient(xp.clip(x, lower, upper) - x)
     at_lower = xp.where(lower == upper, reduced > 0, positions < 0)
     rows = row_upper - fetched(matmul(model.A, x[..., None]))[..., 0], optimum.marginals[..., :m]
+    fun = matmul(c[..., None, :], x[..., None])[..., 0, 0]
+    if layout.split:
+        x, lower = layout.joined(x, x), layout.joined(lower, upper)
+        upper, reduced, at_lower = (a[..., : x.shape[-1]] for a in (upper, reduced, at_lower))
+        reduced = xp.where(at_lower & (x > lower), 0, reduced)  # x⁺ is at zero, which is no bound
     fields = (
         x,
-        matmul(c[..., None, :], x[..., None])[..., 0, 0],
+        fun,
         Sensitivity(*(part[..., :inequalities] for part in rows)),
         Sensitivity(*(part[..., inequalities:] for part in rows)),
         Sensitivity(x - lower, xp.where(at_lower, reduced, 0)),

@@ -33,8 +33,9 @@ class MatrixDantzig(Sandwich, StatisticalModel):
 
     @classmethod
     def checked(cls, X: Data, Z: Data, Y: Data, *, penalty_weights: Data = None) -> Self:
-        X, Z, Y = _inputs.sandwich(X, Z, Y)
-        return cls(X, Z, Y, _inputs.penalty_weights(penalty_weights, (X.shape[1], Z.shape[0])))
+        names, (X, Z, Y) = _inputs.column_names(X), _inputs.sandwich(X, Z, Y)
+        shape = X.shape[1], Z.shape[0]
+        return cls(X, Z, Y, _inputs.penalty_weights(penalty_weights, shape, names))
 
     def formulate(self, live: Live) -> Formulation:
         data = (self.X, self.Z, self.Y)

@@ -97,6 +97,8 @@ class ParametricLP(eqx.Module):
         equality: bool = False,
     ) -> None:
         self.feature_names, self.equality = _inputs.column_names(A), bool(equality)
+        for name, costs in (("c", c), ("c_bar", c_bar)):
+            _inputs.require_column_order(name, costs, self.feature_names, of="A")
         given = A, b, c, b_bar, c_bar
         terms, self._unrounded = _checked(*given, self.equality), _Unrounded()
         if terms[0].dtype != np.float64 and is_concrete(terms) and not are_float32(given):

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import _inputs
+from .. import _inputs, _limits
 from .._docstrings import documented
 from .._inputs import Numbers
 from .._solving.model import Model
@@ -152,5 +152,8 @@ def linear_scores(
     rows = _inputs.matrix("X", X)
     path._model.check_columns(X, rows)  # type: ignore[attr-defined]
     coef, intercept = estimate(path, lam, l1_norm)
+    _limits.refuse_above(
+        intercept.size * len(rows), _limits.MAX_ENTRIES, "predictions", "Ask for them in parts."
+    )
     flat = matmul(coef.reshape(-1, rows.shape[1]), rows.T.astype(coef.dtype, copy=False))
     return flat.reshape(*coef.shape[:-1], len(rows)) + intercept[..., None]

@@ -31,6 +31,8 @@ Covered = Bool[Array, "*batch count"]
 
 def read_at(path: Solved, lam: Numbers, detail: Detail = Detail.SOLUTION) -> Reading:
     levels = _inputs.levels("lam", lam)
+    lanes = path.status.size * path._model.lane_count(path._model.sizes)
+    reader.refuse_large_reading(path._model, lanes * levels.size, detail)
     can_raise = levels.size and not is_traced(levels, path._history)
 
     def read(path: Solved, lams: Levels) -> Reading:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Shaped
 
+from .. import _limits
 from .._programs import Program
 from .._simplex import routes
 from .._simplex.buffers import Buffers
@@ -50,6 +51,10 @@ class Batch:
 
         Unless it `stacks` them, each model is a group, and so takes the programs of a plain call.
         """
+        variables = math.prod(shape) * model.lane_count(model.sizes) * sum(model.shape(model.sizes))
+        if shape:
+            what, advice = "coefficients and constraints in one batch", "Solve it in parts."
+            _limits.refuse_above(variables, _limits.MAX_ENTRIES, what, advice)
         self.follows_paths = follows_paths  # if not, each model has only a search to make
         self.model, self.shape = resident(model) if shape else fetched(model), shape
         self.count, self._indices, arrays = math.prod(shape), indices_of(shape), self.model.arrays()

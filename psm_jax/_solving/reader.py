@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .. import _limits
 from .._programs import Program, cold
 from .._simplex.problem import neighbours
 from .._simplex.problem.basis import Basis
@@ -47,6 +48,7 @@ def read_on_host(
     model, count, axes = batch.model, lams.shape[-1], history.status.ndim
     columns, (m, d) = model.lane_count(model.sizes), model.shape(model.sizes)
     lanes = batch.count * columns
+    refuse_large_reading(model, lanes * count, detail)
     history = History(*(a.reshape(lanes, *a.shape[axes:]) for a in fetched(history).trimmed()))
     order = np.argsort(-np.reshape(lams, (batch.count, count)), axis=1)
     falling = np.take_along_axis(np.reshape(lams, order.shape), order, axis=1)
@@ -87,6 +89,12 @@ def read_on_host(
     shape = lams.shape + (columns,) * bool(model.lanes)
     whole = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), whole)
     return whole.summed_over_columns() if model.lanes else whole
+
+
+def refuse_large_reading(model: Model, bases: int, detail: Detail) -> None:
+    m, d = model.shape(model.sizes)
+    entries = bases * (d + m * (detail >= Detail.DUAL))
+    _limits.refuse_above(entries, _limits.MAX_ENTRIES, "entries in one read", "Read it in parts.")
 
 
 def prepare(batch: Batch, shapes: Group, capacity: int) -> Callable[[], object]:

@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator
 from typing import Protocol, TypeVar, cast
 
 import jax
 import numpy as np
 
-from .. import _progress
+from .. import _limits, _progress
 from .._simplex.buffers import Clock
 from .._xla.arrays import Scalar
 from .._xla.float64 import in_working_dtype
@@ -106,12 +107,17 @@ def plain_call(stops: Stops) -> Iterator[Clock]:
 def _transformed_path(model: Model, stops: Stops) -> Result:
     """Solved on the host if the values are concrete, and otherwise in the user's own program."""
     padding, own = Padding.least(model), model
-    capacity = stops.buffers(model, padding, can_grow=False).capacity
+    buffers = stops.buffers(model, padding, can_grow=False)
+    capacity, rows = buffers.capacity, buffers.pivots * model.lane_count(model.sizes)
     prepared: Batch | Group
     exposed: list[str] = []  # the arrays that the user is free to change or to donate later
 
     def on_host(shape: Shape, models: Model, lambda_min: Scalar) -> History:
         nonlocal prepared
+        advice = "Lower max_nonzeros or max_pivots, or use psm_jax.map_replicates."
+        _limits.refuse_above(
+            math.prod(shape) * rows, _limits.MAX_RECORDED, "places for pivots in one vmap", advice
+        )
         exposed.extend(
             name for name, a in model.arrays().items() if is_traced(a) or is_writeable(a)
         )

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import numbers
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -106,15 +106,20 @@ class PathEstimator(BaseEstimator):
         self,
         function: Callable[..., Path],
         *data: np.ndarray,
+        columns: _inputs.Names,
         folds: Folds,
         changes: Changes | None = None,
         **keywords: object,
     ) -> list[Fitted]:
-        """One fit, or one for each entry of the `changes`, such as responses or quantiles."""
+        """One fit, or one for each entry of the `changes`, such as responses or quantiles.
+
+        The `columns` are the names that X had, against which the other arguments are checked.
+        """
         names = getattr(self, "feature_names_in_", None)
+        named = _inputs.Named(data[0], columns), *data[1:]
         with _inputs.precision("float64" if _inputs.device_has_float64() else "float32"):
             study = self._study(
-                function, data, keywords | {"penalty_weights": self._penalty_weights(names)}
+                function, named, keywords | {"penalty_weights": self.penalty_weights}
             )
             model = study.model.replace(
                 feature_names=None if names is None else tuple(map(str, names))
@@ -135,11 +140,6 @@ class PathEstimator(BaseEstimator):
             for (fit, lam, path), choice in found
         ]
 
-    def _penalty_weights(self, names: Iterable[str] | None) -> Data:
-        if names is not None:
-            _inputs.require_order_of_columns("penalty_weights", self.penalty_weights, tuple(names))
-        return self.penalty_weights
-
     def _by_rule(
         self, study: Study, folds: Folds, changes: Changes
     ) -> Iterator[tuple[FitAt, Choice]]:
@@ -159,7 +159,7 @@ class PathEstimator(BaseEstimator):
     def _study(
         self,
         function: Callable[..., Path],
-        data: tuple[np.ndarray, ...],
+        data: tuple[Data, ...],
         keywords: dict[str, object],
     ) -> Study:
         """The study of these data. With no `ridge` given, a rule gets one if S is singular."""
@@ -221,6 +221,8 @@ def validated(estimator: BaseEstimator, X: Data, *y: Data, **options: Any) -> An
     numeric = {"X": X} | ({"y": y[0]} if options.get("y_numeric") else {})
     with _inputs.x64(True):
         for name, value in numeric.items():
+            if not scipy.sparse.issparse(value):  # `predict` leaves that sparse
+                _inputs.refuse_oversize(name, value)
             # scikit-learn's own tests expect its wording for these, and it refuses all we do.
             is_plain = type(value) is np.ndarray and value.dtype.kind in "biufc"
             if value is None or is_plain or scipy.sparse.issparse(value):

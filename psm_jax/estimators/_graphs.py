@@ -82,10 +82,11 @@ class CLIME(_Graph):
         Returns:
             The estimator.
         """
-        X = dense(validated(self, X, ensure_min_samples=2))
+        columns, X = _inputs.column_names(X), dense(validated(self, X, ensure_min_samples=2))
         (fitted,) = self._solve(
             clime_path,
             X,
+            columns=columns,
             ridge=self.ridge,
             sample_weight=sample_weight,
             folds=self._folds(params, sample_weight),
@@ -162,7 +163,7 @@ class DifferentialNetwork(_Graph):
         Returns:
             The estimator.
         """
-        X, y = validated(self, X, y, ensure_min_samples=2)
+        columns, (X, y) = _inputs.column_names(X), validated(self, X, y, ensure_min_samples=2)
         if (count := len(set(y.tolist()))) > 2:
             raise ValueError(
                 "Only binary classification is supported. y must have exactly two classes, "
@@ -173,7 +174,9 @@ class DifferentialNetwork(_Graph):
         if folds.metadata or not _splits_any_rows(folds.cv):
             folds = folds._replace(joint=(X, codes))
         groups = X[codes == 0], X[codes == 1]
-        (fitted,) = self._solve(diffnet_path, *groups, ridge=self.ridge, folds=folds)
+        (fitted,) = self._solve(
+            diffnet_path, *groups, columns=columns, ridge=self.ridge, folds=folds
+        )
         self.difference_, self.ridge_ = fitted.coef, fitted.ridge
         self._keep([fitted])
         first, second = (group.mean(axis=0) for group in groups)

@@ -45,6 +45,7 @@ class _Regressor(RegressorMixin, _Linear):
         **keywords: Data,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The result is X, and y with a column for each response."""
+        keywords["columns"] = _inputs.column_names(X)
         X, y = validated(self, X, y, y_numeric=True, multi_output=True)
         X, responses = dense(X), dense(y).reshape(X.shape[0], -1)
         if responses.shape[1] > 1:
@@ -270,6 +271,7 @@ class _Classifier(ClassifierMixin, _Linear):
         class_weight: Data = None,
         **keywords: Data,
     ) -> Self:
+        keywords["columns"] = _inputs.column_names(X)
         X, y = validated(self, X, y)
         check_classification_targets(y)
         self.classes_, X = np.unique(y), dense(X)

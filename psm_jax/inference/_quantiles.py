@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from .. import _inputs
+from .. import _inputs, _limits
 from .._docstrings import documented
 from .._inputs import Data
 from .._models.quantile import Quantile
@@ -82,7 +82,7 @@ def quantile_intervals(
     """
     if method not in ("sandwich", "bootstrap"):
         raise ValueError(f'method must be "sandwich" or "bootstrap", not {method!r}.')
-    count = _inputs.count("replicates", replicates, 2)
+    count = _inputs.count("replicates", replicates, 2, _limits.MAX_REPLICATES)
     options = _Method(shared_level(level), method, count, is_traced(columns))
     arguments = {"X": X, "y": y, "quantile": quantile, "groups": groups, "columns": columns}
     arguments |= {"sample_weight": sample_weight, "weight_type": weight_type, "seed": seed}
@@ -103,6 +103,8 @@ class _QuantileData(NamedTuple):
         taus = _inputs.fractions("quantile", quantile)
         noise = Noise.checked(given.row_weights()[0], rows["weight_type"], rows["groups"])
         chosen = _inputs.column_numbers("columns", columns, given.sizes["d"], given.feature_names)
+        entries, what = taus.size * (len(chosen) + 1) ** 2, "entries in the covariances"
+        _limits.refuse_above(entries, _limits.MAX_TABLEAU, what, "Use fewer quantiles or columns.")
         return cls(given, taus, noise, chosen, seed)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int8
 
-from .. import _inputs
+from .. import _inputs, _limits
 from .._models.quantile import Quantile
 from .._simplex import routes
 from .._simplex.status import Status
@@ -44,6 +44,9 @@ def unpenalised_fits(
 ) -> list[list[Unpenalised]]:
     """One batch. Smaller tables are filled up with rows of no weight, and columns of zeros."""
     dtype, (n, d) = _inputs.working_dtype(), np.max([table.X.shape for table in tables], axis=0)
+    _limits.refuse_above(
+        taus.size * int(n), _limits.MAX_ENTRIES // 4, "residuals", "Use fewer quantiles at a time."
+    )
     X, y, counts = (np.zeros((len(tables), 1, *shape), dtype) for shape in ((n, d), (n,), (n,)))
     for place, table in enumerate(tables):
         for whole, part in zip((X, y, counts), table, strict=True):

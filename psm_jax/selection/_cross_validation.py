@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float, Int
 
-from .. import _inputs
+from .. import _inputs, _limits
 from .._docstrings import documented
 from .._families.statistical import StatisticalModel
 from .._inputs import DType
@@ -71,7 +71,8 @@ def cross_validate(
             takes no real numbers. Such a function is tried on good and bad fits to see whether it
             is a loss or a gain, and is refused if that is unclear. A gain is negated in the
             result, and "roc_auc" is given as 1 - AUC. If the held-out rows have unequal weights,
-            it also gets `sample_weight=`. A pinball metric with no `alpha` gets the quantile.
+            it also gets `sample_weight=`, if it takes that and has not declined it. A pinball
+            metric with no `alpha` gets the quantile.
         groups: Passed to the splitter.
         seed: What shuffles the folds: a number, a `RandomState`, or None for NumPy's own.
         **keywords: Passed to `path_function`.
@@ -99,6 +100,7 @@ def cross_validate(
         lambdas = np.unique(lambdas)[::-1]
         if not len(lambdas):
             raise ValueError("lambdas is empty.")
+        _limits.refuse_above(len(lambdas), _limits.MAX_GRID, "lambdas", "Score fewer.")
         keywords = {"lambda_min": lambdas[-1], **keywords}
     study = Study.of(path_function, data, keywords, standardize)
     metadata = {} if groups is None else {"groups": groups}
@@ -107,7 +109,7 @@ def cross_validate(
     def splits(replicates: Replicates, models: StatisticalModel, own: Any) -> Splits:
         return folds_of_replicates(replicates, models, cv, metadata, seed, own)
 
-    count = _inputs.count("num_lambdas", num_lambdas)
+    count = _inputs.count("num_lambdas", num_lambdas, most=_limits.MAX_GRID)
     return least_held_out_loss(study, splits, rule, lambdas, count, scoring, own)
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float, Int
 
+from .. import _limits
 from .._families.statistical import Fit, PerFit, RowWeights, StatisticalModel
 from .._paths.path import Path
 from .._simplex import routes
@@ -27,6 +28,8 @@ def fold_scores(
 ) -> tuple[Scores, Statuses]:
     """By the `losses` of each replicate, or by the model's own. The `paths` are on all rows."""
     shape, count = grids.shape[:-1], grids.shape[-1]
+    entries = grids.size * splits.folds
+    _limits.refuse_above(entries, _limits.MAX_ENTRIES // 4, "scores", "Use fewer folds or λs.")
     scores = np.full((math.prod(shape), splits.folds, count), np.nan, grids.dtype)
     statuses = np.full(scores.shape[:-1], Status.COMPLETE)
     is_direct = _goes_straight(study.model, paths, grids)

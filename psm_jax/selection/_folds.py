@@ -1,7 +1,9 @@
 """Folds, as weights on the rows."""
 
+import itertools
+import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +11,7 @@ import numpy as np
 from jaxtyping import Int
 from typing_extensions import TypeAliasType
 
-from .. import _inputs
+from .. import _inputs, _limits
 from .._families.statistical import RowWeights, StatisticalModel
 from .._solving.mapped_rules import Replicates
 from .._warnings import warn
@@ -82,6 +84,9 @@ def folds_of_replicates(
     if is_common and not replicates.is_lost.all():
         common = folds(lane_of(models, (0,) * len(shape)))
         return jax.tree.map(lambda a: a.reshape((1,) * len(shape) + a.shape), common)
+    entries = math.prod(shape) * sum(a.size for a in jax.tree.leaves(blank))
+    advice = "Give the lanes one seed, or use psm_jax.map_replicates."
+    _limits.refuse_above(entries, _limits.MAX_ENTRIES // 2, "weights of the lanes' folds", advice)
     splits = jax.tree.map(lambda a: np.tile(a, (*shape, 1, 1)), blank)
 
     def keep(lane: Lane) -> None:
@@ -106,19 +111,29 @@ def joint_fold_weights(
     return _weighted(model, [counts[..., sample == i] for i in range(len(model.samples))])
 
 
-def _splits(cv: Splitter, X: np.ndarray, y: np.ndarray, metadata: dict[str, Any]) -> list[Any]:
+def _splits(cv: Splitter, X: np.ndarray, y: np.ndarray, metadata: dict[str, Any]) -> Iterable[Any]:
     if hasattr(cv, "split"):
         others = {name: value for name, value in metadata.items() if name != "groups"}
         if (groups := metadata.get("groups")) is not None:
             _inputs.refuse_missing("groups", groups)
-        return list(cv.split(X, y, groups, **others))
+        return cv.split(X, y, groups, **others)
     if cv is None or isinstance(cv, numbers.Integral):
         raise TypeError("groups needs a splitter that uses them, such as GroupKFold.")
-    return list(cv)
+    return cv
 
 
-def _counts(splits: list[Any], rows: int) -> Int[np.ndarray, "folds 2 rows"]:
-    each = [[np.bincount(np.arange(rows)[part], minlength=rows) for part in s] for s in splits]
+def refuse_resampled(count: int, rows: int, what: str) -> None:
+    advice = f"Each holds a weight for all {rows:,} rows, so use fewer {what}."
+    _limits.refuse_above(count * rows, _limits.MAX_RESAMPLED, f"weights of {what}", advice)
+
+
+def _counts(splits: Iterable[Any], rows: int) -> Int[np.ndarray, "folds 2 rows"]:
+    """A splitter may not know how many folds it has, so they are counted as they come."""
+    each: list[list[np.ndarray]] = []
+    for split in splits:
+        refuse_resampled(len(each) + 1, rows, "folds")
+        counts = (np.bincount(np.arange(rows)[part], minlength=rows) for part in split)
+        each.append([a.astype(np.min_scalar_type(a.max())) for a in counts])
     if not each or any(len(pair) != 2 for pair in each):
         raise ValueError("cv must give (train, test) pairs of rows.")
     return np.array(each)
@@ -137,12 +152,12 @@ def _weighted(model: StatisticalModel, counts: list[Int[np.ndarray, "folds 2 row
 
 def _shuffled_folds(
     folds: int, strata: np.ndarray, weights: np.ndarray, rng: np.random.Generator
-) -> list[tuple[np.ndarray, np.ndarray]]:
+) -> Iterable[tuple[np.ndarray, np.ndarray]]:
     rows = rng.permutation(np.flatnonzero(weights))
     if len(rows) < 2:
         # One sample leaves nothing to hold out, so it is scored on itself.
         warn("There is only 1 sample, so these scores are not held out.")
-        return [(rows, rows)] * folds
+        return itertools.repeat((rows, rows), min(folds, _limits.MAX_GRID))
     rows = rows[np.argsort(strata[rows], kind="stable")]
     # The only sample of its class must stay in every training set.
     classes, sizes = np.unique(strata[rows], return_counts=True)
@@ -151,4 +166,5 @@ def _shuffled_folds(
         raise ValueError(
             f"cv = {folds} folds need as many rows to hold out, but there are {len(dealt)}."
         )
-    return [(np.setdiff1d(rows, dealt[fold::folds]), dealt[fold::folds]) for fold in range(folds)]
+    refuse_resampled(folds, len(weights), "folds")
+    return ((np.setdiff1d(rows, dealt[fold::folds]), dealt[fold::folds]) for fold in range(folds))

@@ -40,7 +40,7 @@ class HeldOutLoss(NamedTuple):
         assert isinstance(model, LinearModel)
         if is_auc:
             return cls("1 - AUC", functools.partial(_of_fitted, model, _one_less_auc))
-        if isinstance(scoring, str) or (_takes(scoring, 3) and not _takes(scoring, 2)):
+        if isinstance(scoring, str) or _is_scorer(scoring):
             return cls(*_of_scorer(model, scoring))
         return cls(*_of_metric(model, scoring))
 
@@ -61,10 +61,12 @@ def _of_scorer(model: LinearModel, scoring: str | Callable[..., float]) -> tuple
             f"Pass alpha={model.level:g} to make_scorer."
         )
 
+    is_weighted = _takes_weights(model, metric) and _scorers.wants_weights(scorer)
+
     def on(weights: RowWeights) -> Callable[[Fit], float]:
         rows = np.flatnonzero(weights[0])
         X, y = np.asarray(model.X)[rows], _true(model, np.asarray(model.y)[rows])
-        extra = _unless_equal(weights[0][rows])
+        extra = _unless_equal(weights[0][rows]) if is_weighted else {}
         return lambda fit: _worst_if_nan(
             -float(scorer(_scorers.estimator(fit, model.classes), X, y, **extra))
         )
@@ -86,8 +88,10 @@ def _of_metric(model: LinearModel, scoring: Metric) -> tuple[str, LossOn]:
         metric = _on_labels(model, scoring)
         sign = _sign(model, functools.partial(metric, true))
 
+    is_weighted = _takes_weights(model, scoring)
+
     def loss(y: Rows, fitted: Rows, weights: Rows) -> float:
-        value = metric(_true(model, y), fitted, **_unless_equal(weights))
+        value = metric(_true(model, y), fitted, **(_unless_equal(weights) if is_weighted else {}))
         return _worst_if_nan(sign * float(value))
 
     return "-" * (sign < 0) + _name(scoring), functools.partial(_of_fitted, model, loss)
@@ -140,9 +144,25 @@ def _lacks_level(model: LinearModel, metric: Metric) -> bool:
     return is_theirs and "alpha" not in given and model.level != 0.5
 
 
-def _takes(function: Callable[..., float], arguments: int) -> bool:
+def _is_scorer(scoring: Callable[..., float]) -> bool:
+    """Whether it takes an estimator, X and y. scikit-learn's own may accept any arguments."""
+    is_theirs = hasattr(scoring, "get_metadata_routing")
+    return is_theirs or (_takes(scoring, 3) and not _takes(scoring, 2))
+
+
+def _takes_weights(model: LinearModel, metric: Callable[..., float]) -> bool:
+    """As in `GridSearchCV`, one that does not is used without them, with a warning."""
+    if any(_takes(metric, arguments, sample_weight=None) for arguments in (2, 3)):
+        return True
+    (weights,) = model.row_weights()
+    if np.ptp(weights[weights > 0]):
+        warn("scoring takes no sample_weight, so it counts all held-out rows alike.")
+    return False
+
+
+def _takes(function: Callable[..., float], arguments: int, **keywords: object) -> bool:
     try:
-        inspect.signature(function).bind(*range(arguments))
+        inspect.signature(function).bind(*range(arguments), **keywords)
     except (TypeError, ValueError):
         return False
     return True

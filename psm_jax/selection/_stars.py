@@ -22,6 +22,7 @@ from .._warnings import warn
 from .._xla.host import is_traced
 from ._choice import Choice
 from ._fits import fit_at
+from ._folds import refuse_resampled
 from ._resamples import Part, parts
 from ._study import Study
 
@@ -159,6 +160,7 @@ def _subsamples(
         raise ValueError(
             f"subsample_size must be at least 2 and below the {len(rows)} rows, not {size}."
         )
+    refuse_resampled(count, len(weights), "subsamples")
     chosen = np.zeros((count, len(weights)), weights.dtype)
     for subsample in chosen:
         subsample[rng.choice(rows, size, replace=False)] = 1

@@ -226,3 +226,18 @@ def test_tiny_entries_of_a_constraint_are_not_taken_for_a_sign_of_huge_ones():
     runs = program_runs(lambda: psm_jax.quantile_path(X, y, constraints=(A, 1, 1)))
     engines = [run for run in runs if run.function.__name__ == "advance"]
     assert engines and not any("Bulk" in str(run.structure) for run in engines)
+
+
+@pytest.mark.parametrize("bounds", [[], (), (-1e15, 1e15), (-(2**63), 2**63)])
+def test_no_bounds_or_far_ones_bound_nothing(bounds):
+    X, y = data(shape=TALL)
+    free = psm_jax.quantile_path(X, y).coef(0.0)
+    assert free.min() < 0
+    np.testing.assert_allclose(psm_jax.quantile_path(X, y, bounds=bounds).coef(0.0), free)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_a_tuple_of_constraints_is_like_a_list(count):
+    each = tuple((np.eye(6)[j], 1 + j, 1 + j) for j in range(count))
+    coef = psm_jax.quantile_path(*data(shape=TALL), constraints=each).coef(0.0)
+    np.testing.assert_allclose(coef[:count], range(1, count + 1))

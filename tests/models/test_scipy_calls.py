@@ -1,6 +1,7 @@
 """A call that is copied from SciPy runs, and its result reads the same way."""
 
 from collections.abc import Mapping
+from itertools import product
 
 import jax
 import numpy as np
@@ -61,3 +62,24 @@ def test_what_would_change_the_problem_is_refused():
             psm_jax.linprog(**LP, **keywords)
     with pytest.warns(scipy.optimize.OptimizeWarning, match="maxiters"):
         psm_jax.linprog(**LP, options={"maxiters": 3})
+
+
+@pytest.mark.parametrize("far", [1e9, 1e15, 2**63, np.finfo(float).max])
+def test_a_far_bound_is_as_good_as_none(far):
+    assert psm_jax.linprog([1], [[-1]], [1], bounds=(-far, far)).x == -1
+    assert psm_jax.linprog([-1], [[1]], [1], bounds=(None, far)).x == 1
+    assert psm_jax.linprog([-1], [[1]], [1], bounds=(-far, 5)).x == 1
+
+
+@pytest.mark.slow
+def test_far_bounds_among_others_give_the_results_of_highs():
+    """The last variable has no row, so it goes all the way to its bound."""
+    rng, traced = np.random.default_rng(0), jax.jit(psm_jax.linprog)
+    bounds = np.array([(-1e15, 1e15), (-0.05, 0.05), (-1e17, 1e12), (0, 1e15), (-1e9, 1e10)])
+    for _ in range(10):
+        terms = rng.normal(size=5), rng.normal(size=(30, 5)) * [[1, 1, 1, 1, 0]], rng.random(30)
+        theirs = scipy.optimize.linprog(*terms, bounds=bounds)
+        for ours in (psm_jax.linprog(*terms, bounds=bounds), traced(*terms, bounds=bounds)):
+            np.testing.assert_allclose(ours.x, theirs.x, atol=1e-9)
+            for part, field in product(("ineqlin", "lower", "upper"), ("marginals", "residual")):
+                np.testing.assert_allclose(ours[part][field], theirs[part][field], atol=1e-9)

@@ -34,10 +34,11 @@ class Bracket(NamedTuple):
 
 
 def slack_basis(problem: Problem) -> Positions:
-    """Every row basic, and every column on a bound, or at zero if it has none."""
+    """Every row basic, and every column on its nearer bound, or at zero if it has none."""
     costs, d = problem.costs, problem.operator.shape[1]
     on_bound = costs.is_box & (jnp.arange(len(costs.is_box), dtype=jnp.int32) < d)
-    return jnp.where(on_bound, jnp.where(jnp.isinf(costs.base[1]), 1, -1), 0).astype(jnp.int8)
+    side = jnp.where(jnp.abs(costs.base[1]) > jnp.abs(costs.base[2]), 1, -1)
+    return jnp.where(on_bound, side, 0).astype(jnp.int8)
 
 
 def begin_at(positions: Positions, low: Scalar, high: Scalar, status: Index) -> Bracket:
