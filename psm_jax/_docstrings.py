@@ -31,11 +31,12 @@ KEYWORDS = {
     "`psm_jax.differences` builds the usual ones.",
     "penalty_weights": "The weight wⱼ ≥ 0 of each coefficient in the ℓ₁ norm, all 1 by default. "
     "A 0 leaves a coefficient unpenalised.",
-    "sample_weight": "A weight for each row, or one number for all. Whole numbers are the same as "
+    "sample_weight": "A weight for each row, or one number for all. Whole numbers give the fit of "
     "repeated rows.",
-    "weight_type": '"frequency" if a weight counts repeated rows, or "precision" if it is in '
-    "proportion to one over the row's variance, so that its scale does not matter. By default "
-    "whole numbers are frequencies, and others are precisions.",
+    "weight_type": '"sampling" if a weight says how much of the population a row stands for, as in '
+    'a survey; "precision" if it is in proportion to one over the row\'s variance; or "frequency" '
+    "if it counts repeated rows. Only the scale of frequencies matters. The default is "
+    '"sampling", unless one noise level is given or asked for: then it is "precision".',
     "ridge": "ρ ≥ 0, for S + ρI in place of the covariance S, which makes every λ feasible. "
     '"auto" is the mean variance times √(log d / n). A number may be traced.',
     "dtype": '"float64" or "float32", to solve in that and get results in it. By default a call is '

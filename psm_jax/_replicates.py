@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from . import _inputs, _progress
 from ._docstrings import documented
+from ._paths.solved import Solved
 from ._xla.cores import cores, map_on_devices, memory_limited_to
 from ._xla.host import is_traced
 from ._xla.lanes import default_device
@@ -113,10 +114,34 @@ def map_replicates(
         share = size * math.ceil(count / (size * processes))
         first = share * jax.process_index() if processes > 1 else 0
         parts = map_on_devices(run, range(first, first + share, size), devices)
-        results = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        results = _joined(parts, processes > 1)
         if processes > 1:
             results = multihost_utils.process_allgather(results, tiled=True)
     return jax.tree.map(lambda leaf: leaf[:count], results)
+
+
+def _joined(parts: Sequence[PyTree], has_other_processes: bool) -> PyTree:
+    """A group with a long path has larger buffers, so the others are padded as its lanes are."""
+
+    def largest(sizes: list[tuple[int, ...]]) -> list[int]:
+        own = np.max(sizes, axis=0)
+        return (
+            multihost_utils.process_allgather(own).max(0) if has_other_processes else own
+        ).tolist()
+
+    def joined(*nodes: Any) -> Any:
+        if isinstance(nodes[0], Solved):
+            room = largest([(path._history.size, path._capacity) for path in nodes])
+            return jax.tree.map(lambda *a: np.concatenate(a), *(p._with_room(*room) for p in nodes))
+        shape = largest([array.shape for array in nodes])
+        return np.concatenate([_padded(array, shape) for array in nodes])
+
+    return jax.tree.map(joined, *parts, is_leaf=lambda node: isinstance(node, Solved))
+
+
+def _padded(array: np.ndarray, shape: list[int]) -> np.ndarray:
+    more = np.subtract(shape, array.shape)
+    return np.pad(array, [(0, each) for each in more], mode="edge") if more.any() else array
 
 
 def _group(leaf: jax.Array, start: int, size: int) -> Any:

@@ -34,13 +34,9 @@ def silenced(is_silent: bool) -> Iterator[None]:
         _is_silent.reset(token)
 
 
-def is_silenced() -> bool:
-    return _is_silent.get()
-
-
 def warn(message: str) -> None:
     """Give a `PathWarning` that is attributed to the first caller outside the package."""
-    if is_silenced():
+    if _is_silent.get():
         return
     package, level = os.path.dirname(__file__) + os.sep, 1
     frame: FrameType | None = sys._getframe()

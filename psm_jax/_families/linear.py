@@ -177,34 +177,26 @@ class LinearModel(StatisticalModel):
 class Regression(LinearModel):
     def least_squares(self, support: Support) -> Fit:
         """The least-squares fit on a `support`. Coefficients that are `positive` stay so."""
-
-        def solve(X: np.ndarray, y: Rows, norms: np.ndarray) -> np.ndarray:
-            coef = np.linalg.lstsq(X, y)[0]
-            if self.positive is None or not np.any(np.asarray(self.positive)[support] & (coef < 0)):
-                return coef
-            from scipy.optimize import lsq_linear  # it is slow to import
-
-            lower = np.where(np.asarray(self.positive)[support], 0, -np.inf)
-            return np.maximum(lsq_linear(X, y, (lower, np.inf), method="bvls").x, lower)
-
-        return self._solved_on(support, solve)
-
-    def refitted(self, coef: Float[np.ndarray, " d"]) -> Fit:
-        """Least squares on the support of a point of the path."""
-        return self.least_squares(coef != 0)
-
-    def _solved_on(self, support: Support, solve: Callable[..., np.ndarray]) -> Fit:
-        """`solve` gets the weighted and centred X and y, and the norms that X was divided by."""
         (weights,), X, y = self.row_weights(), np.asarray(self.X)[:, support], np.asarray(self.y)
         x_mean, y_mean = (
             np.average(a, axis=0, weights=weights) * self.fit_intercept for a in (X, y)
         )
         root, coef = np.sqrt(weights), np.zeros(len(support))
-        X = (X - x_mean) * root[:, None]
+        X, y = (X - x_mean) * root[:, None], (y - y_mean) * root
         norms = np.linalg.norm(X, axis=0)
         norms[norms == 0] = 1
-        coef[support] = solve(X / norms, (y - y_mean) * root, norms) / norms
+        found = np.linalg.lstsq(X / norms, y)[0]
+        if self.positive is not None and np.any(np.asarray(self.positive)[support] & (found < 0)):
+            from scipy.optimize import lsq_linear  # it is slow to import
+
+            lower = np.where(np.asarray(self.positive)[support], 0, -np.inf)
+            found = np.maximum(lsq_linear(X / norms, y, (lower, np.inf), method="bvls").x, lower)
+        coef[support] = found / norms
         return Fit(coef, float(y_mean - x_mean @ coef[support]))
+
+    def refitted(self, coef: Float[np.ndarray, " d"]) -> Fit:
+        """The least loss on the support of a point of the path."""
+        return self.least_squares(coef != 0)
 
 
 class LeastSquares(Regression):

@@ -92,37 +92,3 @@ class Restricted(LinearModel):
 def is_tight(G: Matrix, h: Vector, x: Vector) -> Bool[np.ndarray, " rows"]:
     rounding = np.finfo(x.dtype).eps ** 0.6 * (np.abs(G) @ np.abs(x) + np.abs(h))
     return np.abs(G @ x - h) <= rounding
-
-
-def least_squares_within(X: Matrix, y: Vector, G: Matrix, h: Vector, x: Vector) -> Vector:
-    """The least ‖Xx - y‖ subject to Gx ≥ h, by an active set, from an x that meets them."""
-    from scipy.linalg import null_space  # they are slow to import
-    from scipy.optimize import nnls
-
-    norms = np.linalg.norm(G, axis=1)
-    G, h, tiny = G[norms > 0] / norms[norms > 0, None], h[norms > 0] / norms[norms > 0], 1e-10
-    is_held = is_tight(G, h, x) | (G @ x < h)
-
-    def moved(step: Vector) -> Bool[np.ndarray, " rows"]:
-        """Take as much of the step as is allowed. The result has the rows that stop it."""
-        nonlocal x
-        speeds = np.where(is_held, 0, -G @ step)
-        closes = speeds > tiny * np.linalg.norm(step)
-        lengths = np.where(closes, np.maximum(G @ x - h, 0) / np.where(closes, speeds, 1), np.inf)
-        x = x + step * (length := lengths.min(initial=1))
-        return lengths <= length
-
-    for _ in range(20 * (len(h) + len(x) + 1)):
-        face = null_space(G[is_held]) if is_held.any() else np.eye(len(x))
-        if (blocking := moved(face @ np.linalg.lstsq(X @ face, y - X @ x)[0])).any():
-            is_held |= blocking
-            continue
-        gradient, held = X.T @ (X @ x - y), np.flatnonzero(is_held)
-        multipliers = nnls(G[held].T, gradient)[0] if len(held) else np.zeros(0)
-        descent = multipliers @ G[held] - gradient
-        if np.linalg.norm(descent) <= tiny * (np.linalg.norm(y) + np.linalg.norm(x)):
-            return x
-        # The steepest descent that the held rows allow leaves some of them.
-        is_held[held] = G[held] @ descent <= tiny * np.linalg.norm(descent)
-        is_held |= moved(descent * (descent @ descent) / np.sum((X @ descent) ** 2))
-    raise ValueError("The refit under these constraints was lost to rounding error.")

@@ -51,11 +51,6 @@ class Ridged(StatisticalModel):
         """On the host, an R with S = RᵀR for each covariance."""
         return list(map(root_of_covariance, self.sample_rows(), weights))
 
-    def has_too_few_rows(self) -> bool:
-        """Whether a covariance is singular for that reason alone. Each mean takes a row."""
-        means = 1 if self.strata() is None else 2
-        return any(np.count_nonzero(w) - means < self.sizes["d"] for w in self.row_weights())
-
     def is_singular(self) -> bool:
         roots = self.roots(self.row_weights())
         unit = (root / np.maximum(np.abs(root).max(axis=0), np.finfo(float).tiny) for root in roots)

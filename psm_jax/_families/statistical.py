@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs import Data, are_counts
+from .._inputs import Data, WeightType
 from .._paths.path import Path
 from .._solving.model import Model
 from .._xla.host import fetched
@@ -44,6 +44,7 @@ class StatisticalModel(Model):
     score_name: ClassVar[str]
     lambda_is_sum: ClassVar[bool] = False  # λ is on the scale of a sum over rows, not of a mean
     has_noise_level: ClassVar[bool] = False  # its deviance depends on σ
+    wide_gamma: ClassVar[float] = 1  # the γ that charges each nonzero about 2 log d
     max_scored_knots: ClassVar[int | None] = None  # the most knots that the BIC scores
 
     @abc.abstractmethod
@@ -62,6 +63,10 @@ class StatisticalModel(Model):
     def parameters(self) -> int:
         """The most degrees of freedom that a fit can have."""
         return self.sizes["d"]
+
+    def complexity(self, k: float, n: float, gamma: float) -> float:
+        """The extended BIC's charge for k degrees of freedom."""
+        return complexity(k, n, self.parameters, gamma)
 
     def most_freedom(self) -> Float[np.ndarray, "*#batch"] | float:
         """The degrees of freedom at which the BIC stops scoring a path."""
@@ -103,15 +108,21 @@ class StatisticalModel(Model):
     def reweighted(self, weights: RowWeights) -> Self:
         return self.replace(**dict(zip(self.samples.values(), weights, strict=True)))
 
-    def counted(self, weight_type: str | None = None) -> tuple[Self, Float[np.ndarray, "*#batch"]]:
-        """This model with weights that add up to its observations, and what they were divided by.
+    def counted(self, weight_type: WeightType) -> tuple[Self, Float[np.ndarray, "*#batch"]]:
+        """This model with weights that add up to its observations, and the precision of weight 1.
 
-        Counts do so already. Precisions are divided by their mean over the rows that have any.
+        Sampling weights are worth Kish's (Σw)² / Σw² observations, and precisions one for each row.
         """
         (weights,) = self.row_weights()
-        means = weights.sum(axis=-1) / np.count_nonzero(weights, axis=-1)
-        means = np.where(are_counts(weights, weight_type), 1, means).astype(weights.dtype)
-        return self.reweighted((weights / means[..., None],)), means
+        ones = np.ones_like(weights[..., 0])
+        if weight_type == "frequency":
+            return self, ones
+        means = weights.sum(axis=-1) / np.count_nonzero(weights, axis=-1).astype(weights.dtype)
+        weights = weights / means[..., None]
+        if weight_type == "precision":
+            return self.reweighted((weights,)), means
+        worth = weights.sum(axis=-1, keepdims=True) / np.sum(weights**2, axis=-1, keepdims=True)
+        return self.reweighted((weights * worth,)), ones
 
     def deviations(self) -> Scale:
         """Each column's standard deviation, pooled over the samples; 1 for a constant column."""
@@ -147,6 +158,10 @@ def _column_sums(X: Float[np.ndarray, "... n d"], weights: Float[np.ndarray, "..
 
 
 def complexity(k: float, n: float, p: int, gamma: float) -> float:
-    """The extended BIC's charge for k nonzeros out of p."""
-    log_choose = math.lgamma(p + 1) - math.lgamma(k + 1) - math.lgamma(p - k + 1)
+    """The extended BIC's charge for k nonzeros out of p.
+
+    C(p, k) is held at its peak, or a larger γ would favour the densest fits.
+    """
+    some = min(k, p // 2)
+    log_choose = math.lgamma(p + 1) - math.lgamma(some + 1) - math.lgamma(p - some + 1)
     return k * math.log(n) + 2 * gamma * log_choose

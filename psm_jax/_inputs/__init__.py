@@ -22,7 +22,7 @@ from .arrays import (
 from .digits import likely_cause, warn_if_blurred
 from .keywords import (
     Seed,
-    are_counts,
+    WeightType,
     column_numbers,
     count,
     fraction,
@@ -38,6 +38,7 @@ from .keywords import (
     sample_weight,
     scalar,
     seconds,
+    weight_type,
 )
 from .names import Names, axis_labels, column_names, labels_of, require_column_order, same_columns
 from .options import Options
@@ -58,7 +59,8 @@ __all__ = [
     "Options",
     "Seed",
     "all_finite",
-    "are_counts",
+    "WeightType",
+    "weight_type",
     "array",
     "asymmetry",
     "axis_labels",

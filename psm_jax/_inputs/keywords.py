@@ -4,10 +4,10 @@ import collections
 import math
 import operator
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 from typing_extensions import TypeAliasType
 
 from .._limits import MAX_GRID, MAX_LEVELS, refuse_above
@@ -27,6 +27,7 @@ from .arrays import (
 from .names import Names, as_names, require_column_order
 
 Seed = TypeAliasType("Seed", int | np.random.RandomState | None)
+WeightType = Literal["sampling", "frequency", "precision"]
 
 
 def _non_negative(name: str, values: Checked) -> Checked:
@@ -190,13 +191,13 @@ def _meant(name: str, item: str | int, named: list[int], length: int) -> list[in
     return named or [int(item)]
 
 
-def are_counts(weights: Checked, weight_type: str | None) -> bool | Bool[np.ndarray, "*batch"]:
-    """Whether row weights count repeated rows. If not, they are precisions, of any scale."""
-    if weight_type not in (None, "frequency", "precision"):
+def weight_type(value: WeightType | None, has_one_noise_level: bool = False) -> WeightType:
+    """One noise level for rows of unequal weight is taken to mean that those are precisions."""
+    if value not in (None, *get_args(WeightType)):
         raise ValueError(
-            f'weight_type must be "frequency", "precision" or None, not {weight_type!r}.'
+            f'weight_type must be "sampling", "frequency", "precision" or None, not {value!r}.'
         )
-    return weight_type == "frequency" if weight_type else np.all(weights == np.round(weights), -1)
+    return value or ("precision" if has_one_noise_level else "sampling")
 
 
 def groups(value: Data, rows: int) -> Int[np.ndarray, " n"]:

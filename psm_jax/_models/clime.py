@@ -35,7 +35,7 @@ class CLIME(InverseModel, GraphModel):
     path_type = PrecisionPath
     lanes, lanes_end_together = "d", True
     score_name = "negative log-likelihood"
-    max_scored_knots = 256
+    max_scored_knots, wide_gamma = 256, 0.5
 
     @classmethod
     def checked(
@@ -94,6 +94,10 @@ class CLIME(InverseModel, GraphModel):
         """n(tr SΩ - log det Ω), and the edges."""
         edges = np.count_nonzero(np.triu(fits.coef, 1), axis=(1, 2))
         return self.row_weights()[0].sum() * self.held_out(fits, self.row_weights()), edges
+
+    def complexity(self, k: float, n: float, gamma: float) -> float:
+        """Foygel and Drton's."""
+        return k * (math.log(n) + 4 * gamma * math.log(self.sizes["d"]))
 
     @property
     def parameters(self) -> int:

@@ -89,9 +89,13 @@ class LPD(GramModel, Ridged, Classifier):
 
     def misfits(self, fits: Fit) -> PerFit:
         """The logistic loss, since the discriminant estimates the log odds at equal priors."""
-        xp, (weights,) = numpy_for(self, fits), self.row_weights()
-        prior = xp.log(xp.sum(weights * self.y) / xp.sum(weights * (1 - self.y)))
+        xp, prior = numpy_for(self, fits), self.log_odds()
         return self._summed(lambda y, fitted: xp.logaddexp(0, (1 - 2 * y) * (fitted + prior)), fits)
+
+    def log_odds(self) -> Float[np.ndarray, "*batch"]:
+        """Those of the positive class, by its share of the weight."""
+        xp, (weights,) = numpy_for(self), self.row_weights()
+        return xp.log(xp.sum(weights * self.y, axis=-1) / xp.sum(weights * (1 - self.y), axis=-1))
 
 
 @solves(LPD)

@@ -11,12 +11,13 @@ from .. import _inputs
 from .._docstrings import documented
 from .._families.linear import Regression, Rows
 from .._families.penalised import Loss, Penalised
-from .._families.restricted import least_squares_within
+from .._families.restricted import is_tight
 from .._families.statistical import Fit, PerFit
 from .._inputs import Data, DType, Number
 from .._paths.linear import LinearPath
 from .._paths.precision import in_best_precision
 from .._simplex.start.kinks import Kinks
+from .._solving.fits import fits_at, for_the_device
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Sizes, solves
 from .._solving.solve import solve
@@ -31,17 +32,30 @@ class _Laplace(Penalised, Regression):
         return 2 * n * np.log(misfits / n)
 
     def refitted(self, coef: Float[np.ndarray, " d"]) -> Fit:
-        if not (self.is_restricted and coef.any()):
-            return super().refitted(coef)
-        (G, h), support = self.inequalities(), coef != 0
-        is_signed = support & (False if self.positive is None else np.asarray(self.positive))
-        signs = np.eye(support.sum())[is_signed[support]]
-        G, h = np.vstack([G[:, support], signs]), np.append(h, np.zeros(len(signs)))
-        fit = self._solved_on(
-            support,
-            lambda X, y, norms: least_squares_within(X, y, G / norms, h, coef[support] * norms),
+        """The same loss and restrictions with no penalty, holding at zero what that has zeroed."""
+        support, (G, h) = coef != 0, self.inequalities()
+        if self.penalty_matrix is not None:
+            D = np.asarray(self.penalty_matrix)
+            held = D[is_tight(D, np.zeros(len(D)), coef)]
+            G, h = np.vstack([G, held, -held]), np.append(h, np.zeros(2 * len(held)))
+        # A model needs a column, so one of zeros stands in for none.
+        columns = np.flatnonzero(support) if support.any() else np.arange(1)
+        walls = G[:, columns], h, np.full_like(h, np.inf)
+        model = self.replace(
+            X=np.asarray(self.X)[:, columns] * support[columns],
+            positive=None if self.positive is None else np.asarray(self.positive)[columns],
+            **dict.fromkeys(("penalty_weights", "penalty_matrix", "lambda_max", "feature_names")),
+            **{
+                f"constraint_{name}": part if len(h) and support.any() else None
+                for name, part in zip(("matrix", "lower", "upper"), walls, strict=True)
+            },
         )
-        return fit._replace(coef=np.where(is_signed, np.maximum(fit.coef, 0), fit.coef))
+        (found,), (intercept,), (is_found,) = fits_at(for_the_device(model), np.zeros(1), {})
+        if not is_found:
+            raise ValueError("The refit was lost to rounding error. Rescale the columns.")
+        result = np.zeros(len(coef))
+        result[columns] = np.asarray(found) * support[columns]
+        return Fit(result, float(intercept))
 
 
 class Quantile(_Laplace):

@@ -121,6 +121,14 @@ class Solved(eqx.Module):
         others = spread_over(dataclasses.replace(self, _model=None, _low_words=None), shape)  # type: ignore[arg-type]
         return dataclasses.replace(others, _model=self._model)
 
+    def _with_room(self, size: int, capacity: int) -> Self:
+        """The same path in larger buffers, so that it can be stacked with one that has grown."""
+        history, words = self._history.resized(size), self._low_words
+        if words is not None and "knots" in words[1]:
+            low = self._history._replace(knots=words[1]["knots"]).resized(size).knots
+            words = words[0], words[1] | {"knots": low}
+        return dataclasses.replace(self, _history=history, _capacity=capacity, _low_words=words)
+
     def _keeping(self, **work: object) -> Self:
         vars(self).update(work)
         return self

@@ -120,9 +120,9 @@ class Batch:
             return min(model.lane_capacity(), model.rank(sizes))
         return size_classes.slots(model, sizes, min(capacity, model.rank(sizes)))
 
-    def buffers(self, stops: Stops, *, can_grow: bool = True) -> Buffers:
+    def buffers(self, stops: Stops) -> Buffers:
         """Those of the `stops`, but lanes start with the slots that they are likely to need."""
-        buffers, model = stops.buffers(self.model, self.padding, can_grow=can_grow), self.model
+        buffers, model = stops.buffers(self.model, self.padding, can_grow=True), self.model
         # A path that goes to zero is likely to fill its basis, so a small program would be wasted.
         first = self.first_capacity if np.any(stops.end) else model.capacity()
         if stops.max_nonzeros is not None and self.size == 1:

@@ -3,7 +3,7 @@
 Estimators, several quantiles, the grid of cross-validation and the bootstrap all come here.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from .._simplex.start.kinks import Kinks
 from .._simplex.status import Status
+from .._xla.precision import working_dtype
 from .formulation import Detail
 from .groups import has_long_path
 from .model import Model
@@ -18,6 +19,7 @@ from .reader import read_on_host
 from .solve import solve_on_host
 from .stops import Stops
 
+AnyModel = TypeVar("AnyModel", bound=Model)
 Changes = dict[str, np.ndarray]  # the arrays in which one model differs from another
 
 
@@ -44,3 +46,9 @@ def fits_at(model: Model, lams: Float[np.ndarray, " fits"], changes: Changes) ->
     reading = read_on_host(*solution, lams[:, None], Detail.SOLUTION)  # type: ignore[arg-type]
     coefs, intercepts = model.coef(reading.solution[:, 0]), reading.intercept[:, 0]
     return Fits(coefs, intercepts, solution.history.status == Status.COMPLETE)  # type: ignore[arg-type]
+
+
+def for_the_device(model: AnyModel) -> AnyModel:
+    """The host has float64, whatever the device has."""
+    dtype = working_dtype()
+    return jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype.kind == "f" else a, model)

@@ -64,12 +64,18 @@ def plain_path(
 
 
 def solve_on_host(
-    models: Model, shape: Shape, stops: Stops, *, can_grow: bool = True, stacks: bool = True
+    models: Model, shape: Shape, stops: Stops, *, rows: int | None = None, stacks: bool = True
 ) -> Solution:
-    """A concrete batch. Nothing warns or raises, and each lane has its status."""
+    """A concrete batch. Nothing warns or raises, and each lane has its status.
+
+    Its history has so many `rows`, unless a lane needs more.
+    """
     with plain_call(stops) as clock:
         batch = _batch(models, shape, stops, stacks)
-        return solve_batch(batch, stops.end, batch.buffers(stops, can_grow=can_grow), clock)
+        buffers, lanes = batch.buffers(stops), batch.count * models.lane_count(models.sizes)
+        most = min(buffers.max_pivots, max(_limits.MAX_RECORDED // max(lanes, 1), buffers.pivots))
+        buffers = buffers._replace(pivots=rows or buffers.pivots, max_pivots=most)
+        return solve_batch(batch, stops.end, buffers, clock)
 
 
 def _batch(models: Model, shape: Shape, stops: Stops, stacks: bool = True) -> Batch:
@@ -113,7 +119,7 @@ def _transformed_path(model: Model, stops: Stops) -> Result:
     exposed: list[str] = []  # the arrays that the user is free to change or to donate later
 
     def on_host(shape: Shape, models: Model, lambda_min: Scalar) -> History:
-        nonlocal prepared
+        nonlocal prepared, capacity
         advice = "Lower max_nonzeros or max_pivots, or use psm_jax.map_replicates."
         _limits.refuse_above(
             math.prod(shape) * rows, _limits.MAX_RECORDED, "places for pivots in one vmap", advice
@@ -123,7 +129,8 @@ def _transformed_path(model: Model, stops: Stops) -> Result:
         )
         models, lambda_min = in_working_dtype((models, lambda_min))
         ends = stops._replace(lambda_min=lambda_min)
-        prepared, history, _ = solve_on_host(models, shape, ends, can_grow=False)
+        prepared, history, needed = solve_on_host(models, shape, ends, rows=buffers.pivots)
+        capacity = max(capacity, needed)
         return history
 
     def traced(*_: object) -> History:

@@ -1,11 +1,12 @@
 """From `alpha` to a fitted model, the same way for every estimator."""
 
+import copy
 import dataclasses
 import functools
 import numbers
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
@@ -24,12 +25,11 @@ from sklearn.utils.validation import validate_data
 from .. import _inputs
 from .._families.ridge import Ridged
 from .._families.statistical import StatisticalModel
-from .._inputs import Data, Seed
+from .._inputs import Data, Seed, WeightType
 from .._paths.path import Path
 from .._solving.fits import Changes
-from .._warnings import warn
 from ..selection._choice import Choice
-from ..selection._criteria import least_bic, path_for_bic
+from ..selection._criteria import bic_of_study
 from ..selection._cross_validation import least_held_out_loss
 from ..selection._folds import Splits, Splitter, fold_weights, joint_fold_weights
 from ..selection._scoring import Scoring
@@ -75,6 +75,7 @@ class PathEstimator(BaseEstimator):
     penalty_weights: Data = None
     scoring: Scoring = None
     ridge: float | str | None = None
+    weight_type: WeightType | None = None
     alpha_: Any
     choice_: Any
 
@@ -109,11 +110,13 @@ class PathEstimator(BaseEstimator):
         columns: _inputs.Names,
         folds: Folds,
         changes: Changes | None = None,
+        offset: Callable[..., np.ndarray] | None = None,
         **keywords: object,
     ) -> list[Fitted]:
         """One fit, or one for each entry of the `changes`, such as responses or quantiles.
 
         The `columns` are the names that X had, against which the other arguments are checked.
+        The `offset` of the model of some rows is added to the intercepts that are fitted on them.
         """
         names = getattr(self, "feature_names_in_", None)
         named = _inputs.Named(data[0], columns), *data[1:]
@@ -124,11 +127,10 @@ class PathEstimator(BaseEstimator):
             model = study.model.replace(
                 feature_names=None if names is None else tuple(map(str, names))
             )
-            study = study._replace(model=model)
+            study = study._replace(model=model, offset=offset)
             per_sample = float(model.row_weights()[0].sum()) if model.lambda_is_sum else 1.0
             if isinstance(self.alpha, numbers.Real):
                 lam = float(_inputs.scalar("alpha", self.alpha)) * per_sample
-                _warn_if_wide(type(self).__name__, model)
                 fits = fitted_at(study, lam, changes or {})
                 found: list[tuple[FitAt, Choice | None]] = [(fit, None) for fit in fits]
             else:
@@ -153,7 +155,9 @@ class PathEstimator(BaseEstimator):
             fit, path = own.fit(choice.path, choice.lam), kept(choice.path)
             yield (
                 FitAt(fit, choice.lam, path),
-                dataclasses.replace(choice, path=path, coef=np.array(fit.coef)),
+                dataclasses.replace(
+                    choice, path=path, coef=np.array(fit.coef), intercept=fit.intercept
+                ),
             )
 
     def _study(
@@ -162,13 +166,12 @@ class PathEstimator(BaseEstimator):
         data: tuple[Data, ...],
         keywords: dict[str, object],
     ) -> Study:
-        """The study of these data. With no `ridge` given, a rule gets one if S is singular."""
+        """The study of these data. With no `ridge` given, it gets one if S is singular."""
         if keywords.get("ridge", 0) is not None:
             return Study.of(function, data, keywords, self.standardize)
-        if isinstance(self.alpha, str):
-            ridged = Study.of(function, data, keywords | {"ridge": "auto"}, self.standardize)
-            if isinstance(ridged.model, Ridged) and ridged.model.is_singular():
-                return ridged
+        ridged = Study.of(function, data, keywords | {"ridge": "auto"}, self.standardize)
+        if isinstance(ridged.model, Ridged) and ridged.model.is_singular():
+            return ridged
         return Study.of(function, data, keywords | {"ridge": 0}, self.standardize)
 
     def _choose(self, study: Study, folds: Folds) -> Choice:
@@ -183,8 +186,8 @@ class PathEstimator(BaseEstimator):
             splits = folds.weights(study.model, rng)
             rule = "min" if self.alpha == "cv" else "1se"
             return least_held_out_loss(study, lambda *_: splits, rule, scoring=self.scoring)
-        path = path_for_bic(study)
-        return least_bic(path, path._model, EBIC_GAMMA if self.alpha == "ebic" else 0.0)  # type: ignore[arg-type]
+        gamma = EBIC_GAMMA if self.alpha == "ebic" else None
+        return bic_of_study(study, gamma, _inputs.weight_type(self.weight_type))
 
     def _keep(self, fits: list[Fitted], is_one: bool = True) -> None:
         """Set the attributes that all estimators have, with an entry for each of several fits."""
@@ -199,10 +202,36 @@ class PathEstimator(BaseEstimator):
     @functools.cached_property
     def path_(self) -> Any:
         """If `fit` did without the path down to `alpha`, it is solved on first use."""
+        if "_unsolved" not in vars(self) and "alpha_" in vars(self):
+            raise AttributeError(
+                f"This {type(self).__name__} was loaded from a pickle, which leaves out path_ "
+                "since a path holds the training rows. Save the path itself, with path_.save(file)."
+            )
         if "_unsolved" not in vars(self):
             raise NotFittedError(f"This {type(self).__name__} has no path_ until it is fitted.")
         paths = vars(self)["_unsolved"]
         return list(map(solved, paths)) if isinstance(paths, list) else solved(paths)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle is passed around, so it must not hold the training rows, as a path does."""
+
+        def bare(choice: Any) -> Any:
+            return choice and dataclasses.replace(choice, path=None)
+
+        state = {k: v for k, v in super().__getstate__().items() if k not in ("path_", "_unsolved")}
+        if (choices := state.get("choice_")) is not None:
+            state["choice_"] = [*map(bare, choices)] if isinstance(choices, list) else bare(choices)
+        return state
+
+    def __copy__(self) -> Self:
+        result = object.__new__(type(self))
+        result.__dict__.update(vars(self))
+        return result
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        memo[id(self)] = result = object.__new__(type(self))
+        result.__dict__.update(copy.deepcopy(vars(self), memo))
+        return result
 
     def __dir__(self) -> list[str]:
         """scikit-learn and its display read every name here, so none may start a solve."""
@@ -236,15 +265,6 @@ def validated(estimator: BaseEstimator, X: Data, *y: Data, **options: Any) -> An
         for labels in y:
             _inputs.on_host("y", labels)
     return validate_data(estimator, X, *y, **options, **CHECKS)
-
-
-def _warn_if_wide(name: str, model: StatisticalModel) -> None:
-    if isinstance(model, Ridged) and not model.has_ridge and model.has_too_few_rows():
-        warn(
-            f"{name} has a number for alpha and too few rows for its {model.sizes['d']} columns, "
-            "so a covariance is singular. The fit may be worse than no model, or take minutes. "
-            'Use alpha="cv", or pass ridge="auto".'
-        )
 
 
 def dense(X: Data) -> np.ndarray:

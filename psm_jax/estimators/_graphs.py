@@ -13,7 +13,7 @@ from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _inputs
-from .._inputs import Data, Seed
+from .._inputs import Data, Seed, WeightType
 from .._models.clime import clime_path, gaussian_loss
 from .._models.diffnet import d_trace_loss, diffnet_path
 from .._warnings import warn
@@ -22,29 +22,11 @@ from ._base import PathEstimator, dense, validated
 from ._docstrings import documented
 
 
-class _Graph(PathEstimator):
-    def __init__(
-        self,
-        alpha: float | str = 0.2,
-        *,
-        ridge: float | str | None = None,
-        penalty_weights: Data = None,
-        standardize: bool = False,
-        cv: Splitter = 5,
-        random_state: Seed = 0,
-    ) -> None:
-        self.alpha, self.ridge, self.standardize = alpha, ridge, standardize
-        self.cv, self.random_state = cv, random_state
-        self.penalty_weights = penalty_weights
-
-
 @documented
-class CLIME(_Graph):
+class CLIME(PathEstimator):
     """A sparse precision matrix, by constrained ℓ₁ minimisation. For each of its columns j:
 
         minimise Σᵢ wᵢⱼ|βᵢ|  subject to  ‖Sβ - eⱼ‖∞ ≤ alpha
-
-    With more columns than rows, use `alpha="cv"`.
 
     Args:
         alpha: The bound, as a number; or the rule that chooses it: "cv", "cv_1se", "bic", "ebic" or
@@ -71,6 +53,21 @@ class CLIME(_Graph):
     """
 
     _rules = (*PathEstimator._rules, "stars")
+
+    def __init__(
+        self,
+        alpha: float | str = 0.2,
+        *,
+        ridge: float | str | None = None,
+        penalty_weights: Data = None,
+        standardize: bool = False,
+        cv: Splitter = 5,
+        random_state: Seed = 0,
+        weight_type: WeightType | None = None,
+    ) -> None:
+        self.alpha, self.ridge, self.standardize = alpha, ridge, standardize
+        self.cv, self.random_state = cv, random_state
+        self.penalty_weights, self.weight_type = penalty_weights, weight_type
 
     @documented
     def fit(self, X: Data, y: Data = None, sample_weight: Data = None, **params: Data) -> Self:
@@ -123,13 +120,13 @@ class CLIME(_Graph):
 
 
 @documented
-class DifferentialNetwork(_Graph):
+class DifferentialNetwork(PathEstimator):
     """How the precision matrices of two groups of rows differ.
 
         minimise Σ wᵢⱼ|Δᵢⱼ|  subject to  ‖S₀ Δ S₁ - S₀ + S₁‖∞ ≤ alpha
 
-    With more columns than rows in a group, use `alpha="cv"`. To scikit-learn it is a classifier,
-    so that the folds of a search hold both groups, but its `score` is not an accuracy.
+    To scikit-learn it is a classifier, so that the folds of a search hold both groups, but its
+    `score` is not an accuracy.
 
     Args:
         alpha: The bound, as a number; or the rule that chooses it: "cv", "cv_1se" or "stars".
@@ -152,6 +149,20 @@ class DifferentialNetwork(_Graph):
     """
 
     _rules = ("cv", "cv_1se", "stars")
+
+    def __init__(
+        self,
+        alpha: float | str = 0.2,
+        *,
+        ridge: float | str | None = None,
+        penalty_weights: Data = None,
+        standardize: bool = False,
+        cv: Splitter = 5,
+        random_state: Seed = 0,
+    ) -> None:
+        self.alpha, self.ridge, self.standardize = alpha, ridge, standardize
+        self.cv, self.random_state = cv, random_state
+        self.penalty_weights = penalty_weights
 
     @documented
     def fit(self, X: Data, y: Data, **params: Data) -> Self:

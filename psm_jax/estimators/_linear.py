@@ -12,9 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import _inputs
 from .._families.statistical import Fit
-from .._inputs import Data, Seed
+from .._inputs import Data, Seed, WeightType
 from .._models.dantzig import Dantzig, dantzig_path
-from .._models.lpd import lpd_path
+from .._models.lpd import LPD, lpd_path
 from .._models.quantile import quantile_path
 from .._models.svm import svm_path
 from .._paths.path import Path
@@ -112,8 +112,9 @@ class DantzigSelector(_Regressor):
         cv: Splitter = 5,
         scoring: Scoring = None,
         random_state: Seed = 0,
+        weight_type: WeightType | None = None,
     ) -> None:
-        self.penalty_weights, self.scoring = penalty_weights, scoring
+        self.penalty_weights, self.scoring, self.weight_type = penalty_weights, scoring, weight_type
         self.alpha, self.fit_intercept, self.standardize = alpha, fit_intercept, standardize
         self.refit, self.cv, self.random_state = refit, cv, random_state
         self.positive = positive
@@ -195,8 +196,9 @@ class QuantileLasso(_Regressor):
         cv: Splitter = 5,
         scoring: Scoring = None,
         random_state: Seed = 0,
+        weight_type: WeightType | None = None,
     ) -> None:
-        self.penalty_weights, self.scoring = penalty_weights, scoring
+        self.penalty_weights, self.scoring, self.weight_type = penalty_weights, scoring, weight_type
         self.quantile, self.alpha, self.fit_intercept = quantile, alpha, fit_intercept
         self.standardize, self.cv, self.random_state = standardize, cv, random_state
         self.positive, self.penalty_matrix = positive, penalty_matrix
@@ -280,13 +282,18 @@ class _Classifier(ClassifierMixin, _Linear):
                 class_weight, y, keywords["sample_weight"]
             )
         targets = [y] if len(self.classes_) <= 2 else [y == label for label in self.classes_]
-        fits = [self._solve(function, X, target, **keywords)[0] for target in targets]
+        pairs = zip(targets, self._offsets()[-len(targets) :], strict=True)
+        fits = [self._solve(function, X, own, offset=at, **keywords)[0] for own, at in pairs]
         coefs, intercepts, *_, ridges = map(list, zip(*fits, strict=True))
         self.coef_, self.intercept_ = np.array(coefs), np.array(intercepts)
         self._keep(fits, is_one=len(fits) == 1)
         if "ridge" in keywords:
             self.ridge_ = np.array(ridges) if len(fits) > 1 else ridges[0]
         return self
+
+    def _offsets(self) -> Sequence[Callable[..., np.ndarray] | None]:
+        """What is added to each class's intercept, as a function of its model."""
+        return [None] * len(self.classes_)
 
     def decision_function(self, X: Data) -> np.ndarray:
         """The scores θ₀ + Xθ for the rows of X, with a column for each of more than two classes."""
@@ -344,9 +351,10 @@ class SparseSVC(_Classifier):
         cv: Splitter = 5,
         scoring: Scoring = None,
         random_state: Seed = 0,
+        weight_type: WeightType | None = None,
         class_weight: Mapping[Hashable, float] | str | None = None,
     ) -> None:
-        self.penalty_weights, self.scoring = penalty_weights, scoring
+        self.penalty_weights, self.scoring, self.weight_type = penalty_weights, scoring, weight_type
         self.alpha, self.fit_intercept, self.standardize = alpha, fit_intercept, standardize
         self.cv, self.random_state, self.class_weight = cv, random_state, class_weight
         self.positive, self.penalty_matrix = positive, penalty_matrix
@@ -383,13 +391,15 @@ class LPDClassifier(_Classifier):
 
         minimise Σ wⱼ|βⱼ|  subject to  ‖Sβ - (μ₊ - μ₋)‖∞ ≤ alpha
 
-    S is the pooled within-class covariance, and the boundary passes midway between the class
-    means. With more columns than rows, use `alpha="cv"`.
+    S is the pooled within-class covariance. As in linear discriminant analysis, the intercept is
+    log(π₊/π₋) - βᵀ(μ₊ + μ₋)/2, with π the classes' priors. `path_` leaves out the first term.
 
     More than two classes are fitted one against the rest. `alpha_`, `path_` and `choice_` then
     have an entry for each class.
 
     Args:
+        priors: The probability of each class, in the order of `classes_`. By default they are the
+            classes' shares of the rows. Two equal ones put the boundary midway between the means.
 
     Attributes:
         coef_: A row of d coefficients, in the units of X, or one row for each of many classes.
@@ -406,6 +416,19 @@ class LPDClassifier(_Classifier):
         Cai and Liu, "A Direct Estimation Approach to Sparse Linear Discriminant Analysis" (2011).
     """
 
+    priors: Data = None  # for what was pickled without it
+
+    def _offsets(self) -> Sequence[Callable[..., np.ndarray] | None]:
+        if self.priors is None:
+            return [LPD.log_odds] * len(self.classes_)
+        with _inputs.x64(True):
+            priors = _inputs.vector("priors", self.priors, None)
+        if len(priors) != len(self.classes_) or not np.all(priors > 0):
+            raise ValueError(
+                f"priors must be {len(self.classes_)} positive numbers, one for each class."
+            )
+        return [lambda _, odds=odds: odds for odds in np.log(priors / (priors.sum() - priors))]
+
     def __init__(
         self,
         alpha: float | str = 0.1,
@@ -417,11 +440,13 @@ class LPDClassifier(_Classifier):
         cv: Splitter = 5,
         scoring: Scoring = None,
         random_state: Seed = 0,
+        weight_type: WeightType | None = None,
+        priors: Data = None,
     ) -> None:
-        self.penalty_weights, self.scoring = penalty_weights, scoring
+        self.penalty_weights, self.scoring, self.weight_type = penalty_weights, scoring, weight_type
         self.alpha, self.standardize = alpha, standardize
         self.cv, self.random_state = cv, random_state
-        self.ridge, self.positive = ridge, positive
+        self.ridge, self.positive, self.priors = ridge, positive, priors
 
     @documented
     def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Data) -> Self:

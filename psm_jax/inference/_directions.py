@@ -1,9 +1,8 @@
 """What debiasing needs of each replicate: a first fit, and a direction for each chosen column."""
 
 import math
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -18,10 +17,11 @@ from .._families.statistical import Fit
 from .._models.dantzig import Dantzig
 from .._paths.linear import LinearPath
 from .._paths.reading import distinct_knots
+from .._solving.fits import for_the_device
 from .._solving.formulation import Detail, Live
 from .._solving.mapped_rules import Replicates
 from .._solving.messages import report_ending
-from .._solving.model import Model, Sizes
+from .._solving.model import Sizes
 from .._solving.reader import read_on_host
 from .._solving.solve import solve_on_host
 from .._solving.stops import Stops
@@ -35,7 +35,6 @@ from ._identification import identified, listed, unidentified, warn_unidentified
 ROOM = 1.2  # above a column's least feasible λ, where its variance is at its largest
 MAX_INFLATION = 1e12  # of a variance by the other columns, beyond which rounding has a say
 
-AnyModel = TypeVar("AnyModel", bound=Model)
 Columns = Int[np.ndarray, " chosen"]
 
 
@@ -67,27 +66,29 @@ class ChosenColumns(InverseModel):
 
 class Correction(NamedTuple):
     start: Fit
+    fitted: Int[np.ndarray, " some"]  # independent columns, on which that is least squares
     columns: Columns  # the chosen ones that are identified
-    directions: Float[np.ndarray, "chosen n"]  # Xm for each
+    directions: Float[np.ndarray, "chosen n"]  # orthogonal to the other fitted columns
 
 
 def corrections(
-    replicates: Replicates, models: dict[Lane, Dantzig], chosen: dict[Lane, Columns]
+    replicates: Replicates,
+    models: dict[Lane, Dantzig],
+    chosen: dict[Lane, Columns],
+    narrow: list[Lane],
 ) -> dict[Lane, Correction]:
-    """The models are standardised. Those that are wide make a batch for each size of support."""
-    limits = {lane: _most_nonzeros(model) for lane, model in models.items()}
-    narrow = [lane for lane in models if limits[lane] is None]
+    """The models are standardised. All but the `narrow` make a batch for each size of support."""
     found = replicates.each(lambda lane: _exact(models[lane], chosen[lane]), narrow)
-    for most in {limit for limit in limits.values() if limit}:
-        lanes = [lane for lane in models if limits[lane] == most]
+    limits = {lane: _most_nonzeros(models[lane]) for lane in sorted(models.keys() - narrow)}
+    for most in set(limits.values()):
+        lanes = [lane for lane in limits if limits[lane] == most]
         found |= _sparse(replicates, {lane: models[lane] for lane in lanes}, chosen, most)
     return found
 
 
-def _most_nonzeros(model: Dantzig) -> int | None:
-    """Inference fails beyond n / log d nonzeros. With d < n/2, all columns are used."""
-    n, d = float(model.row_weights()[0].sum()), model.sizes["d"]
-    return None if 2 * d < n else max(1, int(n / max(math.log(d), 2)))
+def _most_nonzeros(model: Dantzig) -> int:
+    """Inference fails beyond n / log d nonzeros."""
+    return max(1, int(model.row_weights()[0].sum() / max(math.log(model.sizes["d"]), 2)))
 
 
 def _exact(model: Dantzig, chosen: Columns) -> Correction:
@@ -98,7 +99,7 @@ def _exact(model: Dantzig, chosen: Columns) -> Correction:
     chosen, shares = chosen[~is_lost[chosen]], weights / weights.sum()
     directions = least_squares_influence(X[:, kept], shares)[:, np.searchsorted(kept, chosen)].T
     _warn_nearly_unidentified(chosen[directions**2 @ shares > MAX_INFLATION], names)
-    return Correction(model.least_squares(np.ones(X.shape[1], bool)), chosen, directions)
+    return Correction(model.least_squares(np.ones(X.shape[1], bool)), kept, chosen, directions)
 
 
 def _sparse(
@@ -116,15 +117,34 @@ def _sparse(
         model, place, n = models[lane], places[lane], float(models[lane].row_weights()[0].sum())
         inverse = _Inverse(*(a[: len(chosen[lane])] for a in lane_of(inverses, place)))
         columns, directions = inverse.directions(model, chosen[lane])
-        best = lane_of(refits, place).best(n, model.sizes["d"])
-        return Correction(model.least_squares(supports[place][best]), columns, directions)
+        support = supports[place][lane_of(refits, place).best(n, model.sizes["d"])]
+        fitted = np.flatnonzero(support)
+        directions = _orthogonal(model, fitted, columns, directions)
+        return Correction(model.least_squares(support), fitted, columns, directions)
 
     return replicates.each(correction, models)
 
 
+def _orthogonal(
+    model: Dantzig, fitted: np.ndarray, chosen: Columns, directions: Float[np.ndarray, "chosen n"]
+) -> Float[np.ndarray, "chosen n"]:
+    """Each direction less its fit on the `fitted` columns other than its own.
+
+    A column that was picked in place of a correlated signal then takes no part of that signal.
+    """
+    X, (weights,) = np.asarray(model.X)[:, fitted], model.row_weights()
+    influence = least_squares_influence(X, weights)
+    coefs = directions * weights @ influence
+    result, is_fitted = directions - coefs @ X.T, np.isin(chosen, fitted)
+    places = np.searchsorted(fitted, chosen[is_fitted])
+    own = influence[:, places]
+    result[is_fitted] += (own * coefs[is_fitted, places] / (weights @ own**2)).T
+    return result
+
+
 def _refits(models: Dantzig, shape: tuple[int, ...], most: int) -> tuple[np.ndarray, Refits]:
     """The supports along each Dantzig path, and least squares on them."""
-    solved = _for_the_device(models)
+    solved = for_the_device(models)
     solution = solve_on_host(solved, shape, Stops(None, most).with_defaults(solved))
     paths = LinearPath.of(solved, *solution[1:])
     if not shape:
@@ -147,9 +167,7 @@ class _Inverse(NamedTuple):
         n = np.broadcast_to(np.sum(np.asarray(models.sample_weight), axis=-1), shape)
         lams = np.minimum(np.sqrt(math.log(models.sizes["d"]) / n), 0.5)[..., None]
         lams = lams.astype(_inputs.working_dtype())
-        batch, history, capacity = solve_on_host(
-            _for_the_device(models), shape, Stops(lams[..., 0])
-        )
+        batch, history, capacity = solve_on_host(for_the_device(models), shape, Stops(lams[..., 0]))
 
         def held_below(held: Any) -> np.ndarray:
             at = history._replace(bottom=held)
@@ -175,11 +193,6 @@ class _Inverse(NamedTuple):
         warn_unidentified(chosen[is_lost], names)
         _warn_nearly_unidentified(chosen[is_short & ~is_lost], names)
         return chosen[~is_lost], self.columns[~is_lost] @ X.T
-
-
-def _for_the_device(model: AnyModel) -> AnyModel:
-    dtype = _inputs.working_dtype()
-    return jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype.kind == "f" else a, model)
 
 
 def _warn_nearly_unidentified(columns: Int[np.ndarray, " some"], names: _inputs.Names) -> None:

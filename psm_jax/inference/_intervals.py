@@ -38,8 +38,8 @@ class Intervals(Mappable):
         pvalues: Two-sided, for a coefficient of zero, and not adjusted.
         effective_rows: How many rows, or clusters, really carry each estimate: (Σv)² / Σv², over
             their parts v of its variance. For a quantile, rows count 2 min(τ, 1 - τ) each, and
-            clusters the root of that. Where they are too few for the variance to be trusted,
-            tables and plots mark the column with †.
+            clusters the root of that. Where they are fewer than 2, tables and plots mark the column
+            with †.
         level: The confidence level.
         sigma: The noise level that was used, for a row of weight 1.
         feature_names: The columns of X, if it was a frame.
@@ -224,7 +224,7 @@ def student_intervals(
     coef: Float[np.ndarray, "*shape"],
     stderr: Float[np.ndarray, "*shape"],
     level: float,
-    degrees: float,
+    degrees: Float[np.ndarray, "*shape"],
 ) -> dict[str, np.ndarray]:
     """The arrays of `Intervals`, by Student's law with so many `degrees` of freedom."""
     from scipy import special  # it is slow to import

@@ -8,13 +8,14 @@ from jaxtyping import Bool
 
 from ._bootstrap import replicated
 from ._design import Design, Matrix, clipped, median
+from ._leverage import Leverage
 from ._noise import Noise, Rows
 from ._unpenalised import Table, Unpenalised
 
 NORMAL = statistics.NormalDist()
-# A tail needs so many rows, and so many for each coefficient, before its quantile is near normal.
-TAIL_ROWS, TAIL_ROWS_EACH = 10, 2
-TIED_SHARE = 0.05  # a warning is given if a larger share of the rows, or of their pairs, is tied
+# The estimate wanders over some √n rows. It is not near normal if more than this share of their
+# pairs have one y, or if the fit passes through more than so many rows for each coefficient.
+TIED_PAIRS, ON_THE_FIT = 0.4, 4
 
 
 class QuantileFit(NamedTuple):
@@ -43,27 +44,28 @@ class QuantileFit(NamedTuple):
 
     def bootstrap(self, count: int, rng: np.random.Generator) -> Matrix:
         draws = replicated(self.table, self.fit, self.noise, count, rng) @ self.design.to_users.T
-        inflation = 1 + 1 / (self.noise.cluster_count - 1) if self.noise.cluster_count else 1
-        return (draws - draws.mean(axis=0)) * np.sqrt(inflation / (len(draws) - 1))
+        return (draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
 
-    def sandwich(self) -> Matrix:
+    def sandwich(self, leverage: Leverage) -> Matrix:
         """Each row's score moves the fit by its row of X (XᵀFX)⁻¹, with F the densities there."""
-        counts, bandwidth = self.noise.counts, self._bandwidth()
-        kernel = np.exp(-((self.residuals / bandwidth) ** 2) / 2) / np.sqrt(2 * np.pi)
-        influence = self.design.influence(counts * kernel / bandwidth)
+        counts, bandwidths = self.noise.counts, self._bandwidths()
+        kernel = np.exp(-((self.residuals / bandwidths) ** 2) / 2) / np.sqrt(2 * np.pi)
+        influence = self.design.influence(counts * kernel / bandwidths)
         if self.noise.clusters is None:
             return influence * np.sqrt(self.tau * (1 - self.tau) * counts)[:, None]
         # A row's dual is its score: τ or τ - 1 times its count, unless it is fitted exactly.
-        return self.noise.cluster_totals(influence * self.fit.duals[:, None])
+        return self.noise.cluster_totals(leverage.adjusted(influence) * self.fit.duals[:, None])
 
-    def _bandwidth(self) -> float:
-        """Hall and Sheather's, in the units of the residuals."""
-        tau, counts, z = self.tau, self.noise.counts, NORMAL.inv_cdf(self.tau)
+    def _bandwidths(self) -> Rows:
+        """Hall and Sheather's, in the units of each row's residual."""
+        # A row was multiplied by its weight. Unless that is a precision, so was its noise.
+        units, counts = self.noise.weights / self.noise.precisions, self.noise.counts
+        tau, z, n = self.tau, NORMAL.inv_cdf(self.tau), (counts @ units) ** 2 / (counts @ units**2)
         shape = 1.5 * NORMAL.pdf(z) ** 2 / (2 * z**2 + 1)
-        half_width = (NORMAL.inv_cdf(0.975) ** 2 * shape / counts.sum()) ** (1 / 3)
+        half_width = (NORMAL.inv_cdf(0.975) ** 2 * shape / n) ** (1 / 3)
         while not half_width < tau < 1 - half_width:
             half_width /= 2
-        residuals = np.where(self.is_exact, 0, self.residuals)
+        residuals = np.where(self.is_exact, 0, self.residuals) / units
 
         def deviation(values: Rows) -> float:
             centred = values - np.average(values, weights=counts)
@@ -73,23 +75,16 @@ class QuantileFit(NamedTuple):
         between = _interquartile_range(residuals, counts)
         spread = deviation(residuals if between else clipped(residuals, reach=10))
         spread = min(spread, between / 1.34) if between else spread
-        return (NORMAL.inv_cdf(tau + half_width) - NORMAL.inv_cdf(tau - half_width)) * spread
+        width = NORMAL.inv_cdf(tau + half_width) - NORMAL.inv_cdf(tau - half_width)
+        return width * spread * units
 
-    def doubts(self, y: Rows) -> list[str]:
-        (n, parameters), tau, doubts = self.design.matrix.shape, self.tau, []
-        tail = self.noise.counts.sum() * min(tau, 1 - tau)
-        if tail < max(TAIL_ROWS, TAIL_ROWS_EACH * parameters):
-            doubts.append(
-                f"At τ = {tau:g} the tail has only about {tail:.0f} rows, for {parameters} "
-                "coefficients, so the intervals may be too short. Use a less extreme quantile."
-            )
-        on_fit, ties = self.is_exact.sum() - parameters, np.unique(y, return_counts=True)[1]
-        if on_fit > max(TIED_SHARE * n, 2) or ties @ (ties - 1) > TIED_SHARE * n * n:
-            doubts.append(
-                f"y has many ties: {len(ties)} distinct values in {n} rows. The intervals assume a "
-                f"response with a density, so at τ = {tau:g} they may be far off."
-            )
-        return doubts
+    def lacks_density(self, y: Rows) -> bool:
+        """Whether y is so coarse near the fit that its steps, not its spread, move the estimate."""
+        (n, parameters), tau = self.design.matrix.shape, self.tau
+        nearest = np.argsort(np.abs(self.residuals) / self.noise.weights, kind="stable")
+        ties = np.unique(y[nearest[: int(2 * np.sqrt(n))]], return_counts=True)[1]
+        most = max(ON_THE_FIT * parameters, parameters + 2 * np.sqrt(tau * (1 - tau) * n))
+        return ties @ (ties - 1) > TIED_PAIRS * ties.sum() ** 2 or self.is_exact.sum() > most
 
 
 def _interquartile_range(values: Rows, counts: Rows) -> float:

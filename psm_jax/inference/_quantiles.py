@@ -8,15 +8,16 @@ from jaxtyping import Float, Int
 
 from .. import _inputs, _limits
 from .._docstrings import documented
-from .._inputs import Data
+from .._inputs import Data, WeightType
 from .._models.quantile import Quantile
 from .._solving.mapped_rules import Replicates
-from .._warnings import is_silenced, warn
+from .._warnings import warn
 from .._xla.batched import Lane
 from .._xla.host import is_traced
 from ._design import Design, median
 from ._identification import listed
 from ._intervals import student_intervals
+from ._leverage import Leverage
 from ._mapping import inferred, shared_level
 from ._noise import LEAST_ROWS, Noise, Rows
 from ._quantile_result import QuantileIntervals
@@ -35,7 +36,7 @@ def quantile_intervals(
     groups: Data = None,
     columns: Data = None,
     sample_weight: Data = None,
-    weight_type: Literal["frequency", "precision"] | None = None,
+    weight_type: WeightType | None = None,
     replicates: int = 200,
     seed: _inputs.Seed = 0,
     progress: bool | None = None,
@@ -44,10 +45,10 @@ def quantile_intervals(
 
         minimise Σ wᵢ ρ(yᵢ - θ₀ - xᵢᵀθ),   ρ(r) = max(τr, (τ - 1)r).
 
-    The noise may depend on the columns. Too few clusters, a response with many ties, or a
-    coefficient with too few `effective_rows` gets a warning. A column that is an exact combination
-    of others gets NaN, and so does a variance that cannot be estimated. Under `jax.vmap`, the
-    fits of all the replicates are one batch.
+    The noise may depend on the columns. Quantiles are Student's, with `effective_rows` - 1 degrees
+    of freedom. A column that is an exact combination of others gets NaN, with a warning. So does a
+    variance that cannot be estimated: that of a dummy of one row, or any where y is too coarse to
+    have a density. Under `jax.vmap`, the fits of all the replicates are one batch.
 
     Args:
         quantile: τ, or a list of them.
@@ -59,9 +60,10 @@ def quantile_intervals(
         columns: Those to fit, as positions, names, a mask, or what `path.selected` returns. By
             default all. **Selection is not accounted for**: if the same y chose the columns, the
             p-values are too small.
-        weight_type: "frequency" if a weight counts repeated rows, or "precision" if the scale of
-            the weights does not matter, as for survey weights and quantreg's `weights`. By default
-            whole numbers are frequencies, and others are precisions.
+        weight_type: "sampling", the default, if a weight says how much of the population a row
+            stands for; "precision" if it is in proportion to one over the spread of the row's
+            noise, as quantreg takes its `weights`; or "frequency" if it counts repeated rows.
+            Only the scale of frequencies matters.
         replicates: How many the bootstrap solves.
         seed: For the bootstrap's weights.
 
@@ -85,7 +87,8 @@ def quantile_intervals(
     count = _inputs.count("replicates", replicates, 2, _limits.MAX_REPLICATES)
     options = _Method(shared_level(level), method, count, is_traced(columns))
     arguments = {"X": X, "y": y, "quantile": quantile, "groups": groups, "columns": columns}
-    arguments |= {"sample_weight": sample_weight, "weight_type": weight_type, "seed": seed}
+    arguments |= {"sample_weight": sample_weight, "seed": seed}
+    arguments["weight_type"] = _inputs.weight_type(weight_type)
     steps = _QuantileData.of, options.solved, options.blank
     return inferred("quantile_intervals", arguments, *steps, progress)
 
@@ -130,7 +133,7 @@ class _Sample(NamedTuple):
         design = Design.of(np.asarray(given.X)[:, chosen][is_used], chosen, given.feature_names)
         design, origin = design if _inputs.device_has_float64() else design.orthogonal(), median(y)
         # A weight in the loss is the same as a factor of its row.
-        table = design.matrix * noise.precisions[:, None], (y - origin) * noise.precisions
+        table = design.matrix * noise.weights[:, None], (y - origin) * noise.weights
         return cls(design, noise, y, float(origin), Table(*table, noise.counts))
 
 
@@ -154,34 +157,45 @@ class _Method(NamedTuple):
 
     def blank(self, checked: _QuantileData) -> QuantileIntervals:
         numbers = np.full((*checked.taus.shape, size := len(checked.chosen) + 1, size), np.nan)
-        return self._result(checked, numbers[..., 0], numbers, numbers[..., 0], 1)
+        return self._result(checked, numbers[..., 0], numbers, numbers[..., 0])
 
     def _intervals(
         self, checked: _QuantileData, sample: _Sample, fits: list[Unpenalised]
     ) -> QuantileIntervals:
         (design, noise), (given, taus, _, chosen, seed) = sample[:2], checked
-        # Rows of the same size in their noise would have these influences, at every quantile.
-        influence = design.influence(noise.counts * noise.precisions)
-        is_lost, doubts, found = noise.is_inestimable(influence, design.matrix), noise.doubts(), []
+        # Rows whose noise has one density would have these influences, at every quantile.
+        alike = noise._replace(precisions=np.ones_like(noise.weights))
+        influence = design.influence(noise.counts * noise.weights) * noise.weights[:, None]
+        leverage = Leverage.of(alike, design.matrix)
+        is_lost, coarse, doubts, found = leverage.is_absorbed(influence), [], [], []
         rng = _inputs.generator(seed) if self.method == "bootstrap" else None
         for each in fits:
             fit = QuantileFit.of(design, noise, sample.table, each)
-            doubts += [] if is_silenced() else fit.doubts(sample.y)
-            factor = fit.sandwich() if rng is None else fit.bootstrap(self.bootstraps, rng)
+            if fit.lacks_density(sample.y):
+                coarse.append(f"{each.tau:g}")
+                factor = np.full((1, len(is_lost)), np.nan)
+            elif rng is None:
+                factor = fit.sandwich(leverage)
+            else:
+                kept = np.where(is_lost, 1, leverage.share_kept(influence))
+                factor = fit.bootstrap(self.bootstraps, rng) / np.sqrt(kept)
             factor[:, is_lost] = np.nan
-            rows = noise.effective_rows(influence, tail=2 * min(each.tau, 1 - each.tau))
+            rows = alike.effective_rows(influence, tail=2 * min(each.tau, 1 - each.tau))
             found.append((design.to_users @ each.coef, factor.T @ factor, rows))
         coefs, covariances, rows = (np.reshape(a, taus.shape + a[0].shape) for a in zip(*found))  # noqa: B905
         coefs[..., -1] += sample.origin
-        if (is_few := np.atleast_2d(rows < LEAST_ROWS)).any():
-            at = ", ".join(f"{tau:g}" for tau in taus.ravel()[is_few.any(axis=1)])
-            columns, names = chosen[is_few[:, :-1].any(axis=0)], given.feature_names
-            few = listed(columns, names, bool(is_few[:, -1].any()))
-            doubts.append(noise.too_few(few, bool(is_lost.any()), f" at τ = {at}"))
+        if is_lost.any():
+            lost = listed(chosen[is_lost[:-1]], given.feature_names, bool(is_lost[-1]))
+            doubts.append(noise.no_variance(lost))
+        if coarse:
+            doubts.append(
+                f"y has many ties near the fit at τ = {', '.join(coarse)}, so it has no density "
+                "there, and the standard errors are NaN. For counts or ratings, add uniform noise "
+                "as wide as a step to y, or use debiased for the mean."
+            )
         if doubts:
             warn(" ".join(doubts))
-        degrees = (noise.cluster_count or noise.counts.sum() - design.matrix.shape[1] + 1) - 1
-        return self._result(checked, coefs, covariances, rows, degrees)
+        return self._result(checked, coefs, covariances, rows)
 
     def _result(
         self,
@@ -189,11 +203,11 @@ class _Method(NamedTuple):
         coefs: Float[np.ndarray, "*taus k+1"],
         covariances: Float[np.ndarray, "*taus k+1 k+1"],
         rows: Float[np.ndarray, "*taus k+1"],
-        degrees: float,
     ) -> QuantileIntervals:
         """The intercept comes last in each array."""
         given, taus, _, chosen, _ = checked
         stderrs, d = np.sqrt(np.diagonal(covariances, axis1=-2, axis2=-1)), given.sizes["d"]
+        degrees = np.maximum(rows - 1, 1)
         arrays = student_intervals(coefs, stderrs, self.level, degrees) | {"effective_rows": rows}
         whole = np.full((len(arrays), *taus.shape, d), np.nan)
         whole[..., chosen] = [values[..., :-1] for values in arrays.values()]

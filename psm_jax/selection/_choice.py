@@ -34,7 +34,10 @@ class Choice(Mappable):
         lam: The choice.
         coef: The coefficients at `lam`, in the units of the data as given.
         intercept: The intercept there, or 0.
-        path: The path on all rows; on the scaled columns if they were standardised.
+        path: The path on all rows; on the scaled columns if they were standardised. In an
+            estimator that was loaded from a pickle it is None.
+        is_at_end: Whether `lam` is at an end of what was scored, so that a wider range might give
+            another. A single call also warns of that.
         rule: "min", "1se", "bic", "ebic" or "stars".
         lambdas: The values that were scored, decreasing.
         scores: One for each. Lower is better. A model that has no score gets inf, never NaN.
@@ -44,6 +47,7 @@ class Choice(Mappable):
         lambda_best: For cross-validation, the λ of the least score.
         lambda_1se: For cross-validation, the largest λ within one standard error of it.
         sigma: For the BIC of a least-squares model, the noise level.
+        gamma: For the BIC, γ.
         threshold: For StARS, the instability allowed.
 
     Examples:
@@ -71,6 +75,8 @@ class Choice(Mappable):
     lambda_1se: float | None = None
     sigma: float | None = None
     threshold: float | None = None
+    gamma: float | None = None
+    is_at_end: bool | None = None
 
     _static = ("rule", "score_name", "threshold")
 
@@ -84,10 +90,12 @@ class Choice(Mappable):
 
     def _as_one(self) -> Self:
         count, changes = np.count_nonzero(~np.isnan(self.lambdas)), dict[str, Any]()
-        for name in ("lam", "intercept", "lambda_best", "lambda_1se", "sigma"):
+        for name in ("lam", "intercept", "lambda_best", "lambda_1se", "sigma", "gamma"):
             changes[name] = None if (value := getattr(self, name)) is None else float(value)
         for name in ("lambdas", "scores", "fold_scores", "standard_errors"):
             changes[name] = None if (value := getattr(self, name)) is None else value[..., :count]
+        changes |= {} if self.is_at_end is None else {"is_at_end": bool(self.is_at_end)}
+        changes |= {} if self.gamma is None else names_of_bic(bool(self.gamma))
         return dataclasses.replace(self, **changes)
 
     def _rounded(self) -> Self:
@@ -135,8 +143,11 @@ class Choice(Mappable):
         return _tables.html_table(caption, shown, range(max(first, 0), count))
 
     def __repr__(self) -> str:
-        return self._summary() or (
-            f"Choice({self.path.model}, λ = {self.lam:.6g} by {self.rule}, "
+        if summary := self._summary():
+            return summary
+        model = "" if self.path is None else f"{self.path.model}, "
+        return (
+            f"Choice({model}λ = {self.lam:.6g} by {self.rule}, "
             f"{np.count_nonzero(self.coef)} nonzeros, {len(self.lambdas)} values scored)"
         )
 
@@ -165,14 +176,28 @@ def least(scores: Curve) -> int:
     return int(np.argmax(scores <= scores.min() + 1e-12 * abs(scores.min())))
 
 
-def warn_at_ends(lambdas: Curve, scores: Curve, place: int) -> None:
-    scored = np.flatnonzero(np.isfinite(scores))
-    chosen = f"The chosen λ = {lambdas[place]:.6g}"
+def has_turned(scores: Curve) -> bool:
+    """Whether the least score comes before the last tenth of the curve."""
+    return bool(np.isfinite(scores).any()) and least(scores) < 0.9 * (len(scores) - 1)
+
+
+def names_of_bic(is_extended: bool) -> dict[str, Any]:
+    rule, name = ("ebic", "extended BIC") if is_extended else ("bic", "BIC")
+    return {"rule": rule, "score_name": name}
+
+
+def is_at_end(lambdas: Curve, scores: Curve, place: int, is_exhausted: bool = False) -> bool:
+    """It warns if so. No smaller λ can do better if the path `is_exhausted`."""
+    has_more = lambdas[place] > 0 and not is_exhausted
     if len(lambdas) == 1:
-        return
+        return False
     if place == 0:
-        warn(f"{chosen} is at the upper end of the range: the sparsest model tried scored best.")
-    elif place == len(lambdas) - 1 and lambdas[place] > 0:
-        warn(f"{chosen} is at the lower end of the range. A smaller λ may be better.")
-    elif place == scored[-1] and lambdas[place] > 0:
-        warn(f"{chosen} is at the lower end of the range that has a score, such as a likelihood.")
+        where = "upper end of the range: the sparsest model tried scored best"
+    elif place == len(lambdas) - 1 and has_more:
+        where = "lower end of the range. A smaller λ may be better"
+    elif place == np.flatnonzero(np.isfinite(scores))[-1] and has_more:
+        where = "lower end of the range that has a score, such as a likelihood"
+    else:
+        return False
+    warn(f"The chosen λ = {lambdas[place]:.6g} is at the {where}.")
+    return True

@@ -1,25 +1,28 @@
 """Information criteria on the knots of a path."""
 
+import contextlib
 import math
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from .. import _inputs
 from .._docstrings import documented
-from .._families.statistical import Fit, PerFit, StatisticalModel, complexity
-from .._inputs import DType, Number
+from .._families.statistical import Fit, PerFit, StatisticalModel
+from .._inputs import DType, Number, WeightType
 from .._paths.extending import uncut
 from .._paths.path import Path
 from .._paths.precision import on_host_in_own_precision
 from .._paths.reading import distinct_knots, solution_of
+from .._simplex.status import Status
 from .._solving.mapped_rules import Replicates, require_concrete
 from .._solving.solver import Solution
+from .._warnings import silenced
 from .._xla.batched import Lane, lane_of, spread_over
 from .._xla.host import is_traced
 from .._xla.precision import rounds_results
-from ._choice import Choice, least, over_paths, warn_at_ends
+from ._choice import Choice, has_turned, is_at_end, least, names_of_bic, over_paths
 from ._fits import (
     Lambdas,
     chunks,
@@ -41,21 +44,23 @@ def bic(
     X: _inputs.Data,
     y: _inputs.Data = None,
     *,
-    gamma: float = 0.0,
+    gamma: float | None = None,
     sigma: float | None = None,
     sample_weight: _inputs.Data = None,
-    weight_type: Literal["frequency", "precision"] | None = None,
+    weight_type: WeightType | None = None,
     dtype: DType | None = None,
 ) -> Choice:
     """Choose the knot with the least Bayesian information criterion (BIC).
 
-        deviance + k log n + 2γ log C(p, k)
+        deviance + k log n + 2γ log C(d, min(k, d/2))
 
-    k counts the nonzeros, out of p. γ = 0 is the BIC; 0 < γ ≤ 1 is the extended BIC, for d > n.
+    k counts the nonzeros. γ = 0 is the BIC, and 0 < γ ≤ 1 the extended BIC. For CLIME, k counts
+    edges, and the last term is Foygel and Drton's 4γk log d. With sampling weights, n is Kish's
+    (Σw)² / Σw².
 
     The deviance is RSS/σ² for the Dantzig selector and compressed sensing, 2n log(mean loss) for
     quantiles, twice the hinge loss for the SVM, the logistic deviance for LPD, and
-    n(tr SΩ - log det Ω) for CLIME. There, k counts edges, and of more than 256 knots 256 are
+    n(tr SΩ - log det Ω) for CLIME. There, of more than 256 knots 256 are
     scored. With d ≥ n/2, vectors with more than n/2 nonzeros are not scored: they nearly
     interpolate.
 
@@ -66,7 +71,7 @@ def bic(
         path: One path. For many, call this under `jax.vmap`.
         X: The data that the path was solved on.
         y: Its responses or labels. CLIME has none.
-        gamma: γ, from 0 to 1.
+        gamma: γ, from 0 to 1. By default it is 0 if d < n/2, and otherwise 1, or 0.5 for CLIME.
         sigma: The noise level of a least-squares model, for a row of weight 1, if it is known.
         sample_weight: The row weights that the path was solved with.
         dtype: That in which the data are read. By default it has at least the path's digits.
@@ -86,19 +91,36 @@ def bic(
     """
     model = model_of(path, StatisticalModel, "bic", "a model with a likelihood")  # type: ignore[type-abstract]
     require_concrete("bic", path, X, y, gamma, sigma, sample_weight)
-    gamma = _inputs.scalar("gamma", gamma)
+    gamma = None if gamma is None else _inputs.scalar("gamma", gamma)
     if sigma is not None:
         level = _inputs.scalar("sigma", sigma)
         if not (model.has_noise_level and (is_traced(level) or level > 0)):
             raise ValueError("sigma must be positive, and applies only to least-squares models.")
     with _inputs.precision(dtype, rounds_results=rounds_results() and dtype is None):
         model = model.on(X, y, sample_weight)
-    return least_bic(uncut(path), model, gamma, sigma, weight_type, is_whole=True)
+    weight_type = _inputs.weight_type(weight_type, sigma is not None)
+    return least_bic(uncut(path), model, gamma, weight_type, sigma, is_whole=True)
 
 
-def path_for_bic(study: Study) -> Path:
+def bic_of_study(study: Study, gamma: float | None, weight_type: WeightType) -> Choice:
+    """A path that only a default has stopped is extended while its last knots score best."""
+
+    def scored(path: Path) -> Choice:
+        return least_bic(path, path._model, gamma, weight_type)  # type: ignore[arg-type]
+
+    path = _path_for_bic(study, weight_type)
+    while path.status == Status.MAX_NONZEROS and (wider := study.widened()):
+        # It is an error if no knot has a score yet.
+        with silenced(True), contextlib.suppress(ValueError):
+            if has_turned(scored(path).scores):
+                break
+        study, path = wider, wider.path()
+    return scored(path)
+
+
+def _path_for_bic(study: Study, weight_type: WeightType) -> Path:
     """The path as far as the first fit that has too many degrees of freedom to be scored."""
-    model, _ = study.model.counted()
+    model, _ = study.model.counted(weight_type)
     most = model.max_scored_nonzeros()
     if most is None or most + 1 >= model.rank(model.sizes):
         return study.path()
@@ -111,17 +133,14 @@ def path_for_bic(study: Study) -> Path:
 def least_bic(
     path: Path,
     model: StatisticalModel,
-    gamma: Number,
+    gamma: Number | None,
+    weight_type: WeightType,
     sigma: Number | None = None,
-    weight_type: str | None = None,
     *,
     is_whole: bool = False,
 ) -> Choice:
     """Unless the path `is_whole`, only the part that has been solved is scored."""
-    is_extended = is_traced(gamma) or bool(gamma)
-    names = {"rule": "ebic" if is_extended else "bic"}
-    names["score_name"] = "extended BIC" if is_extended else "BIC"
-    # Curves have a length that does not depend on the data, so that groups of lanes can be joined.
+    names = names_of_bic(is_traced(gamma) or bool(gamma))
     length = (path._history.size + 2) * path._model.lane_count(path._model.sizes)
     length = min(length, model.max_scored_knots or length)
 
@@ -136,24 +155,24 @@ def _chosen(
     replicates: Replicates,
     paths: Path,
     models: StatisticalModel,
-    gamma: Number,
+    gamma: Number | None,
     sigma: Number | None,
-    weight_type: str | None,
+    weight_type: WeightType,
     length: int,
     names: dict[str, Any],
 ) -> Choice:
     shape, solution = replicates.shape, solution_of(paths)
-    gammas = spread_over(np.asarray(gamma, float), shape)
+    gammas = spread_over(np.asarray(gamma if gamma is not None else 0, float), shape).copy()
     sigmas = spread_over(np.asarray(np.nan if sigma is None else sigma), shape).astype(float)
     if shape:
         replicates.is_lost |= ~(is_usable(models) & (gammas >= 0) & (sigma is None or sigmas > 0))
     weights = tuple(weights.astype(float) for weights in models.row_weights())
-    models, mean_weight = models.reweighted(weights).counted(weight_type)
-    mean_weights, rows = spread_over(mean_weight, shape), without_matrices(models)
+    models, unit = models.reweighted(weights).counted(weight_type)
+    units, rows = spread_over(unit, shape), without_matrices(models)
     knots = _scored_knots(replicates, paths, models.max_scored_knots)[..., :length]
     tallies, refits = _along(solution, models, knots, models.has_noise_level and sigma is None)
     lambdas = np.full((*shape, length), np.nan, knots.dtype)
-    lam, scores = lambdas[..., 0].copy(), lambdas.astype(float)
+    lam, scores, at_end = lambdas[..., 0].copy(), lambdas.astype(float), np.zeros(shape, bool)
 
     def choose(lane: Lane) -> None:
         model, count = lane_of(rows, lane), np.count_nonzero(~np.isnan(knots[lane]))
@@ -162,18 +181,21 @@ def _chosen(
         deviances = model.deviances(misfits, float(np.finfo(knots.dtype).eps))
         if refits is not None:
             level = _noise_level(model, lane_of(refits, lane))
-            sigmas[lane] = level * math.sqrt(mean_weights[lane])
+            sigmas[lane] = level * math.sqrt(units[lane])
         if model.has_noise_level:
-            deviances = deviances * mean_weights[lane] / sigmas[lane] ** 2
-        charges = [complexity(k, n, model.parameters, float(gammas[lane])) for k in sizes.tolist()]
+            deviances = deviances * units[lane] / sigmas[lane] ** 2
+        if gamma is None and 2 * model.sizes["d"] >= n:
+            gammas[lane] = model.wide_gamma
+        charges = [model.complexity(k, n, float(gammas[lane])) for k in sizes.tolist()]
         curve = np.add(deviances, charges)
         place = least(curve)
         lam[lane], lambdas[lane][:count], scores[lane][:count] = scored[place], scored, curve
-        warn_at_ends(scored, curve, place)
+        at_end[lane] = is_at_end(scored, curve, place)
 
     replicates.each(choose)
     fields = {"lam": lam, "lambdas": lambdas, "scores": scores, **fit_at(solution, lam)._asdict()}
-    return Choice._without_path(**fields, **names, sigma=sigmas if models.has_noise_level else None)
+    fields |= {"gamma": gammas, "sigma": sigmas if models.has_noise_level else None}
+    return Choice._without_path(**fields, **names, is_at_end=at_end)
 
 
 def _scored_knots(replicates: Replicates, paths: Path, most: int | None) -> Lambdas:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -22,17 +22,17 @@ from .._solving.solve import is_transformed, plain_call
 from .._warnings import warn
 from .._xla.batched import Lane, spread_over
 from .._xla.host import fetched, is_traced
-from ._choice import Choice, Curve, least, over_paths, warn_at_ends
-from ._fits import Lambdas, fit_at, on_host, stand_in
+from ._choice import Choice, Curve, has_turned, is_at_end, least, over_paths
+from ._fits import fit_at, on_host, stand_in
 from ._fold_scores import fold_scores
 from ._folds import Splits, Splitter, folds_of_replicates
+from ._grids import grids_of, path_for_grid
 from ._scoring import HeldOutLoss, LossOn, Scoring
 from ._study import Study
 
-DEPTH = 1000  # the default grid ends so many times below its top
-
 # The name of the score, and each lane's loss unless that is the model's own.
 NamedLosses = tuple[str, dict[Lane, LossOn] | None]
+Fields = dict[str, Any]  # of a `Choice`
 
 
 @in_best_precision
@@ -64,7 +64,9 @@ def cross_validate(
             or (train, test) pairs of row numbers. None is 5.
         rule: "min" for the least score, "1se" for the largest λ within one standard error of it.
         lambdas: The values to score. By default, a geometric grid from `lambda_max` down to the
-            end of the path, or to `lambda_max` / 1000 if the path goes to 0.
+            end of the path. If that is 0, the grid spans three decades, or as many more as the
+            training loss goes on falling. A path that only a default has stopped, as CLIME's at 50
+            nonzeros, is extended until the score has turned.
         num_lambdas: The size of that grid.
         scoring: None for the model's own loss; a scikit-learn scorer, or its name; or a function
             of the true and the fitted values. For a classifier those are θ₀ + Xθ, or labels if it
@@ -131,18 +133,45 @@ def least_held_out_loss(
     is_single = not (is_transformed(study.model, study.stops) or is_traced(own))
     plan = planned(Replicates(()), study.model, own) if is_single else None
 
+    settled: dict[Lane, Fields] = {}
+    is_open = True
+
     def chosen(replicates: Replicates, paths: Path, models: Any, scale: Any, own: Any) -> Choice:
+        nonlocal is_open
         whole = study._replace(model=models, scale=fetched(scale))
-        grids = _grids(replicates, paths, lambdas, num_lambdas)
+        paths, grids, is_exhausted = grids_of(replicates, paths, lambdas, num_lambdas)
         folds, (name, losses) = plan or planned(replicates, models, own)
-        scored = fold_scores(whole, paths, folds, grids, losses)
-        fields = _decided(replicates, whole, paths, folds, grids, *scored, rule, lambdas is None)
+        is_new = np.reshape(
+            [i not in settled for i in np.ndindex(grids.shape[:-1])], grids.shape[:-1]
+        )
+        scores, statuses = fold_scores(
+            whole, paths, folds, np.where(is_new[..., None], grids, np.nan), losses
+        )
+        sizes = spread_over(np.concatenate(folds.test, axis=-1).sum(axis=-1), replicates.shape)
+        status, ends = np.asarray(paths.status), np.asarray(paths.lambda_min)
+        is_full = (status == Status.MAX_NONZEROS) | (statuses == Status.MAX_NONZEROS).any(axis=-1)
+        can_widen = is_full & (study.widened() is not None)
+        named = None if replicates.shape else study.model
+
+        def decided(lane: Lane) -> Fields | None:
+            found = _Scored(grids[lane], scores[lane], statuses[lane], sizes[lane], named)
+            return found.decided(
+                rule, ends[lane], lambdas is None, is_exhausted[lane], can_widen[lane]
+            )
+
+        found = replicates.each(decided, map(tuple, np.argwhere(is_new).tolist()))
+        settled.update({lane: each for lane, each in found.items() if each is not None})
+        is_open = None in found.values()
+        fields = _gathered(settled, scores)
         fields |= whole.unscaled(fit_at(solution_of(paths), fields["lam"]))._asdict()
         return Choice._without_path(**fields, rule=rule, score_name=name)
 
     with plain_call(study.stops) if is_single else contextlib.nullcontext(Clock()) as clock:
-        path = clock.result = study.top_of_path(depth=DEPTH)
-        return over_paths("cross_validate", chosen, path, study.model, study.scale, own)
+        while is_open:
+            path = clock.result = path_for_grid(study)
+            choice = over_paths("cross_validate", chosen, path, study.model, study.scale, own)
+            study = study.widened() or study
+        return choice
 
 
 def _losses(replicates: Replicates, models: StatisticalModel, scoring: Scoring) -> NamedLosses:
@@ -159,80 +188,67 @@ def _losses(replicates: Replicates, models: StatisticalModel, scoring: Scoring) 
     return first.name, {lane: loss.on for lane, loss in losses.items() if loss.on}
 
 
-def _decided(
-    replicates: Replicates,
-    study: Study,
-    paths: Path,
-    splits: Splits,
-    grids: Lambdas,
-    scores: Float[np.ndarray, "*batch folds lambdas"],
-    statuses: Int[np.ndarray, "*batch folds"],
-    rule: str,
-    is_default_grid: bool,
-) -> dict[str, Any]:
-    """The fields of a `Choice` that follow from the folds' scores."""
-    shape, ends = replicates.shape, np.asarray(paths.lambda_min)
-    sizes = spread_over(np.concatenate(splits.test, axis=-1).sum(axis=-1), shape)
-    fields = {name: np.full(shape, np.nan) for name in ("lam", "lambda_best", "lambda_1se")}
-    fields |= {
-        name: np.full_like(grids, np.nan) for name in ("lambdas", "scores", "standard_errors")
-    }
-    fields["fold_scores"] = np.full_like(scores, np.nan)
+class _Scored(NamedTuple):
+    """What the folds of one replicate have found."""
 
-    def advice(status: Int[np.ndarray, " folds"]) -> str:
-        return "" if shape else advice_for(study.model, Status(status.max()))
+    grid: Curve
+    folds: Float[np.ndarray, "folds lambdas"]
+    statuses: Int[np.ndarray, " folds"]
+    sizes: Float[np.ndarray, " folds"]
+    model: StatisticalModel | None  # for advice, which a lane does not give
 
-    def decide(lane: Lane) -> None:
-        grid, folds, status = grids[lane], scores[lane], statuses[lane]
-        if (status == Status.INVALID_INPUT).any():
+    def decided(
+        self, rule: str, end: float, is_default: bool, is_exhausted: bool, can_widen: bool
+    ) -> Fields | None:
+        """None if the score has yet to turn, and the paths can go further."""
+        grid, folds, statuses, sizes, _ = self
+        if (statuses == Status.INVALID_INPUT).any():
             raise ValueError(
-                f"Fold {np.argmax(status == Status.INVALID_INPUT)} cannot be fitted: its training "
-                "rows are none, have one class only, or have a constant column."
+                f"Fold {np.argmax(statuses == Status.INVALID_INPUT)} cannot be fitted: its "
+                "training rows are none, have one class only, or have a constant column."
             )
-        reached = ~np.isnan(folds).any(axis=0) & (grid >= ends[lane])
+        reached = ~np.isnan(folds).any(axis=0) & (grid >= end)
         if not reached.any():
-            raise ValueError(f"No λ was reached on all folds. {advice(status)}")
-        is_expected = is_default_grid and status.max() == Status.INFEASIBLE
-        if not (reached | np.isnan(grid)).all() and not is_expected:
-            warn(f"Only λ ≥ {grid[reached].min():.6g} was scored. {advice(status)}")
+            raise ValueError(f"No λ was reached on all folds. {self._advice()}")
+        is_short = not (reached | np.isnan(grid)).all()
         grid, folds = grid[reached], folds[:, reached]
-        means, errors = _mean_and_error(folds, sizes[lane])
+        means, errors = _mean_and_error(folds, sizes)
+        if can_widen and not has_turned(means):
+            return None
+        if is_short and not (is_default and statuses.max() == Status.INFEASIBLE):
+            warn(f"Only λ ≥ {grid[-1]:.6g} was scored. {self._advice()}")
         best = least(means)
         simplest = int(np.argmax(means <= means[best] + errors[best]))
         place = best if rule == "min" else simplest
-        warn_at_ends(grid, means, best if best == len(grid) - 1 else place)
-        for name, at in (("lam", place), ("lambda_best", best), ("lambda_1se", simplest)):
-            fields[name][lane] = grid[at]
-        curves = {"lambdas": grid, "scores": means, "standard_errors": errors, "fold_scores": folds}
-        for name, curve in curves.items():
-            fields[name][lane][..., : len(grid)] = curve
+        judged = best if best == len(grid) - 1 else place
+        return {
+            "lam": grid[place],
+            "lambda_best": grid[best],
+            "lambda_1se": grid[simplest],
+            "is_at_end": is_at_end(grid, means, judged, is_exhausted and not is_short),
+            "lambdas": grid,
+            "scores": means,
+            "standard_errors": errors,
+            "fold_scores": folds,
+        }
 
-    replicates.each(decide)
+    def _advice(self) -> str:
+        return "" if self.model is None else advice_for(self.model, Status(self.statuses.max()))
+
+
+def _gathered(lanes: dict[Lane, Fields], like: Float[np.ndarray, "*batch folds lambdas"]) -> Fields:
+    """What no lane has filled is NaN."""
+    blank = np.full_like(like, np.nan)
+    fields = {"fold_scores": blank, "is_at_end": np.zeros(like.shape[:-2], bool)}
+    fields |= {name: blank[..., 0, :].copy() for name in ("lambdas", "scores", "standard_errors")}
+    fields |= {
+        name: np.full(like.shape[:-2], np.nan) for name in ("lam", "lambda_best", "lambda_1se")
+    }
+    for lane, found in lanes.items():
+        for name, value in found.items():
+            corner: tuple = (*lane, *map(slice, np.shape(value)))
+            fields[name][corner] = value
     return fields
-
-
-def _grids(replicates: Replicates, paths: Path, given: Curve | None, size: int) -> Lambdas:
-    tops, ends = np.asarray(paths.lambda_max), np.asarray(paths.lambda_min)
-    is_empty = np.isinf(ends) & (given is None or bool(replicates.shape))
-    replicates.lose(
-        is_empty, lambda: f"The path on all rows is empty, so no λ can be chosen: {paths!r}"
-    )
-    grids = np.full((*ends.shape, size if given is None else len(given)), np.nan, ends.dtype)
-    ends = np.where(paths._is_cut & paths._goes_on, 0, ends).astype(ends.dtype)
-
-    def fill(lane: Lane) -> None:
-        top, end = tops[lane], ends[lane]
-        if given is not None:
-            grids[lane] = given
-        elif end < top:
-            grids[lane] = (
-                np.geomspace(top, end or top / DEPTH, size).astype(top.dtype).clip(end, top)
-            )
-        else:
-            grids[lane][0] = end
-
-    replicates.each(fill)
-    return grids
 
 
 def _mean_and_error(

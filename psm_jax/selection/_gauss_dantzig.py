@@ -1,4 +1,4 @@
-"""Least squares on the support that a path selects."""
+"""An unpenalised fit on the support that a path selects."""
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -25,7 +25,11 @@ def refit(
     *,
     sample_weight: _inputs.Data = None,
 ) -> Fit:
-    """Least squares on the support at λ, which undoes the shrinkage: the Gauss-Dantzig selector.
+    """The path's own loss, with no penalty, on the support at λ. That undoes the shrinkage.
+
+    For the Dantzig selector it is least squares: the Gauss-Dantzig selector. For a quantile path it
+    is the regression at that quantile. Signs and constraints still hold, and so do the zeros of Dθ
+    under a penalty matrix.
 
     Args:
         path: The path of one regression. For many, call this under `jax.vmap`.

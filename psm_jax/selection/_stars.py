@@ -94,11 +94,15 @@ def last_stable(
 ) -> Choice:
     draws = [_subsamples(weights, count, size, rng) for weights in study.model.row_weights()]
     with plain_call(study.stops) as clock:
-        path = clock.result = study.path()
-        return _scan(study, path, tuple(draws), threshold)
+        while True:
+            path = clock.result = study.path()
+            if (choice := _scan(study, path, tuple(draws), threshold)) is not None:
+                return choice
+            study = study.widened() or study
 
 
-def _scan(study: Study, path: Path, weights: RowWeights, threshold: float) -> Choice:
+def _scan(study: Study, path: Path, weights: RowWeights, threshold: float) -> Choice | None:
+    """None if the graph is still stable where the paths run out of room, and they can have more."""
     top, end = float(path.lambda_max), float(path.lambda_min)
     scores: dict[float, float] = {}
 
@@ -124,6 +128,8 @@ def _scan(study: Study, path: Path, weights: RowWeights, threshold: float) -> Ch
             break
 
     if unstable is None:
+        if Status.MAX_NONZEROS in (int(path.status), *statuses) and study.widened():
+            return None
         warn(f"The chosen λ = {stable:.6g} is at the lower end of the range, and is still stable.")
     else:
         for _ in range(ROUNDS):
@@ -148,6 +154,7 @@ def _scan(study: Study, path: Path, weights: RowWeights, threshold: float) -> Ch
         scores=np.array([scores[lam] for lam in lambdas]),
         score_name="instability",
         threshold=threshold,
+        is_at_end=unstable is None or stable >= top,
     )
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
+from .. import _limits
 from .._families.statistical import Fit, RowWeights, Scale, StatisticalModel
 from .._inputs import Data
 from .._paths.matrix import GraphPath, symmetrized
@@ -26,6 +27,7 @@ class Study(NamedTuple):
     scale: Scale | None  # what the columns are divided by, if they are to be standardised
     is_limited: bool  # the user has said where the path ends
     weights: RowWeights | None = None  # those of a fold or a subsample, in place of the model's own
+    offset: Callable[[StatisticalModel], Float[np.ndarray, "*batch"]] | None = None  # of intercepts
 
     @classmethod
     def of(
@@ -76,6 +78,15 @@ class Study(NamedTuple):
         path = solve(self.scaled(), self.stops._replace(max_nonzeros=max_nonzeros, depth=depth))
         return path._cut()
 
+    def widened(self) -> "Study | None":
+        """The same with room for twice the nonzeros, if only a default has bounded them."""
+        model = self.model
+        most = self.stops.max_nonzeros or model.nonzeros_by_default()
+        limit = min(model.rank(model.sizes), _limits.MAX_NONZEROS)
+        if self.is_limited or most is None or most >= limit:
+            return None
+        return self._replace(stops=self.stops._replace(max_nonzeros=min(2 * most, limit)))
+
     def shares(self) -> Float[np.ndarray, "*batch"]:
         """What λ is multiplied by to mean the same on its `weights` as on the model's own."""
         assert self.weights is not None
@@ -84,6 +95,11 @@ class Study(NamedTuple):
 
     def unscaled(self, fits: Fit) -> Fit:
         """In the units of the data as they were given. The `fits` may have one more axis."""
+        if self.offset is not None:
+            model = self.model if self.weights is None else self.model.reweighted(self.weights)
+            offset = self.offset(model)
+            is_many = np.ndim(fits.intercept) > offset.ndim
+            fits = Fit(fits.coef, fits.intercept + (offset[..., None] if is_many else offset))
         if self.scale is None:
             return fits
         is_many = np.ndim(fits.intercept) >= self.scale.ndim
@@ -94,7 +110,8 @@ class Study(NamedTuple):
         reading = in_own_precision(read_at)(path, lam)
         coef = np.asarray(path._model.coef(reading.solution))
         coef = symmetrized(coef) if isinstance(path, GraphPath) else coef  # type: ignore[arg-type,assignment]
-        return self.unscaled(Fit(coef, float(reading.intercept)))
+        coef, intercept = self.unscaled(Fit(coef, float(reading.intercept)))
+        return Fit(coef, float(intercept))
 
 
 def _deviations(replicates: Replicates, models: StatisticalModel) -> Scale:
