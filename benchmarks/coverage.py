@@ -2,8 +2,9 @@
 
     python -m benchmarks.coverage [--replicates 100]
 
-For `debiased`, n = 200 and d = 300, and columns have the correlation 0.5^|i - j|. For quantiles,
-n = 600 and d = 3, and five times as many replicates are drawn for the sandwich.
+For `debiased`, n = 200 and d = 300, and columns have the correlation 0.5^|i - j|. With few rows,
+n = 60 and d = 200, and all have the correlation 0 or 0.64. For quantiles, n = 600 and d = 3, and
+five times as many replicates are drawn for the sandwich.
 """
 
 import argparse
@@ -21,24 +22,29 @@ SIGNALS = {  # their places, and their sizes
     "adjacent": (np.arange(5), 1),
     "dense": (np.arange(100), 0.3),
     "heteroscedastic": (np.arange(5) * 60, 1),
+    "few rows": (np.arange(3) * 70, 1),
+    "few rows, correlated": (np.arange(3) * 70, 1),
 }
 GROWTH = {"doubling": 0.5, "fivefold": 2}  # of the noise level, over a column's range of 0 to 2
 
 
-def covered(
-    design: str, replicates: int, seed: int = 0, robust: bool = False
-) -> tuple[float, float]:
+def covered(design: str, replicates: int, seed: int = 0, **keywords) -> tuple[float, float]:
     """The share of the zeros, and of the signals."""
-    rng, theta, hits = np.random.default_rng(seed), np.zeros(D), []
+    n, d = (60, 200) if design.startswith("few rows") else (N, D)
+    rng, theta, hits = np.random.default_rng(seed), np.zeros(d), []
     theta[SIGNALS[design][0]] = SIGNALS[design][1]
-    root = np.linalg.cholesky(0.5 ** np.abs(np.subtract.outer(*[np.arange(D)] * 2)))
+    gaps = np.abs(np.subtract.outer(*[np.arange(d)] * 2))
+    correlations = {"few rows": 0**gaps, "few rows, correlated": 0.64 ** np.sign(gaps)}
+    root = np.linalg.cholesky(correlations.get(design, 0.5**gaps))
+    chosen = keywords.get("columns", slice(None))
     for _ in range(replicates):
-        X, noise = rng.standard_normal((N, D)) @ root.T, rng.standard_normal(N)
+        X, noise = rng.standard_normal((n, d)) @ root.T, rng.standard_normal(n)
         if design == "heteroscedastic":  # it grows with three of the signals' columns
             noise *= np.prod(X[:, theta != 0][:, :3], axis=1)
-        result = debiased(X, X @ theta + noise, robust=robust)
-        hits.append((result.lower <= theta) & (theta <= result.upper))
-    return np.mean(np.array(hits)[:, theta == 0]), np.mean(np.array(hits)[:, theta != 0])
+        result = debiased(X, X @ theta + noise, **keywords)
+        hits.append(((result.lower <= theta) & (theta <= result.upper))[chosen])
+    is_zero = theta[chosen] == 0
+    return np.mean(np.array(hits)[:, is_zero]), np.mean(np.array(hits)[:, ~is_zero])
 
 
 def quantiles_covered(
@@ -77,7 +83,7 @@ if __name__ == "__main__":
             counts = {"sandwich": 5 * replicates, "bootstrap": replicates}
             shares = (quantiles_covered(noise, m, tau, n, uses_groups) for m, n in counts.items())
             row(noise + ", with groups" * uses_groups, tau, *(f"{share:.1%}" for share in shares))
-    header("debiased", "Design", "Zeros", "Signals", "Zeros, robust", "Signals, robust")
+    header("debiased", "Design", "Zeros", "Signals", "Zeros, pooled", "Signals, pooled")
     for name in SIGNALS:
-        shares = (*covered(name, replicates), *covered(name, replicates, robust=True))
+        shares = (*covered(name, replicates), *covered(name, replicates, robust=False))
         row(name, *(f"{share:.1%}" for share in shares))

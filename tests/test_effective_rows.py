@@ -1,4 +1,4 @@
-"""Intervals that say when too few rows or clusters carry them."""
+"""Intervals for coefficients that few rows or clusters carry."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,12 +8,13 @@ import pyarrow as pa
 import pytest
 
 from benchmarks import significance
-from benchmarks.significance import GROUPS, intervals, with_dummy
+from benchmarks.significance import GROUPS, Case, intervals, with_dummy
 from psm_jax import PathWarning
 from psm_jax.inference import debiased, quantile_intervals
+from tests.helpers import data
 
 METHODS = [
-    ("robust", None),
+    ("debiased", None),
     ("sandwich", 0.5),
     pytest.param("bootstrap", 0.5, marks=pytest.mark.slow),
 ]
@@ -29,7 +30,6 @@ def two_groups(k, n):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*effective rows")
 def test_the_count_for_a_difference_of_two_means():
     X, y = sample(50)
     dummy = X[:, 2:]
@@ -38,21 +38,20 @@ def test_the_count_for_a_difference_of_two_means():
     tails = quantile_intervals(dummy, y, [0.1, 0.5, 0.8])
     np.testing.assert_allclose(tails.effective_rows[:, 0] / two_groups(50, 600), [0.2, 1, 0.4])
     np.testing.assert_allclose(tails.intercept_effective_rows, [110, 550, 220])
-    twice = debiased(dummy, y, sample_weight=2)
+    twice = debiased(dummy, y, sample_weight=2, weight_type="frequency")
     assert twice.effective_rows == pytest.approx([two_groups(100, 1200)])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "tau"), METHODS)
 @pytest.mark.parametrize("is_clustered", [False, True])
-def test_one_unit_has_no_variance_and_a_few_are_named(method, tau, is_clustered):
-    with pytest.warns(PathWarning, match="Columns 2 rest on fewer than .* it is NaN"):
+def test_one_unit_has_no_variance_and_a_few_have_one(method, tau, is_clustered):
+    with pytest.warns(PathWarning, match="Columns 2 rest on .* the fit absorbs.* it is NaN"):
         alone = intervals(method, tau, is_clustered, *sample(1, is_clustered))
     assert np.isnan([alone.stderr[2], alone.lower[2], alone.adjusted_pvalues()[2]]).all()
     assert np.isfinite([alone.coef[2], *alone.stderr[:2]]).all() and "x2 †" in repr(alone)
-    with pytest.warns(PathWarning, match="Columns 2 rest on fewer than"):
-        assert intervals(method, tau, is_clustered, *sample(3, is_clustered)).stderr[2] > 0
-    assert "†" not in repr(intervals(method, tau, is_clustered, *sample(30, is_clustered)))
+    few = intervals(method, tau, is_clustered, *sample(3, is_clustered))
+    assert few.stderr[2] > 0 and "†" not in repr(few)
 
 
 def test_the_fixed_effect_of_a_cluster_has_no_clustered_variance():
@@ -64,17 +63,16 @@ def test_the_fixed_effect_of_a_cluster_has_no_clustered_variance():
 
 
 def test_one_noise_level_needs_no_rows_of_the_columns_own():
-    result = debiased(*sample(1))
+    result = debiased(*sample(1), robust=False)
     assert result.effective_rows[2] < 1.1 and result.stderr[2] == pytest.approx(1, rel=0.1)
     assert "†" not in repr(result)
 
 
 @pytest.mark.slow
 def test_tables_and_plots_mark_the_column():
-    X, y = sample(60)
+    X, y = sample(10)
     frame = pd.DataFrame(X, columns=["a", "b", "<rare>"])
-    with pytest.warns(PathWarning, match=r"'<rare>' rest on fewer than .* at τ = 0\.95,"):
-        both = quantile_intervals(frame, y, [0.5, 0.95])
+    both = quantile_intervals(frame, y, [0.5, 0.95])
     assert both.to_frame().query("too_few_rows").index.tolist() == [(0.95, "<rare>")]
     assert repr(both).count("<rare> †") == both._repr_html_().count("&lt;rare&gt; †") == 1
     assert [ax.get_title() for ax in both.plot()] == ["intercept", "a", "b", "<rare> †"]
@@ -87,24 +85,28 @@ def test_tables_and_plots_mark_the_column():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
-    [("robust", None, False, 13), ("robust", None, True, 10), ("sandwich", 0.95, False, 120)],
+    [
+        Case("debiased", None, 2),
+        Case("debiased", None, 2, "clusters"),
+        Case("debiased", None, 60, "three times as noisy"),
+        Case("debiased", None, 300, "survey weights"),
+        Case("sandwich", 0.5, 300, "lognormal weights"),
+        Case("sandwich", 0.5, 2, "clusters"),
+        Case("sandwich", 0.95, 200),
+    ],
+    ids=str,
 )
-def test_what_passes_in_silence_rejects_at_most_a_tenth_of_nulls(case):
-    _, warned, share = significance.rejected(*case, count=1000)
-    assert warned < 0.5 and share <= 0.1
+def test_coverage_of_a_dummy_with_no_effect(case):
+    _, missing, size, _ = significance.rejected(case, count=400)
+    assert not missing and size <= 0.08
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("function", [debiased, quantile_intervals])
-def test_survey_weights_are_not_taken_for_counts_in_silence(function):
-    (X, y), weights = sample(300), np.random.default_rng(1).integers(500, 5000, 600)
-    with pytest.warns(PathWarning, match='weight_type="precision"'):
-        counted = function(X, y, sample_weight=weights)
-    np.testing.assert_array_equal(
-        function(X, y, sample_weight=weights, weight_type="frequency").stderr, counted.stderr
-    )
-    precise = function(X, y, sample_weight=weights, weight_type="precision")
-    np.testing.assert_allclose(precise.stderr, function(X, y).stderr, rtol=0.3)
+def test_survey_weights_are_not_counts(function):
+    (X, y), weights = data(shape=(60, 3)), np.random.default_rng(1).integers(500, 5000, 60)
+    whole, scaled = (function(X, y, sample_weight=weights / scale) for scale in (1, 1e5))
+    np.testing.assert_allclose(whole.upper, scaled.upper)
+    assert np.all(whole.stderr > function(X, y).stderr / 2)
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])

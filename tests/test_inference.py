@@ -1,4 +1,5 @@
 import pickle
+import subprocess
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -6,7 +7,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 
-from benchmarks import coverage
+from benchmarks import coverage, r_peers
 from psm_jax import PathWarning
 from psm_jax.inference import debiased
 from tests.helpers import TALL, data
@@ -21,7 +22,7 @@ def wide():
 def test_with_few_columns_it_is_least_squares():
     X, y = data(shape=TALL)
     X = X * np.arange(1, 7) + 3
-    result, design = debiased(X, y, 0.9), np.column_stack([X, np.ones(30)])
+    result, design = debiased(X, y, 0.9, robust=False), np.column_stack([X, np.ones(30)])
     coef, (error,) = np.linalg.lstsq(design, y)[:2]
     stderr = np.sqrt(error / 23 * np.diag(np.linalg.inv(design.T @ design)))
     law = scipy.stats.t(23, coef[:6], stderr[:6])
@@ -37,6 +38,13 @@ def test_coverage_with_more_columns_than_rows():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("design", ["few rows", "few rows, correlated"])
+@pytest.mark.filterwarnings("ignore:.*nearly combinations")
+def test_coverage_of_signals_that_other_columns_can_stand_in_for(design):
+    assert min(coverage.covered(design, replicates=100, columns=[0, 70, 140, 1, 2, 3])) >= 0.88
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*nearly combinations")
 def test_units_weights_and_chosen_columns():
     (X, y), units, counts = wide(), np.geomspace(1e-3, 1e3, 32), 1 + np.arange(30) % 2
@@ -45,7 +53,7 @@ def test_units_weights_and_chosen_columns():
     assert np.flatnonzero(~np.isnan(some.pvalues)).tolist() == [1, 4]
     np.testing.assert_allclose((some.lower * units)[[1, 4]], whole.lower[[1, 4]])
     weighted, repeated = (
-        debiased(X, y, sample_weight=counts),
+        debiased(X, y, sample_weight=counts, weight_type="frequency"),
         debiased(X.repeat(counts, 0), y.repeat(counts)),
     )
     np.testing.assert_allclose(weighted.upper, repeated.upper)
@@ -58,19 +66,22 @@ def test_precisions_give_weighted_least_squares_whatever_their_scale():
     coef, (error,) = np.linalg.lstsq(design, y * np.sqrt(weights))[:2]
     spread = np.sqrt(np.diag(np.linalg.inv(design.T @ design)))[:6]
     for scale in (1, 1e-6):
-        result = debiased(X, y, sample_weight=scale * weights)
+        result = debiased(X, y, sample_weight=scale * weights, robust=False)
         np.testing.assert_allclose(result.coef, coef[:6])
         np.testing.assert_allclose(result.stderr, np.sqrt(error / 22) * spread)
         assert result.sigma == pytest.approx(np.sqrt(scale * error / 22))
     np.testing.assert_allclose(debiased(X, y, sigma=1.0, sample_weight=weights).stderr, spread)
 
 
-def test_the_type_of_the_weights_can_be_given():
-    (X, y), counts = data(shape=TALL), 1.0 + np.arange(30) % 4
-    precise = debiased(X, y, sample_weight=counts, weight_type="precision")
-    np.testing.assert_allclose(precise.stderr, debiased(X, y, sample_weight=counts / 7).stderr)
-    frequent = debiased(X, y, sample_weight=counts + 1e-9, weight_type="frequency")
-    np.testing.assert_allclose(frequent.stderr, debiased(X, y, sample_weight=counts).stderr)
+@pytest.mark.parametrize("weight_type", [None, "sampling", "precision"])
+@pytest.mark.parametrize("robust", [False, True])
+def test_only_frequencies_have_a_scale(weight_type, robust):
+    (X, y), counts = data(shape=TALL), 1 + np.arange(30) % 4
+    one, other = (
+        debiased(X, y, sample_weight=scale * counts, weight_type=weight_type, robust=robust)
+        for scale in (1000, 1 / 7)
+    )
+    np.testing.assert_allclose(one.upper, other.upper)
     with pytest.raises(ValueError, match="weight_type must be"):
         debiased(X, y, weight_type="counts")
 
@@ -146,26 +157,70 @@ def test_what_cannot_be_inferred_says_so():
             call()
 
 
-def test_robust_variances_are_the_sandwiches_of_least_squares():
-    X, y = data(shape=(60, 6))
-    design, groups = np.column_stack([X, np.ones(60)]), np.arange(60) // 2
-    influence = np.linalg.pinv(design).T * (y - design @ np.linalg.lstsq(design, y)[0])[:, None]
-    plain = np.sum(influence**2, axis=0) * 60 / 53
-    clustered = np.sum(influence.reshape(30, 2, 7).sum(axis=1) ** 2, axis=0) * 30 / 29 * 59 / 53
-    np.testing.assert_allclose(debiased(X, y, robust=True).stderr ** 2, plain[:6])
-    result = debiased(X, y, groups=groups)
-    np.testing.assert_allclose(result.stderr**2, clustered[:6])
-    np.testing.assert_allclose(
-        result.upper, scipy.stats.t.ppf(0.975, 29, result.coef, result.stderr)
-    )
-    counts = 1 + np.arange(60) % 2
-    weighted = debiased(X, y, robust=True, sample_weight=counts)
-    repeated = debiased(X.repeat(counts, 0), y.repeat(counts), robust=True)
-    np.testing.assert_allclose(weighted.stderr, repeated.stderr)
+def bell_mccaffrey(X, y, weights, groups, variances):
+    """From the definition, with n × n matrices."""
+    design, levels = np.column_stack([X, np.ones(len(y))]), np.sqrt(variances)
+    influence = np.linalg.solve(design.T * weights @ design, design.T * weights)
+    left = (np.eye(len(y)) - design @ influence) * levels / levels[:, None]
+    terms = []
+    for rows in np.unique(groups)[:, None] == groups:
+        values, vectors = np.linalg.eigh(left[rows] @ left[rows].T)
+        terms.append((influence * levels)[:, rows] @ vectors / values**0.5 @ vectors.T @ left[rows])
+    terms = np.stack(terms, axis=1)[:-1]
+    P = terms @ terms.mT
+    degrees = np.trace(P, axis1=1, axis2=2) ** 2 / np.sum(P**2, axis=(1, 2))
+    return np.linalg.norm(terms @ (y / levels), axis=1), degrees
+
+
+UNEVEN = np.repeat(np.arange(8), [1, 1, 2, 3, 3, 10, 20, 20])
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(60) // 2, UNEVEN, np.arange(60) % 4])
+@pytest.mark.parametrize("weight_type", [None, "sampling", "precision"])
+def test_the_default_variance_is_bell_and_mccaffreys(groups, weight_type, monkeypatch):
+    (X, y), ones = data(shape=(60, 6)), np.ones(60)
+    weights = np.random.default_rng(0).lognormal(size=60) if weight_type else ones
+    options = {"groups": groups, "sample_weight": weights, "weight_type": weight_type}
+    clusters = np.arange(60) if groups is None else groups
+    variances = 1 / weights if weight_type == "precision" else ones
+    stderr, degrees = bell_mccaffrey(X, y, weights, clusters, variances)
+    result = debiased(X, y, **options)
+    np.testing.assert_allclose(result.stderr, stderr)
+    np.testing.assert_allclose(result.upper, scipy.stats.t.ppf(0.975, degrees, result.coef, stderr))
+    monkeypatch.setattr("psm_jax.inference._leverage.WORK", 0)  # as on a large table
+    bounded = debiased(X, y, **options)
+    np.testing.assert_allclose(bounded.stderr, stderr)
+    assert np.all(bounded.upper >= result.upper)
+
+
+@pytest.mark.parametrize("groups", [None, UNEVEN])
+def test_frequencies_are_repeated_rows(groups):
+    (X, y), counts = data(shape=(60, 6)), np.arange(60) % 3 + np.arange(60) % 2
+    weighted = debiased(X, y, groups=groups, sample_weight=counts, weight_type="frequency")
+    again = None if groups is None else groups.repeat(counts)
+    repeated = debiased(X.repeat(counts, 0), y.repeat(counts), groups=again)
+    np.testing.assert_allclose([weighted.lower, weighted.upper], [repeated.lower, repeated.upper])
     with pytest.raises(TypeError, match="cannot go with robust"):
         debiased(X, y, robust=True, sigma=1.0)
 
 
 @pytest.mark.slow
-def test_robust_coverage_when_the_noise_depends_on_the_columns():
-    assert min(coverage.covered("heteroscedastic", replicates=40, robust=True)) >= 0.9
+def test_the_intervals_are_those_of_clubsandwich(tmp_path):
+    if reason := r_peers.missing("clubSandwich"):
+        pytest.skip(reason)
+    (X, y), weights = data(shape=(60, 6)), np.random.default_rng(0).lognormal(size=60)
+    np.savetxt(tmp_path / "data.txt", np.column_stack([y, weights, UNEVEN, X]))
+    script = """d <- as.matrix(read.table("data.txt"))
+        for (w in list(rep(1, 60), d[, 2])) for (g in list(1:60, d[, 3])) {
+            fit <- lm(d[, 1] ~ d[, -(1:3)], weights = w)
+            V <- clubSandwich::vcovCR(fit, g, "CR2", inverse_var = FALSE)
+            cat(format(clubSandwich::conf_int(fit, V)$CI_U[-1], digits = 15), "") }"""
+    expected = np.array(subprocess.check_output(["Rscript", "-e", script], cwd=tmp_path).split())
+    options = [{"sample_weight": w, "groups": g} for w in (None, weights) for g in (None, UNEVEN)]
+    found = np.ravel([debiased(X, y, **each).upper for each in options])
+    np.testing.assert_allclose(found, expected.astype(float), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_coverage_when_the_noise_depends_on_the_columns():
+    assert min(coverage.covered("heteroscedastic", replicates=40)) >= 0.9

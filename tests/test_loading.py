@@ -75,8 +75,9 @@ def test_an_old_path_can_be_extended():
 def test_pickled_estimators_open_and_can_be_pickled_again(folder, table, float32):
     models = pickle.loads((folder / "estimators.pickle").read_bytes())
     assert len(models) == 6 and models[0].choice_.path is models[0].path_
-    for model in (*models, *pickle.loads(pickle.dumps(models))):
-        name, path = type(model).__name__, model.path_
+    pairs = [(model, model.path_) for model in models]
+    for model, path in (*pairs, *pickle.loads(pickle.dumps(pairs))):
+        name = type(model).__name__
         assert_same_values(name, path[0] if isinstance(path, list) else path, table)
         if hasattr(model, "predict"):
             np.testing.assert_array_equal(model.predict(table["X"]), table[f"{name}.predict"])

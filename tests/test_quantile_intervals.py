@@ -2,13 +2,13 @@
 
 import pickle
 import subprocess
-import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import norm
+from scipy.linalg import sqrtm
+from scipy.stats import norm, t
 from sklearn.linear_model import QuantileRegressor
 
 import psm_jax
@@ -16,6 +16,8 @@ from benchmarks import coverage, r_peers, reference
 from psm_jax import PathWarning
 from psm_jax.inference import quantile_intervals
 from tests.helpers import needs_shared
+
+COUNTS = {"weight_type": "frequency"}
 
 
 def sample(n=60):
@@ -27,6 +29,13 @@ def sample(n=60):
 def fitted(X, y, tau, weights=None):
     model = QuantileRegressor(quantile=tau, alpha=0).fit(X, y, sample_weight=weights)
     return np.append(model.coef_, model.intercept_)
+
+
+def share_kept(X, groups):
+    """What the residuals of least squares show of each clustered variance."""
+    influence = np.linalg.pinv(design := np.column_stack([X, np.ones(len(X))]))
+    blocks = (np.eye(len(X)) - design @ influence) * (groups[:, None] == groups)
+    return np.sum(influence @ blocks * influence, axis=1) / np.sum(influence**2, axis=1)
 
 
 def test_the_sandwich_is_powells_with_and_without_clusters():
@@ -42,12 +51,17 @@ def test_the_sandwich_is_powells_with_and_without_clusters():
     np.testing.assert_allclose([*result.coef, result.intercept], coef)
     expected = np.sqrt(tau * (1 - tau) * np.sum(influence**2, axis=0))
     np.testing.assert_allclose([*result.stderr, result.intercept_stderr], expected, rtol=1e-6)
+    upper = t.ppf(0.975, result.effective_rows - 1, result.coef, result.stderr)
+    np.testing.assert_allclose(result.upper, upper)
 
     scores, is_exact = tau - (residuals < 0), np.abs(residuals) < 1e-8
     scores[is_exact] = np.linalg.solve(design[is_exact].T, -scores[~is_exact] @ design[~is_exact])
-    totals = (influence * scores[:, None]).reshape(30, 2, 4).sum(axis=1)
+    left = np.eye(60) - design @ np.linalg.pinv(design)
+    blocks = left * (groups[:, None] == groups)
+    adjusted = np.linalg.solve(sqrtm(blocks), influence)
+    totals = (adjusted * scores[:, None]).reshape(30, 2, 4).sum(axis=1)
     clustered = quantile_intervals(X, y, tau, groups=[f"g{g}" for g in groups])
-    np.testing.assert_allclose(clustered.stderr**2, np.sum(totals**2, 0)[:3] * 30 / 29, rtol=1e-6)
+    np.testing.assert_allclose(clustered.stderr**2, np.sum(totals**2, 0)[:3], rtol=1e-6)
 
 
 @needs_shared
@@ -58,11 +72,10 @@ def test_real_data_have_the_standard_errors_of_quantreg():
     X, y = reference.real_data("barro")
     script = """data(barro, package = "quantreg")
         for (tau in c(0.25, 0.5, 0.8)) cat(format(summary(quantreg::rq(y.net ~ ., tau, barro),
-            se = "ker")$coefficients[-1, c(1, 2, 4)], digits = 15), "")"""
+            se = "ker")$coefficients[-1, 1:2], digits = 15), "")"""
     expected = np.array(subprocess.check_output(["Rscript", "-e", script]).split(), float)
-    with pytest.warns(psm_jax.PathWarning, match="effective rows"):  # a few countries carry some
-        result = quantile_intervals(X, y, [0.25, 0.5, 0.8])
-    found = np.stack([result.coef, result.stderr, result.pvalues], axis=1)
+    result = quantile_intervals(X, y, [0.25, 0.5, 0.8])
+    found = np.stack([result.coef, result.stderr], axis=1)
     np.testing.assert_allclose(found.ravel(), expected, rtol=1e-6, atol=1e-12)
 
 
@@ -71,7 +84,8 @@ def test_each_bootstrap_replicate_is_the_fit_under_its_weights():
     (X, y), groups = sample(), np.arange(60) // 2
     result = quantile_intervals(X, y, 0.4, method="bootstrap", groups=groups, replicates=6, seed=3)
     weights = np.random.default_rng(3).exponential(size=(6, 30))[:, groups]
-    expected = np.var([fitted(X, y, 0.4, each) for each in weights], axis=0, ddof=1) * 30 / 29
+    expected = np.var([fitted(X, y, 0.4, each) for each in weights], axis=0, ddof=1)
+    expected /= share_kept(X, groups)
     np.testing.assert_allclose([*result.stderr, result.intercept_stderr], expected**0.5, rtol=1e-6)
 
 
@@ -82,7 +96,8 @@ def test_replicates_on_tall_data_are_exact():
     y = X[:, 0] + rng.standard_normal(1200) + rng.standard_normal(30)[groups]
     result = quantile_intervals(X, y, 0.4, method="bootstrap", groups=groups, replicates=16)
     weights = np.random.default_rng(0).exponential(size=(16, 30))[:, groups]
-    expected = np.var([fitted(X, y, 0.4, each) for each in weights], axis=0, ddof=1) * 30 / 29
+    expected = np.var([fitted(X, y, 0.4, each) for each in weights], axis=0, ddof=1)
+    expected /= share_kept(X, groups)
     np.testing.assert_allclose([*result.stderr, result.intercept_stderr], expected**0.5, rtol=1e-6)
 
 
@@ -141,15 +156,23 @@ def test_what_is_not_identified_is_nan():
     assert twice.intercept_upper == pytest.approx(plain.intercept_upper)
 
 
-def test_doubtful_and_bad_input_names_the_cause():
+@pytest.mark.parametrize("method", ["sandwich", "bootstrap"])
+def test_a_response_with_no_density_has_no_standard_errors(method):
+    X, _ = sample()
+    ratings = np.random.default_rng(1).integers(1, 6, 60)
+    with pytest.warns(PathWarning, match="many ties near the fit at τ = 0.5.*are NaN"):
+        result = quantile_intervals(X, ratings, method=method)
+    assert np.isfinite(result.coef).all() and np.isnan([result.stderr, result.pvalues]).all()
+
+
+def test_ties_that_are_far_from_the_fit_or_fine_do_no_harm():
     X, y = sample()
-    for call, message in (
-        (lambda: quantile_intervals(X, y, 0.95), "tail has only about 3 rows"),
-        (lambda: quantile_intervals(X, y, groups=np.arange(60) % 6), "only 6 clusters"),
-        (lambda: quantile_intervals(X, np.round(y / 3)), "many ties"),
-    ):
-        with pytest.warns(PathWarning, match=message):
-            call()
+    for tied in (np.round(4 * y) / 4, np.maximum(y, np.quantile(y, 0.25))):
+        assert np.isfinite(quantile_intervals(X, tied, 0.7).upper).all()
+
+
+def test_bad_input_names_the_cause():
+    X, y = sample()
     for call, message in (
         (lambda: quantile_intervals(X, y, [0.5, 1]), "strictly between"),
         (lambda: quantile_intervals(X, y, method="rank"), "method must be"),
@@ -186,9 +209,8 @@ def test_a_code_in_two_columns_does_not_pass_for_a_dependence():
 def test_counts_are_repeated_rows(groups):
     (X, y), counts = sample(), np.arange(60) % 3 + (np.arange(60) % 2)
     again = None if groups is None else groups.repeat(counts)
-    with warnings.catch_warnings(action="ignore", category=PathWarning):  # repeats look like ties
-        repeated = quantile_intervals(X.repeat(counts, 0), y.repeat(counts), 0.41, groups=again)
-        counted = quantile_intervals(X, y, 0.41, groups=groups, sample_weight=counts)
+    repeated = quantile_intervals(X.repeat(counts, 0), y.repeat(counts), 0.41, groups=again)
+    counted = quantile_intervals(X, y, 0.41, groups=groups, sample_weight=counts, **COUNTS)
     for name in ("coef", "upper", "effective_rows", "covariance", "intercept_stderr"):
         np.testing.assert_allclose(getattr(counted, name), getattr(repeated, name), rtol=1e-6)
 
@@ -203,14 +225,14 @@ def test_weights_and_the_covariance_are_those_of_quantreg(tmp_path):
     script = """d <- as.matrix(read.table("data.txt"))
         fit <- quantreg::rq(d[, 1] ~ d[, -(1:2)], 0.3, weights = d[, 2])
         s <- summary(fit, se = "ker", covariance = TRUE)
-        cat(format(c(s$coefficients[-1, c(1, 2, 4)], s$cov[-1, -1]), digits = 15))"""
+        cat(format(c(s$coefficients[-1, 1:2], s$cov[-1, -1]), digits = 15))"""
     expected = np.array(subprocess.check_output(["Rscript", "-e", script], cwd=tmp_path).split())
-    result = quantile_intervals(X, y, 0.3, sample_weight=weights)
-    found = np.concatenate([result.coef, result.stderr, result.pvalues, *result.covariance])
+    result = quantile_intervals(X, y, 0.3, sample_weight=weights, weight_type="precision")
+    found = np.concatenate([result.coef, result.stderr, *result.covariance])
     np.testing.assert_allclose(found, expected.astype(float), rtol=1e-6)
 
 
-def test_precisions_weigh_the_loss_whatever_their_scale():
+def test_weights_weigh_the_loss_whatever_their_scale():
     (X, y), weights = sample(), np.random.default_rng(1).uniform(0.5, 1, 60)
     one, other = (quantile_intervals(X, y, sample_weight=scale * weights) for scale in (1, 1e-6))
     np.testing.assert_allclose([*one.coef, one.intercept], fitted(X, y, 0.5, weights))
@@ -220,10 +242,13 @@ def test_precisions_weigh_the_loss_whatever_their_scale():
 @pytest.mark.slow
 def test_the_bootstrap_draws_a_weight_for_each_repeat_of_a_row():
     (X, y), counts = sample(), 1 + np.arange(60) % 3
-    result = quantile_intervals(X, y, 0.4, method="bootstrap", sample_weight=counts, replicates=6)
+    result = quantile_intervals(
+        X, y, 0.4, method="bootstrap", sample_weight=counts, replicates=6, **COUNTS
+    )
     weights = np.random.default_rng(0).standard_gamma(counts, (6, 60))
     expected = np.cov([fitted(X, y, 0.4, each)[:3] for each in weights], rowvar=False)
-    np.testing.assert_allclose(result.covariance, expected, rtol=1e-6)
+    kept = share_kept(X.repeat(counts, 0), np.arange(counts.sum()))[:3]
+    np.testing.assert_allclose(result.covariance, expected / np.outer(kept, kept) ** 0.5, rtol=1e-6)
 
 
 def test_the_covariance_gives_the_variance_of_a_contrast():

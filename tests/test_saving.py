@@ -135,10 +135,9 @@ class Public(pickle.Unpickler):
 def test_pickles_name_nothing_private():
     X, y = data(shape=TALL)
     model = estimators.DantzigSelector("bic").fit(X, y)
-    for original in (model, model.choice_):
-        restored = Public(io.BytesIO(pickle.dumps(original))).load()
-        path = restored.path_ if original is model else restored.path
-        np.testing.assert_array_equal(path.coef(1.0), model.path_.coef(1.0))
+    restored, choice = Public(io.BytesIO(pickle.dumps((model, model.choice_)))).load()
+    np.testing.assert_array_equal(restored.coef_, model.coef_)
+    np.testing.assert_array_equal(choice.path.coef(1.0), model.path_.coef(1.0))
 
 
 def test_labels_that_no_file_can_hold_are_still_pickled():

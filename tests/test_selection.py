@@ -66,7 +66,7 @@ def test_every_model_can_be_cross_validated(model):
 
 def test_classifier_folds_are_stratified():
     labels = 1.0 * (np.arange(40) < 10)
-    folds = _shuffled_folds(5, labels, np.ones(40), np.random.default_rng(0))
+    folds = [*_shuffled_folds(5, labels, np.ones(40), np.random.default_rng(0))]
     assert [labels[test].sum() for _, test in folds] == [2] * 5
     assert sorted(np.concatenate([test for _, test in folds])) == list(range(40))
 

@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 from .. import _inputs
 from .._inputs import Data, Seed
 from ..inference import conformal_cutoffs
+from ._base import PathEstimator, validated
 
 Features = Float[np.ndarray, "rows features"]
 
@@ -81,6 +82,8 @@ class ConformalRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         X, rng = self._checked(X, reset=True), _inputs.generator(self.random_state)
         check_consistent_length(X, y)
         self._level()
+        if isinstance(self.estimator, PathEstimator):  # an error must name the user's row
+            validated(clone(self.estimator), X)
         training = X, y
         if not isinstance(self.estimator, FrozenEstimator):
             options = {"test_size": self.calibration_size, "random_state": rng.integers(2**32)}

@@ -48,16 +48,15 @@ class QuantileFit(NamedTuple):
 
     def sandwich(self, leverage: Leverage) -> Matrix:
         """Each row's score moves the fit by its row of X (XᵀFX)⁻¹, with F the densities there."""
-        counts, bandwidths = self.noise.counts, self._bandwidths()
-        kernel = np.exp(-((self.residuals / bandwidths) ** 2) / 2) / np.sqrt(2 * np.pi)
-        influence = self.design.influence(counts * kernel / bandwidths)
+        counts = self.noise.counts
+        influence = self.design.influence(counts * self._densities())
         if self.noise.clusters is None:
             return influence * np.sqrt(self.tau * (1 - self.tau) * counts)[:, None]
         # A row's dual is its score: τ or τ - 1 times its count, unless it is fitted exactly.
         return self.noise.cluster_totals(leverage.adjusted(influence) * self.fit.duals[:, None])
 
-    def _bandwidths(self) -> Rows:
-        """Hall and Sheather's, in the units of each row's residual."""
+    def _densities(self) -> Rows:
+        """Powell's, by a Gaussian kernel with Hall and Sheather's bandwidth."""
         # A row was multiplied by its weight. Unless that is a precision, so was its noise.
         units, counts = self.noise.weights / self.noise.precisions, self.noise.counts
         tau, z, n = self.tau, NORMAL.inv_cdf(self.tau), (counts @ units) ** 2 / (counts @ units**2)
@@ -76,7 +75,11 @@ class QuantileFit(NamedTuple):
         spread = deviation(residuals if between else clipped(residuals, reach=10))
         spread = min(spread, between / 1.34) if between else spread
         width = NORMAL.inv_cdf(tau + half_width) - NORMAL.inv_cdf(tau - half_width)
-        return width * spread * units
+        bandwidths = width * spread * units
+        kernel = np.exp(-((self.residuals / bandwidths) ** 2) / 2) / np.sqrt(2 * np.pi)
+        # Smoothing lifts a tail, which would shorten the intervals. This is a normal tail's lift.
+        lift = statistics.NormalDist(0, np.hypot(1, width)).pdf(z) / NORMAL.pdf(z)
+        return kernel / bandwidths / max(lift, 1)
 
     def lacks_density(self, y: Rows) -> bool:
         """Whether y is so coarse near the fit that its steps, not its spread, move the estimate."""

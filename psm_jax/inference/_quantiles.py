@@ -53,8 +53,9 @@ def quantile_intervals(
     Args:
         quantile: τ, or a list of them.
         method: "sandwich" is Powell's kernel estimate with the Hall-Sheather bandwidth, as in
-            quantreg's `summary(se = "ker")`. "bootstrap" solves the fit again under exponential
-            row weights, and takes the standard deviation of those replicates.
+            quantreg's `summary(se = "ker")`; but beyond about τ = 0.15 or 0.85, where that is too
+            small, its bias under normal noise is removed. "bootstrap" solves the fit again under
+            exponential row weights, and takes the standard deviation of those replicates.
         groups: A label for each row. Either method is then robust to any correlation of the noise
             within a group.
         columns: Those to fit, as positions, names, a mask, or what `path.selected` returns. By

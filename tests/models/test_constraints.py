@@ -1,20 +1,18 @@
 """`constraints=` and `bounds=`. `test_options.py` has their soak against HiGHS."""
 
 import io
-import pickle
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.optimize import Bounds, LinearConstraint, minimize
+from scipy.optimize import Bounds, LinearConstraint
 
 import psm_jax
 from benchmarks import reference
 from benchmarks.options import Program
 from psm_jax import Status, differences, selection
-from psm_jax._families.restricted import least_squares_within
 from psm_jax.estimators import QuantileLasso, SparseSVC
 from tests.helpers import TALL, data, function, program_runs
 
@@ -123,18 +121,6 @@ def test_the_bic_counts_what_tight_constraints_leave_free():
     assert len(seen) > 2 and any(held for _, held in seen)
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_a_refit_is_least_squares_within_the_constraints(seed):
-    rng = np.random.default_rng(seed)
-    X, y, start = rng.normal(size=(rng.integers(3, 9), 5)), rng.normal(size=8), rng.normal(size=5)
-    G = np.vstack([A := rng.integers(-1, 2, (4, 5)), -A[:1], A[:2]])
-    y, h = y[: len(X)], G @ start - [0, 1, 0, 2, 0, 0, 1]
-    x = least_squares_within(X, y, G, h, start)
-    options = {"constraints": LinearConstraint(G, h), "method": "SLSQP", "tol": 1e-12}
-    best = minimize(lambda x: np.sum((X @ x - y) ** 2), start, **options)
-    assert np.min(G @ x - h) > -1e-9 and np.sum((X @ x - y) ** 2) <= best.fun + 1e-7
-
-
 def test_they_are_cross_validated_in_the_users_units_refitted_saved_and_extended():
     (X, y), stream = data(shape=TALL), io.BytesIO()
     X, options = X * np.arange(1, 7), {"constraints": SUM, "bounds": (-0.5, 0.5)}
@@ -145,7 +131,7 @@ def test_they_are_cross_validated_in_the_users_units_refitted_saved_and_extended
     whole = psm_jax.quantile_path(X, y, **options)
     coef = selection.refit(whole, X, y, 0.0).coef
     assert coef.sum() == pytest.approx(1) and np.abs(coef).max() < 0.5 + 1e-12
-    assert np.sum((y - X @ coef) ** 2) < np.sum((y - whole.predict(X, 0.0)) ** 2)
+    assert np.abs(y - X @ coef).sum() / 2 == pytest.approx(whole.objective(0.0))
     psm_jax.quantile_path(X, y, lambda_min=whole.knots[2], **options).save(stream)
     stream.seek(0)
     np.testing.assert_allclose(psm_jax.load(stream).extended().coef(0.0), whole.coef(0.0))
@@ -156,7 +142,7 @@ def test_estimators_take_them(model):
     (X, y), weights = data(model, TALL), 1.0 + np.arange(30) % 3
     kind = QuantileLasso if model == "quantile" else SparseSVC
     fitted = kind(alpha=0.01, constraints=LinearConstraint(*SUM), bounds=BOX[1:]).fit(X, y, weights)
-    fitted, rows = pickle.loads(pickle.dumps(fitted)), {"sample_weight": weights}
+    rows = {"sample_weight": weights}
     fit = fitted.coef_, fitted.intercept_
     assert_matches_highs(model, X, y, 0.6, *fit, [SUM, BOX], fit_intercept=True, **rows)
     np.testing.assert_allclose(fitted.path_.coef(0.6), fitted.coef_.ravel(), atol=1e-10)

@@ -1,5 +1,6 @@
 """`lambda_max` on the penalised paths, and the long steps that go straight there."""
 
+import copy
 import pickle
 
 import jax
@@ -241,7 +242,7 @@ def test_an_estimator_solves_its_path_when_it_is_first_used(name, request):
     request.getfixturevalue("long_steps")
     model = getattr(estimators, name)(standardize=True)
     assert not hasattr(model, "path_")
-    model = pickle.loads(pickle.dumps(model.fit(X, y)))
+    model = copy.deepcopy(model.fit(X, y))
     assert "path_" not in vars(model)
     if name == "QuantileLasso":  # the classifier's optimum is not unique
         np.testing.assert_allclose(model.coef_, walked.coef_, atol=1e-10)

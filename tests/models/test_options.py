@@ -116,7 +116,7 @@ def test_the_identity_is_the_lasso_and_a_budget_bounds_the_penalty():
 def test_the_bic_of_a_fused_fit_counts_its_levels(edges):
     y = np.repeat([0.0, 4, 0], 10) + 0.1 * np.random.default_rng(0).standard_normal(30)
     D, X = differences(30, edges=edges), np.eye(30)
-    choice = selection.bic(psm_jax.lad_lasso_path(X, y, penalty_matrix=D), X, y)
+    choice = selection.bic(psm_jax.lad_lasso_path(X, y, penalty_matrix=D), X, y, gamma=0)
     levels = np.sum(np.abs(D @ choice.coef) > 1e-9) + (edges is None)
     assert choice.scores.min() == pytest.approx(
         60 * np.log(np.abs(y - choice.coef).mean()) + levels * np.log(30)
