@@ -18,7 +18,7 @@ KEYWORDS = {
     "max_nonzeros": "Stop before more coefficients than this are active. Under `jit` it must be "
     "static, and it also makes each pivot cheaper. On tied data an active coefficient can be zero.",
     "max_pivots": "Stop after this many pivots. Under `jit` it must be static. By default there is "
-    "no practical limit, but under `jit`, `vmap` or `grad` one is derived from the shapes.",
+    "no practical limit, but under `jit` one is derived from the shapes.",
     "fit_intercept": "Whether to fit an unpenalised intercept θ₀.",
     "positive": "True, or a mask, for coefficients that are held at or above 0.",
     "constraints": "lower ≤ Aθ ≤ upper, as SciPy's `LinearConstraint`, as a tuple (A, lower, "

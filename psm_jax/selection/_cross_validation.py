@@ -208,13 +208,13 @@ class _Scored(NamedTuple):
                 "training rows are none, have one class only, or have a constant column."
             )
         reached = ~np.isnan(folds).any(axis=0) & (grid >= end)
-        if not reached.any():
-            raise ValueError(f"No λ was reached on all folds. {self._advice()}")
         is_short = not (reached | np.isnan(grid)).all()
         grid, folds = grid[reached], folds[:, reached]
         means, errors = _mean_and_error(folds, sizes)
         if can_widen and not has_turned(means):
             return None
+        if not reached.any():
+            raise ValueError(f"No λ was reached on all folds. {self._advice()}")
         if is_short and not (is_default and statuses.max() == Status.INFEASIBLE):
             warn(f"Only λ ≥ {grid[-1]:.6g} was scored. {self._advice()}")
         best = least(means)

@@ -13,6 +13,7 @@ from .._families.statistical import RowWeights
 from .._inputs import DType
 from .._paths.path import Path
 from .._paths.precision import in_best_precision
+from .._simplex.buffers import Clock
 from .._simplex.status import Status
 from .._solving.batch import Batch
 from .._solving.history import History
@@ -27,7 +28,9 @@ from ._resamples import Part, parts
 from ._study import Study
 
 RATIO = 0.9  # each λ of the first scan is this share of the one before
-DEPTHS = (0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)  # of the successive solves, as shares of lambda_max
+# Deep paths are costly, so each solve ends at a share of the last one's λ. It is the larger share
+# once the instability is a third of the threshold.
+FAR, NEAR, DEEPEST = 0.3, 0.8, 1e-4
 SPLITS, ROUNDS = 4, 5  # each round of refinement splits the bracket
 
 Solved = tuple[Callable[[], Batch], History, int]  # a `Solution`, whose batch is made on demand
@@ -94,26 +97,22 @@ def last_stable(
 ) -> Choice:
     draws = [_subsamples(weights, count, size, rng) for weights in study.model.row_weights()]
     with plain_call(study.stops) as clock:
-        while True:
-            path = clock.result = study.path()
-            if (choice := _scan(study, path, tuple(draws), threshold)) is not None:
-                return choice
-            study = study.widened() or study
+        return _scan(study, tuple(draws), threshold, clock)
 
 
-def _scan(study: Study, path: Path, weights: RowWeights, threshold: float) -> Choice | None:
-    """None if the graph is still stable where the paths run out of room, and they can have more."""
-    top, end = float(path.lambda_max), float(path.lambda_min)
+def _scan(study: Study, weights: RowWeights, threshold: float, clock: Clock) -> Choice:
+    path = clock.result = study.path()
+    top = float(path.lambda_max)
     scores: dict[float, float] = {}
 
     def is_stable(lam: float) -> bool:
         scores[lam] = _instability(paths, lam, len(weights[0]))
         return scores[lam] <= threshold
 
-    # Deep paths are costly and unstable, so each solve goes only a little further than the last.
     stable, unstable = math.inf, None
-    for depth in DEPTHS:
-        target = max(end, depth * top)
+    while unstable is None and stable > DEEPEST * top:
+        end, is_near = float(path.lambda_min), scores.get(stable, 0) > threshold / 3
+        target = max(end, (NEAR if is_near else FAR) * min(stable, top))
         paths = _solve(study, weights, target, path._capacity)
         extents = [history.extent(study.model)[:3] for _, history, _ in paths]
         statuses, ends, tops = np.concatenate(extents, axis=-1)[:, 0].tolist()
@@ -124,12 +123,14 @@ def _scan(study: Study, path: Path, weights: RowWeights, threshold: float) -> Ch
         while unstable is None and stable > reached:
             lam = max(RATIO * stable, reached) if stable > 1e-6 * top else reached
             stable, unstable = (lam, None) if is_stable(lam) else (stable, lam)
-        if unstable is not None or target == end or reached > 1.001 * target:
-            break
+        if unstable is None and (target == end or reached > 1.001 * target):
+            is_full = Status.MAX_NONZEROS in (int(path.status), *statuses)
+            if not (is_full and (wider := study.widened())):
+                break
+            study = wider
+            path = clock.result = study.path()
 
     if unstable is None:
-        if Status.MAX_NONZEROS in (int(path.status), *statuses) and study.widened():
-            return None
         warn(f"The chosen λ = {stable:.6g} is at the lower end of the range, and is still stable.")
     else:
         for _ in range(ROUNDS):
