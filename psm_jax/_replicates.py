@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -13,18 +14,20 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from . import _inputs, _progress
+from ._checkpoints import Checkpoint
 from ._docstrings import documented
-from ._paths.solved import Solved
+from ._paths.solved import is_path
 from ._xla.cores import cores, map_on_devices, memory_limited_to
 from ._xla.host import is_traced
-from ._xla.lanes import default_device
+from ._xla.lanes import default_device, plans_for_accelerator
 from ._xla.meshes import no_mesh
 from ._xla.process import host_settings, refuse_forked_process
 from ._xla.transforms import shapes_only
 
 Result = TypeVar("Result")
-MAX_GROUP = 1024
-PROGRESS_STEPS = 20
+# A group is what the progress bar counts and a checkpoint keeps, so it should take seconds at most.
+CPU_GROUP, ACCELERATOR_GROUP = 32, 1024
+LEAST_GROUPS = 20  # if either is asked for
 
 
 @documented
@@ -34,6 +37,7 @@ def map_replicates(
     in_axes: Sequence[int | None] | None = None,
     mesh: Mesh | None = None,
     memory_limit: int = 2**30,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Result:
     """`jax.vmap(function, in_axes)(*args)`, in groups that fit in memory, on all cores or a mesh.
@@ -48,6 +52,9 @@ def map_replicates(
             it. A shared argument is held once on each device.
         mesh: Devices over which to spread the groups. Their count need not divide anything.
         memory_limit: The most bytes in use at once on one device, by the shapes of the arrays.
+        checkpoint: A folder in which each finished group is kept. After an interruption of any
+            kind, the same call solves only the rest, with any number of cores or processes. A
+            folder of another function or other arguments is refused.
 
     Returns:
         The results of `function` with a leading axis, as NumPy arrays, in every process.
@@ -92,51 +99,63 @@ def map_replicates(
     with host_settings(), _progress.shown(progress, "replicates", count), no_mesh():
         # Half of the memory is for the function's arrays, and half for the solver's copies.
         sharers = len(devices) if mesh is None else 1
-        each = _bytes_of_one(functools.partial(replicate, shared_on(devices[0])), lanes)
+        jaxpr, like = _traced(functools.partial(replicate, shared_on(devices[0])), lanes)
+        each = max(_peak_bytes(jaxpr.jaxpr), 1)
         if each > memory_limit:
             raise ValueError(f"One replicate takes {each:,} bytes. Raise memory_limit above that.")
         sharers = min(sharers, memory_limit // each)
         devices = devices[:sharers] if mesh is None else devices
         room, workers = memory_limit // (2 * sharers), len(devices) * processes
-        size = max(1, min(MAX_GROUP, room // each))
-        groups = max(math.ceil(count / size), PROGRESS_STEPS if progress else 1)
-        size = math.ceil(count / (workers * math.ceil(groups / workers)))  # all of one shape
+        most = ACCELERATOR_GROUP if plans_for_accelerator() else CPU_GROUP
+        groups = math.ceil(count / max(1, min(most, room // each)))
+        kept = (
+            None
+            if checkpoint is None
+            else Checkpoint(checkpoint, (args, axes, jaxpr, jax.tree.structure(like)), like)
+        )
+        size = math.ceil(count / max(groups, workers, LEAST_GROUPS if progress or kept else 1))
+        if kept is not None:
+            size = _largest([(kept.group_size(),)], processes)[0] or size
 
         def run(start: int) -> Result:
-            group = jax.tree.map(functools.partial(_group, start=start, size=size), lanes)
-            with _progress.muted(), memory_limited_to(room):
-                mapped = jax.vmap(functools.partial(replicate, shared_on(default_device())))
-                result = jax.device_get(mapped(group))
-            _progress.report(processes * min(size, max(count - start, 0)))
+            result = None if kept is None else kept.load(start, size)
+            if result is None:
+                group = jax.tree.map(functools.partial(_group, start=start, size=size), lanes)
+                with _progress.muted(), memory_limited_to(room):
+                    mapped = jax.vmap(functools.partial(replicate, shared_on(default_device())))
+                    result = jax.device_get(mapped(group))
+                if kept is not None and start < count:
+                    kept.save(start, size, result)
+            _progress.report(min(processes * size, max(count - start, 0)))
             return result
 
-        # Each process takes an equal run of groups.
-        share = size * math.ceil(count / (size * processes))
-        first = share * jax.process_index() if processes > 1 else 0
-        parts = map_on_devices(run, range(first, first + share, size), devices)
-        results = _joined(parts, processes > 1)
+        # The processes take the groups in turn, so that they also share what is left of a study.
+        first, stride = size * jax.process_index() * (processes > 1), size * processes
+        starts = range(first, first + stride * math.ceil(count / stride), stride)
+        results = _joined(map_on_devices(run, starts, devices), processes)
         if processes > 1:
+            places = np.arange(len(starts) * stride).reshape(processes, len(starts), size)
             results = multihost_utils.process_allgather(results, tiled=True)
+            results = jax.tree.map(lambda leaf: leaf[places.swapaxes(0, 1).ravel()], results)
     return jax.tree.map(lambda leaf: leaf[:count], results)
 
 
-def _joined(parts: Sequence[PyTree], has_other_processes: bool) -> PyTree:
+def _largest(sizes: list[tuple[int, ...]], processes: int) -> list[int]:
+    own = np.max(sizes, axis=0)
+    return (multihost_utils.process_allgather(own).max(0) if processes > 1 else own).tolist()
+
+
+def _joined(parts: Sequence[PyTree], processes: int) -> PyTree:
     """A group with a long path has larger buffers, so the others are padded as its lanes are."""
 
-    def largest(sizes: list[tuple[int, ...]]) -> list[int]:
-        own = np.max(sizes, axis=0)
-        return (
-            multihost_utils.process_allgather(own).max(0) if has_other_processes else own
-        ).tolist()
-
     def joined(*nodes: Any) -> Any:
-        if isinstance(nodes[0], Solved):
-            room = largest([(path._history.size, path._capacity) for path in nodes])
+        if is_path(nodes[0]):
+            room = _largest([(path._history.size, path._capacity) for path in nodes], processes)
             return jax.tree.map(lambda *a: np.concatenate(a), *(p._with_room(*room) for p in nodes))
-        shape = largest([array.shape for array in nodes])
+        shape = _largest([array.shape for array in nodes], processes)
         return np.concatenate([_padded(array, shape) for array in nodes])
 
-    return jax.tree.map(joined, *parts, is_leaf=lambda node: isinstance(node, Solved))
+    return jax.tree.map(joined, *parts, is_leaf=is_path)
 
 
 def _padded(array: np.ndarray, shape: list[int]) -> np.ndarray:
@@ -162,8 +181,10 @@ def _uncommitted(leaf: jax.Array) -> Any:
         return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(leaf))
 
 
-def _bytes_of_one(replicate: Callable[[list[PyTree]], object], lanes: list[PyTree]) -> int:
-    """The most that the arrays of one replicate take at any time. Nothing is compiled."""
+def _traced(
+    replicate: Callable[[list[PyTree]], object], lanes: list[PyTree]
+) -> tuple[jax.extend.core.ClosedJaxpr, PyTree]:
+    """What one replicate computes, and the shapes of its result. Nothing is compiled."""
 
     def sized(lane: list[PyTree]) -> object:
         with shapes_only():
@@ -173,7 +194,7 @@ def _bytes_of_one(replicate: Callable[[list[PyTree]], object], lanes: list[PyTre
         kind = jax.typeof(leaf)
         return jax.ShapeDtypeStruct(kind.shape[1:], kind.dtype)
 
-    return max(_peak_bytes(jax.make_jaxpr(sized)(jax.tree.map(one, lanes)).jaxpr), 1)
+    return jax.make_jaxpr(sized, return_shape=True)(jax.tree.map(one, lanes))
 
 
 def _peak_bytes(jaxpr: jax.extend.core.Jaxpr) -> int:

@@ -33,6 +33,7 @@ LAYERS = [
     ),
     *("_inputs", "_solving", "_saving", "_paths", "_families", "_models", "_loading"),
     *(
+        "_checkpoints",
         "_replicates",
         "_differences",
         "blocks",

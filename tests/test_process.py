@@ -1,5 +1,6 @@
 """What needs a process of its own."""
 
+import functools
 import pickle
 import shutil
 import signal
@@ -97,6 +98,8 @@ X, ys = rng.standard_normal((30, 5)), rng.standard_normal((5, 30))
 fit = lambda X, y: psm_jax.dantzig_path(X, y).coef(0.0)
 coef = psm_jax.map_replicates(fit, X, ys, in_axes=(None, 0), mesh=mesh)
 np.testing.assert_allclose(coef, np.linalg.lstsq(X, ys.T)[0].T)
+resumed = psm_jax.map_replicates(fit, X, ys, in_axes=(None, 0), mesh=mesh, checkpoint=sys.argv[2])
+np.testing.assert_allclose(resumed, coef)
 precision = psm_jax.clime_path(X, mesh=mesh).coef(0.0)
 np.testing.assert_allclose(precision, np.linalg.inv(np.cov(X.T, bias=True)))
 print("agrees")
@@ -104,19 +107,33 @@ print("agrees")
 
 
 @pytest.mark.slow
-def test_two_processes():
-    """In a network namespace that has only loopback."""
+def test_two_processes(tmp_path):
+    """In a network namespace that has only loopback. They go on with one process's study."""
     isolate = ["unshare", "--map-root-user", "--net", "sh", "-c"]
     if (
         not shutil.which("unshare")
         or subprocess.run([*isolate, "ip link set lo up"], capture_output=True).returncode
     ):
         pytest.skip("needs unshare and ip, to make a network namespace")
-    script = 'ip link set lo up; timeout 200 "$0" -c "$1" 0 & timeout 200 "$0" -c "$1" 1; wait'
+    rng = np.random.default_rng(0)
+    X, ys = rng.standard_normal((30, 5)), rng.standard_normal((5, 30))
+    alone = functools.partial(psm_jax.map_replicates, in_axes=(None, 0), checkpoint=tmp_path)
+    expected = alone(fit := lambda X, y: psm_jax.dantzig_path(X, y).coef(0.0), X, ys)
+    *kept, first, second = sorted(tmp_path.iterdir())
+    times = [file.stat().st_mtime_ns for file in kept]
+    for file in (first, second):
+        file.unlink()
+    one = 'timeout 200 "$0" -c "$1" {} "$2"'
+    script = f"ip link set lo up; {one.format(0)} & {one.format(1)}; wait"
     result = subprocess.run(
-        [*isolate, script, sys.executable, WORKER], cwd=ROOT, capture_output=True, text=True
+        [*isolate, script, sys.executable, WORKER, tmp_path],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
     )
     assert result.stdout.count("agrees") == 2, result.stderr
+    assert first.exists() and second.exists() and times == [f.stat().st_mtime_ns for f in kept]
+    np.testing.assert_array_equal(alone(fit, X, ys), expected)
 
 
 @pytest.mark.slow

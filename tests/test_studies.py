@@ -111,8 +111,8 @@ def test_under_jit_the_error_says_what_to_do(name):
     for call in (rule, lambda X, y: refit(path, X, y, 2.0)):
         with pytest.raises(TypeError, match="Remove the jit: jax.vmap"):
             jax.jit(jax.vmap(call))(X[None], y[None])
-    with pytest.raises(TypeError, match="Call it in a loop"):
-        jax.vmap(lambda X: stars(psm_jax.clime_path, X))(X[None])
+    with pytest.raises(TypeError, match="Remove the jit"):
+        jax.jit(lambda X: stars(psm_jax.clime_path, X))(X)
 
 
 @pytest.mark.parametrize(

@@ -113,12 +113,12 @@ def gaussian_loss(precision: Matrix, covariance: Matrix) -> float:
     return float(np.sum(covariance * precision) - 2 * np.sum(np.log(np.diagonal(root))))
 
 
-def refuse_constant_columns(sample: Sample, names: Names) -> None:
+def refuse_constant_columns(sample: Sample, names: Names, name: str = "X") -> None:
     if sample.X is None:
         name, varies = "cov", np.any(np.asarray(sample.cov), axis=0)
     else:
         X = sample.X if sample.weights is None else sample.X[sample.weights > 0]
-        name, varies = "X", np.any(X[:1] != X, axis=0)
+        varies = np.any(X[:1] != X, axis=0)
     if not varies.all():
         j = int(np.argmin(varies))
         label = f"{j} ({names[j]!r})" if names else j

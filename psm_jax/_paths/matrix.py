@@ -102,10 +102,7 @@ class GraphPath(MatrixPath):
         matrix = np.asarray(fetched(self.coef(lam)))
         if matrix.ndim != 2:
             raise ValueError("edges() takes one λ and a path that is not batched.")
-        ends = np.nonzero(np.triu(matrix, 1))
-        names = (_inputs.labels_of(end, self.feature_names) for end in ends)
-        edges = map(Edge, *names, matrix[ends].tolist())
-        return sorted(edges, key=lambda edge: -abs(edge.weight))
+        return edges_of(matrix, self.feature_names)
 
 
 class PrecisionPath(GraphPath):
@@ -136,6 +133,12 @@ class PrecisionPath(GraphPath):
         result = -precision * (scale[..., :, None] * scale[..., None, :])
         on_diagonal = xp.broadcast_to(xp.eye(precision.shape[-1], dtype=bool), result.shape)
         return xp.where(on_diagonal & ~xp.isnan(precision), 1, result)
+
+
+def edges_of(matrix: Float[np.ndarray, "d d"], names: _inputs.Names) -> list[Edge]:
+    ends = np.nonzero(np.triu(matrix, 1))
+    edges = map(Edge, *(_inputs.labels_of(end, names) for end in ends), matrix[ends].tolist())
+    return sorted(edges, key=lambda edge: -abs(edge.weight))
 
 
 def symmetrized(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:

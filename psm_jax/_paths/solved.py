@@ -134,6 +134,10 @@ class Solved(eqx.Module):
         return self
 
 
+def is_path(node: object) -> bool:
+    return isinstance(node, Solved)
+
+
 def _low_words_of(model: Model, history: History) -> tuple[Words, Words]:
     def of(arrays: dict[str, Array]) -> Words:
         return {name: low_words(a) for name, a in arrays.items() if a.dtype == np.float64}

@@ -77,7 +77,3 @@ class Clock:
             raise self.interrupt
         for wait in self.pending if self.remaining() > 0 else []:
             wait()
-
-    def abandon(self) -> None:
-        """End every run that looks at this clock."""
-        self.interrupt = self.interrupt or KeyboardInterrupt()

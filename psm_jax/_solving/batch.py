@@ -138,13 +138,12 @@ class Batch:
         self,
         function: Callable[[Group], Result],
         meanwhile: Callable[[Group], None] = lambda shapes: None,
-        abandon: Callable[[], object] = lambda: None,
     ) -> list[Result]:
         """`function` of each `group`, on as many cores as memory allows."""
         firsts = range(0, self.count, self.size)
         most = memory_budget() // max(2 * self.size * self._model_bytes, 1)
         with one_blas_thread(not routes.is_large_basis(self.model.rank(self.model.sizes))):
-            return map_on_cores(lambda i: function(self.group(i, meanwhile)), firsts, most, abandon)
+            return map_on_cores(lambda i: function(self.group(i, meanwhile)), firsts, most)
 
     def joined(self, parts: Sequence[Tree], blank: Tree) -> Tree:
         """The `blank`, whose first axis is for the models, with each group's part in its corner."""

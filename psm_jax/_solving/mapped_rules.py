@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from .._warnings import silenced
 from .._xla.arrays import Tree
 from .._xla.batched import Lane
+from .._xla.cores import stop_if_abandoned
 from .._xla.float64 import in_working_dtype
 from .._xla.host import is_traced, on_device
 from .._xla.precision import users_dtype
@@ -37,6 +38,7 @@ class Replicates:
         """The `function` of each of those lanes, or of all, that is not lost and does not fail."""
         found = {}
         for lane in np.ndindex(self.shape) if lanes is None else lanes:
+            stop_if_abandoned()
             try:
                 if not self.is_lost[lane]:
                     found[lane] = function(lane)

@@ -99,7 +99,7 @@ def _optima(batch: Batch, max_pivots: int | None, clock: Clock) -> Optimum:
             return Optimum.at(group, *group.search(_with_point, zeros[group.index], buffers, clock))  # type: ignore[arg-type]
 
     prepare = functools.partial(compile_ahead, buffers=buffers, follows_paths=False)
-    parts = batch.map_groups(solved, prepare, clock.abandon)
+    parts = batch.map_groups(solved, prepare)
     kinds = ((n,), dtype), ((n,), dtype), ((n,), np.int8), ((m,), dtype), *[((), np.int32)] * 2
     blank = Optimum._make(np.empty((batch.count, *shape), kind) for shape, kind in kinds)
     return batch.joined(parts, blank)

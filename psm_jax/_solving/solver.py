@@ -44,7 +44,7 @@ def solve_batch(
         with np.errstate(all="ignore"):
             return solve_group(group, ends[group.index], buffers, clock, earlier)  # type: ignore[arg-type]
 
-    parts = batch.map_groups(solved, prepare, clock.abandon)
+    parts = batch.map_groups(solved, prepare)
     size = buffers.rows_for(max((history.size for history, _ in parts), default=0))
     lanes = (batch.count, model.lane_count(model.sizes)) if model.lanes else (batch.count,)
     blank = History.blank(lanes, sum(model.shape(model.sizes)), size, model.dtype)

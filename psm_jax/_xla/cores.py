@@ -18,6 +18,7 @@ Item = TypeVar("Item")
 MEMORY = 2**30  # bytes, for all the work that one call has under way
 
 _is_worker = contextvars.ContextVar("is_worker", default=False)
+_failures: contextvars.ContextVar[Sequence[object]] = contextvars.ContextVar("failures", default=())
 _memory_limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("memory", default=None)
 
 
@@ -53,45 +54,46 @@ def started(work: Callable[[], object], name: str) -> threading.Thread | None:
     return thread
 
 
+def stop_if_abandoned() -> None:
+    """Ctrl-C reaches only the main thread, so the others look here between pieces of their work."""
+    if _failures.get():
+        raise KeyboardInterrupt
+
+
 def map_on_cores(
-    function: Callable[[Item], Result],
-    items: Sequence[Item],
-    most: int | None = None,
-    abandon: Callable[[], object] = lambda: None,
+    function: Callable[[Item], Result], items: Sequence[Item], most: int | None = None
 ) -> list[Result]:
     """`map`, with at `most` so many items under way. XLA runs a small program on just one core."""
     workers = min(cores(), len(items), len(items) if most is None else most)
-    if workers <= 1:
-        return list(map(function, items))
-    return map_on_devices(function, items, [default_device()] * workers, abandon)
+    if workers > 1:
+        return map_on_devices(function, items, [default_device()] * workers)
+    results = []
+    for item in items:
+        stop_if_abandoned()
+        results.append(function(item))
+    return results
 
 
 def map_on_devices(
-    function: Callable[[Item], Result],
-    items: Sequence[Item],
-    devices: Sequence[jax.Device],
-    abandon: Callable[[], object] = lambda: None,
+    function: Callable[[Item], Result], items: Sequence[Item], devices: Sequence[jax.Device]
 ) -> list[Result]:
     """`map`, with one thread for each entry of `devices`. The caller's thread is the first.
 
-    After an error or Ctrl-C no more items are begun, and `abandon` should end those under way.
+    After an error or Ctrl-C no more items are begun, and those under way are abandoned.
     """
     results: dict[int, Result] = {}
     errors: list[BaseException] = []
     places, settings = iter(range(len(items))), callers_settings()
 
-    def fail(error: BaseException) -> None:
-        errors.append(error)
-        abandon()
-
     def work(device: jax.Device) -> None:
         _is_worker.set(True)
+        _failures.set(errors)
         try:
             with settings(), jax.default_device(device), no_mesh(), host_settings():
                 while not errors and (place := next(places, None)) is not None:
                     results[place] = function(items[place])
         except BaseException as error:
-            fail(error)
+            errors.append(error)
 
     def worker(device: jax.Device) -> Callable[[], None]:
         context = contextvars.copy_context()
@@ -104,7 +106,7 @@ def map_on_devices(
             try:
                 thread.join()
             except BaseException as error:
-                fail(error)
+                errors.append(error)
                 thread.join()
     if errors:
         raise errors[0]

@@ -216,7 +216,9 @@ class PathEstimator(BaseEstimator):
         """A pickle is passed around, so it must not hold the training rows, as a path does."""
 
         def bare(choice: Any) -> Any:
-            return choice and dataclasses.replace(choice, path=None)
+            if choice is None or choice.path is None:
+                return choice
+            return dataclasses.replace(choice, path=None, _names=choice.path.feature_names)
 
         state = {k: v for k, v in super().__getstate__().items() if k not in ("path_", "_unsolved")}
         if (choices := state.get("choice_")) is not None:

@@ -2,10 +2,23 @@
 
 from ._conformal import conformal_cutoffs
 from ._debiasing import debiased
+from ._edge_result import EdgeTests
+from ._edges import edge_tests
 from ._intervals import Intervals
 from ._quantile_result import QuantileIntervals
 from ._quantiles import quantile_intervals
+from ._wald import WaldTest
 
-__all__ = ["Intervals", "QuantileIntervals", "conformal_cutoffs", "debiased", "quantile_intervals"]
+__all__ = [
+    "EdgeTests",
+    "Intervals",
+    "QuantileIntervals",
+    "WaldTest",
+    "conformal_cutoffs",
+    "debiased",
+    "edge_tests",
+    "quantile_intervals",
+]
 
-Intervals.__module__ = QuantileIntervals.__module__ = __name__  # so a pickle names nothing private
+for _result in (EdgeTests, Intervals, QuantileIntervals, WaldTest):
+    _result.__module__ = __name__  # so that a pickle names nothing private

@@ -17,7 +17,7 @@ Coefs = Float[np.ndarray, "replicates d"]
 def replicated(
     table: Table, fit: Unpenalised, noise: Noise, count: int, rng: np.random.Generator
 ) -> Coefs:
-    """The `fit` again, with an exponential weight for each observation or cluster."""
+    """The `fit` again, with an exponential weight for each observation or cluster; or NaN."""
     X, y, tau = (np.asarray(a, fit.duals.dtype) for a in (table.X, table.y, fit.tau))
     restarted = Restarted(X, y, quantile=tau, column_positions=fit.columns, row_positions=fit.sides)  # type: ignore[arg-type]
     # The weights of so many replicates are held at once.
@@ -25,10 +25,10 @@ def replicated(
     for size in map(len, np.array_split(range(count), -(-count // most))):
         weights = _drawn(noise, size, rng).astype(restarted.dtype)
         fits = fits_at(restarted, np.zeros(size), {"sample_weight": weights})
-        parts.append(fits.coefs[fits.is_found])
+        parts.append(np.where(fits.is_found[:, None], fits.coefs, np.nan))
     solved = np.concatenate(parts)
-    if len(solved) < count:
-        warn(f"{count - len(solved)} of {count} replicates were lost to rounding error.")
+    if lost := np.isnan(solved[:, 0]).sum():
+        warn(f"{lost} of {count} replicates were lost to rounding error.")
     return solved
 
 

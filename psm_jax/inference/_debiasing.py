@@ -1,10 +1,11 @@
 """The debiased Dantzig selector."""
 
+import itertools
 import math
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .. import _inputs, _limits
 from .._docstrings import documented
@@ -16,9 +17,11 @@ from .._models.dantzig import Dantzig
 from .._solving.mapped_rules import Replicates
 from .._warnings import warn
 from .._xla.batched import Lane
-from ._directions import Columns, Correction, corrections
+from ._design import constant_column
+from ._directions import Correction, corrections
 from ._identification import listed
 from ._intervals import Intervals, student_intervals
+from ._inverse import Columns
 from ._leverage import Leverage
 from ._mapping import inferred, shared_level
 from ._noise import LEAST_ROWS, Noise
@@ -51,7 +54,7 @@ def debiased(
     θ must be sparse: far fewer than n / log d large entries. A column that is an exact combination
     of others gets NaN, with a warning, since no data can tell their coefficients apart. So does a
     variance that the residuals cannot show, as that of a dummy of one row. Under `jax.vmap`, the
-    columns of all the replicates are one batch.
+    columns of all the replicates are one batch. A constant column is taken as θ₀, and gets NaN.
 
     Args:
         columns: Those to make inferences on, as positions, names or a mask. By default all. A
@@ -93,6 +96,8 @@ class _RegressionData(NamedTuple):
     noise: Noise
     chosen: Columns
     sigma: float | None
+    is_kept: Bool[np.ndarray, " all"]  # a constant column is the intercept, and is left out
+    names: _inputs.Names
 
     @classmethod
     def of(cls, X: Data, y: Data, columns: Data, sigma: Data, **rows: Data) -> Self:
@@ -103,10 +108,19 @@ class _RegressionData(NamedTuple):
         (given, unit), d = given.counted(rows["weight_type"]), given.sizes["d"]
         _limits.refuse_above(d, _limits.MAX_COVARIANCE, "columns", "Use fewer columns.")
         chosen = _inputs.column_numbers("columns", columns, d, given.feature_names)
+        names = given.feature_names
+        is_kept = np.arange(d) != (
+            constant_column(np.asarray(given.X)[noise.counts > 0]) if d > 1 else -1
+        )
+        if not is_kept.all():
+            labels = tuple(itertools.compress(names or range(d), is_kept))
+            given = given.replace(X=given.X[:, is_kept], feature_names=labels)
+            if not len(chosen := np.cumsum(is_kept)[chosen[is_kept[chosen]]] - 1):
+                raise ValueError("columns has only the intercept, which gets no interval.")
         refuse_constant_columns(Sample(given.X, given.sample_weight, None), given.feature_names)
         if (n := noise.counts.sum()) < 4:
             raise ValueError(f"debiased needs at least 4 rows, or that much weight, not {n:g}.")
-        return cls(given, float(unit), noise, chosen, sigma)
+        return cls(given, float(unit), noise, chosen, sigma, is_kept, names)
 
     @property
     def is_narrow(self) -> bool:
@@ -139,7 +153,7 @@ class _Debiaser(NamedTuple):
     def _intervals(
         self, checked: _RegressionData, model: Dantzig, scale: Scale, correction: Correction
     ) -> Intervals:
-        (_, unit, noise, _, sigma), (start, fitted, chosen, directions) = checked, correction
+        (_, unit, noise, _, sigma, *_), (start, fitted, chosen, directions) = checked, correction
         noise = noise.take(is_used := noise.counts > 0)
         X, residuals = np.asarray(model.X)[is_used], (model.y - model.fitted(start))[is_used]
         leverage = Leverage.of(noise, np.column_stack([X[:, fitted], np.ones(len(X))]))
@@ -170,12 +184,13 @@ class _Debiaser(NamedTuple):
     def _result(
         self, checked: _RegressionData, numbers: Float[np.ndarray, "4 d"], sigma: float
     ) -> Intervals:
-        coef, stderr, rows, degrees = numbers
+        coef, stderr, rows, degrees = whole = np.full((4, len(checked.is_kept)), np.nan)
+        whole[:, checked.is_kept] = numbers
         return Intervals(
             **student_intervals(coef, stderr, self.level, degrees),
             effective_rows=rows,
             level=self.level,
             sigma=sigma,
-            feature_names=checked.given.feature_names,
+            feature_names=checked.names,
             _least_rows=LEAST_ROWS if self.is_robust else 0,
         )

@@ -16,7 +16,7 @@ Matrix = Float[np.ndarray, "rows columns"]
 class Design(NamedTuple):
     """`to_users` takes a fit on the `matrix` to the chosen columns' coefficients and the intercept.
 
-    Its row is NaN for one that is not identified.
+    Its row is NaN for one that is not identified. A constant column stands for the intercept.
     """
 
     matrix: Matrix
@@ -25,6 +25,13 @@ class Design(NamedTuple):
     @classmethod
     def of(cls, X: Matrix, chosen: Int[np.ndarray, " k"], names: Names) -> Self:
         """From the `chosen` columns, independent ones, centred and scaled; and then one of ones."""
+        if (j := constant_column(X)) < 0:
+            return cls._of(X, chosen, names)
+        matrix, rest = cls._of(np.delete(X, j, axis=1), np.delete(chosen, j), names)
+        return cls(matrix, np.insert(rest, j, rest[-1] / X[0, j], axis=0))
+
+    @classmethod
+    def _of(cls, X: Matrix, chosen: Int[np.ndarray, " k"], names: Names) -> Self:
         ones, origin = np.ones(len(X)), median(X)
         bulk = clipped(X - origin)
         means, spread = origin + bulk.mean(axis=0), bulk.std(axis=0)
@@ -80,6 +87,11 @@ class Span(NamedTuple):
         rounding = np.finfo(float).eps ** 0.6 * np.abs(new).sum(axis=1, keepdims=True)
         is_within = np.all(np.abs(new[:, others] - implied) <= rounding, axis=1)
         return cls(X[:, kept], new[is_within][:, kept], is_within, has_intercept)
+
+
+def constant_column(X: Matrix) -> int:
+    """The first column that is one number other than 0, as a formula's intercept is; or -1."""
+    return int(next(iter(np.flatnonzero((X[:1] == X).all(axis=0) & (X[0] != 0))), -1))
 
 
 def median(values: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "..."]:

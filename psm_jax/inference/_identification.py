@@ -49,6 +49,14 @@ def warn_unidentified(columns: Int[np.ndarray, " some"], names: Names) -> None:
         )
 
 
+def warn_nearly_unidentified(columns: Int[np.ndarray, " some"], names: Names) -> None:
+    if len(columns):
+        warn(
+            f"{listed(columns, names)} are nearly combinations of others, so their intervals may "
+            "be biased."
+        )
+
+
 def listed(columns: Int[np.ndarray, " some"], names: Names, has_intercept: bool = False) -> str:
     labels = [repr(names[j]) if names else str(j) for j in columns[:LISTED]]
     more = f" and {len(columns) - LISTED} more" * (len(columns) > LISTED)

@@ -95,21 +95,7 @@ class Intervals(Mappable):
         Returns:
             An array like `pvalues`.
         """
-        if method not in ("holm", "bh"):
-            raise ValueError(f'method must be "holm" or "bh", not {method!r}.')
-        xp = numpy_for(self)
-        order = xp.argsort(given := xp.asarray(self.pvalues), axis=-1)  # NaN comes last
-        pvalues = xp.take_along_axis(given, order, -1)
-        count = (given == given).sum(-1, keepdims=True)
-        ranks = xp.broadcast_to(xp.arange(1, given.shape[-1] + 1), given.shape)
-        last = given.ndim - 1
-        if method == "holm":
-            adjusted = xp.maximum.accumulate(pvalues * (count + 1 - ranks), axis=last)
-        else:
-            falling = xp.where(ranks > count, 1, pvalues * count / ranks)[..., ::-1]
-            adjusted = xp.minimum.accumulate(falling, axis=last)[..., ::-1]
-        adjusted = xp.where(ranks > count, np.nan, xp.minimum(adjusted, 1)).astype(given.dtype)
-        return xp.take_along_axis(adjusted, xp.argsort(order, axis=-1), -1)
+        return adjusted(self.pvalues, method)
 
     @documented
     def table(self, rows: int | None = 20) -> str:
@@ -121,7 +107,10 @@ class Intervals(Mappable):
         Returns:
             The table.
         """
-        order, share, columns = self._ranked(), f"{100 * self.level:g}%", self._columns()
+        return self._table(self._ranked(), rows)
+
+    def _table(self, order: Int[np.ndarray, " chosen"], rows: int | None) -> str:
+        share, columns = f"{100 * self.level:g}%", self._columns()
         headings = {
             "lower": f"{share} lower",
             "upper": f"{share} upper",
@@ -209,6 +198,25 @@ class Intervals(Mappable):
     @property
     def _has_too_few(self) -> Bool[np.ndarray, " d"]:
         return self.effective_rows < self._least_rows
+
+
+def adjusted(given: Float[np.ndarray, "... tests"], method: str) -> Float[np.ndarray, "... tests"]:
+    """p-values that allow for all those along the last axis that are not NaN."""
+    if method not in ("holm", "bh"):
+        raise ValueError(f'method must be "holm" or "bh", not {method!r}.')
+    xp = numpy_for(given)
+    order = xp.argsort(given, axis=-1)  # NaN comes last
+    pvalues = xp.take_along_axis(given, order, -1)
+    count = (given == given).sum(-1, keepdims=True)
+    ranks = xp.broadcast_to(xp.arange(1, given.shape[-1] + 1), given.shape)
+    last = given.ndim - 1
+    if method == "holm":
+        result = xp.maximum.accumulate(pvalues * (count + 1 - ranks), axis=last)
+    else:
+        falling = xp.where(ranks > count, 1, pvalues * count / ranks)[..., ::-1]
+        result = xp.minimum.accumulate(falling, axis=last)[..., ::-1]
+    result = xp.where(ranks > count, np.nan, xp.minimum(result, 1)).astype(given.dtype)
+    return xp.take_along_axis(result, xp.argsort(order, axis=-1), -1)
 
 
 def marked_html(caption: str, columns: _tables.Columns, rows: list[int]) -> str:

@@ -1,17 +1,20 @@
 """The result of an inference on quantiles."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from .. import _tables
+from .. import _inputs, _limits, _tables
+from .._docstrings import documented
 from .._xla.host import numpy_for
 from .._xla.transforms import Shape
 from ._intervals import FOOTNOTE, MARK, Intervals, marked_html
+from ._wald import WaldTest, wald_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,6 +62,9 @@ class QuantileIntervals(Intervals):
     intercept_effective_rows: PerQuantile = None  # type: ignore[assignment]
     # The columns that were fitted, and their covariance, which is small even if X is very wide.
     _covariance: tuple[Int[np.ndarray, " k"], Float[np.ndarray, "*quantiles k k"]] | None = None
+    # That of those columns at all quantiles, and how many clusters or replicates it comes from.
+    _joint: tuple[Float[np.ndarray, "quantiles*k quantiles*k"], float] | None = None
+    _constant: int | None = None  # the column that stands for the intercept, or -1
 
     _static = (*Intervals._static, "method")
 
@@ -82,18 +88,71 @@ class QuantileIntervals(Intervals):
         """
         xp, d = numpy_for(self), self.coef.shape[-1]
         variances, on_diagonal = self.stderr[..., None] ** 2, np.eye(d, dtype=bool)
-        result = np.nan
-        if self._covariance is not None:
-            fitted, values = self._covariance
-            fitted = xp.reshape(
-                fitted, fitted.shape[:-1] + (1,) * (values.ndim - fitted.ndim) + fitted.shape[-1:]
-            )
-            is_own = fitted == xp.arange(d).reshape((1,) * (values.ndim - 2) + (d, 1))
-            places, is_fitted = is_own.argmax(axis=-1), is_own.any(axis=-1)
-            values = xp.take_along_axis(values, places[..., :, None], -2)
-            values = xp.take_along_axis(values, places[..., None, :], -1)
-            result = xp.where(is_fitted[..., :, None] & is_fitted[..., None, :], values, np.nan)
+        result = np.nan if self._covariance is None else self._spread(self._covariance[1], 1)
         return xp.where(np.broadcast_to(on_diagonal, (*self.coef.shape, d)), variances, result)
+
+    @property
+    def joint_covariance(self) -> Float[np.ndarray, "quantiles*d quantiles*d"]:
+        """That of `coef.ravel()`: of all the coefficients at all the quantiles."""
+        count = math.prod(self.coef.shape[len(self._batch_shape) : -1])
+        entries = (count * self.coef.shape[-1]) ** 2
+        _limits.refuse_above(
+            entries, _limits.MAX_ENTRIES, "covariances", "Pass only the fitted columns as X."
+        )
+        return self._spread(self._require_joint()[0], count)
+
+    @documented
+    def equal_slopes(self, columns: _inputs.Data = None) -> WaldTest:
+        """Test that the slopes are the same at all the quantiles.
+
+        Args:
+            columns: Those to test, as positions, names or a mask. By default all that have a
+                standard error, but for a constant one.
+
+        Returns:
+            A `WaldTest`, with `statistic`, `df` and `pvalue`.
+        """
+        self._require_one()
+        taus, firsts = np.unique(self.quantile, return_index=True)
+        if len(taus) < 2:
+            raise ValueError("Slopes can differ only between quantiles. Fit two or more.")
+        (joint, terms), d = self._require_joint(), self.coef.shape[-1]
+        fitted = cast(tuple, self._covariance)[0]
+        tested = np.flatnonzero(~np.isnan(self.stderr).all(axis=0) & self._is_slope)
+        if columns is not None:
+            tested = _inputs.column_numbers("columns", columns, d, self.feature_names)
+        if not (len(tested) and np.isin(tested, fitted).all()):
+            raise ValueError(
+                "Only columns that were fitted, and have standard errors, can be tested."
+            )
+        places = (firsts[:, None] * len(fitted) + np.searchsorted(fitted, tested)).ravel()
+        steps = np.kron(np.diff(np.eye(len(taus)), axis=0), np.eye(len(tested)))
+        coef, rows = (a[np.ix_(firsts, tested)].ravel() for a in (self.coef, self.effective_rows))
+        degrees = 1 / np.mean(1 / np.maximum(rows - 1, 1))
+        return wald_test(
+            steps @ coef, steps @ joint[np.ix_(places, places)] @ steps.T, terms, degrees
+        )
+
+    def _require_joint(self) -> tuple[np.ndarray, float]:
+        if self._joint is None or not self._joint[0].shape[-1]:
+            raise ValueError(
+                "This result has no joint covariance. Call quantile_intervals again, with at most "
+                f"{_limits.MAX_JOINT:,} quantiles times columns."
+            )
+        return self._joint
+
+    def _spread(self, values: np.ndarray, count: int) -> np.ndarray:
+        """From `count` blocks of the fitted columns to as many of all, with NaN for the others."""
+        xp, d, fitted = numpy_for(self), self.coef.shape[-1], cast(tuple, self._covariance)[0]
+        *batch, k = fitted.shape
+        fitted = xp.reshape(fitted, (*batch, *[1] * (values.ndim - fitted.ndim), k))
+        ones = (1,) * (values.ndim - 2)
+        is_own = fitted == xp.tile(xp.arange(d), count).reshape(*ones, -1, 1)
+        places = is_own.argmax(axis=-1) + xp.repeat(k * xp.arange(count), d).reshape(*ones, -1)
+        values = xp.take_along_axis(values, places[..., :, None], -2)
+        values = xp.take_along_axis(values, places[..., None, :], -1)
+        is_fitted = is_own.any(axis=-1)
+        return xp.where(is_fitted[..., :, None] & is_fitted[..., None, :], values, np.nan)
 
     def table(self, rows: int | None = 20) -> str:
         """As text: for each quantile its intercept, and so many columns with the least p-values."""
@@ -103,12 +162,13 @@ class QuantileIntervals(Intervals):
         marks = np.where(np.ravel(self.intercept_effective_rows) < self._least_rows, MARK, "")
         parts = zip(marks, numbers, self._each(), strict=True)
         text = "\n\n".join(
-            heading.format(mark, *own) + each.table(rows) for mark, own, each in parts
+            heading.format(mark, *own) + each._table(self._ranked(), rows)
+            for mark, own, each in parts
         )
         return text + f"\n{FOOTNOTE}" * (any(marks) and FOOTNOTE not in text)
 
     def to_frame(self) -> "DataFrame":
-        """As in `Intervals`, with a last row for the intercept.
+        """As in `Intervals`, with a last row for the intercept, unless a column stands for that.
 
         For a list of quantiles, the index is `quantile` and then `feature`.
         """
@@ -132,14 +192,24 @@ class QuantileIntervals(Intervals):
         from .. import _drawing
 
         self._require_one()
-        fitted = np.flatnonzero(~np.isnan(self.coef[0]))
-        least = np.nan_to_num(self.pvalues[:, fitted], nan=1).min(axis=0)
-        shown = np.sort(fitted[np.argsort(least, kind="stable")[:rows]])
+        shown = np.sort(self._ranked()[:rows])
         bars = [(self.intercept, self.intercept_lower, self.intercept_upper)]
         bars += [(self.coef[:, j], self.lower[:, j], self.upper[:, j]) for j in shown]
         mark = MARK * bool(np.any(self.intercept_effective_rows < self._least_rows))
         names = [f"intercept{mark}", *self._names(shown)]
         return _drawing.bands(axes, np.asarray(self.quantile), np.array(bars), names)
+
+    def _ranked(self) -> Int[np.ndarray, " chosen"]:
+        """One order for all quantiles. The intercept is shown apart."""
+        coef, stderr = np.atleast_2d(self.coef, self.stderr)
+        chosen = np.flatnonzero(~np.isnan(coef[0]) & self._is_slope)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            sizes = np.fmax.reduce(np.abs(coef / stderr)[:, chosen])
+        return chosen[np.argsort(-sizes, kind="stable")]
+
+    @property
+    def _is_slope(self) -> Bool[np.ndarray, " d"]:
+        return np.arange(self.coef.shape[-1]) != self._constant
 
     def _each(self) -> list[Intervals]:
         self._require_one()
@@ -162,11 +232,12 @@ class QuantileIntervals(Intervals):
             np.ravel(self.quantile), self._each(), *self._intercepts(), strict=True
         ):
             own = each._columns()
+            count = len(each.coef) + int(self._is_slope.all())
             if np.ndim(self.quantile):
-                columns.setdefault("quantile", []).extend([tau] * (len(each.coef) + 1))
+                columns.setdefault("quantile", []).extend([tau] * count)
             lasts = [INTERCEPT, *intercept, np.nan, np.nan, rows, rows < self._least_rows]
             for name, last in zip(own, lasts, strict=True):
-                columns.setdefault(name, []).extend([*own[name], last])
+                columns.setdefault(name, []).extend([*own[name], last][:count])
         return columns
 
     def _repr_html_(self) -> str:

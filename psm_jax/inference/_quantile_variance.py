@@ -1,10 +1,11 @@
-"""The covariance of one quantile fit: by the sandwich, or by the bootstrap."""
+"""The covariance of quantile fits. The sandwich and the bootstrap each give a factor F of FᵀF."""
 
+import math
 import statistics
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from ._bootstrap import replicated
 from ._design import Design, Matrix, clipped, median
@@ -19,7 +20,7 @@ TIED_PAIRS, ON_THE_FIT = 0.4, 4
 
 
 class QuantileFit(NamedTuple):
-    """The fit at one quantile. Each method gives a factor F of its covariance FᵀF."""
+    """The fit at one quantile."""
 
     design: Design
     noise: Noise
@@ -42,20 +43,7 @@ class QuantileFit(NamedTuple):
             raise ValueError("y is fitted exactly, so there is no noise to estimate.")
         return cls(design, noise, fit.tau, table, fit, residuals, is_exact)
 
-    def bootstrap(self, count: int, rng: np.random.Generator) -> Matrix:
-        draws = replicated(self.table, self.fit, self.noise, count, rng) @ self.design.to_users.T
-        return (draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
-
-    def sandwich(self, leverage: Leverage) -> Matrix:
-        """Each row's score moves the fit by its row of X (XᵀFX)⁻¹, with F the densities there."""
-        counts = self.noise.counts
-        influence = self.design.influence(counts * self._densities())
-        if self.noise.clusters is None:
-            return influence * np.sqrt(self.tau * (1 - self.tau) * counts)[:, None]
-        # A row's dual is its score: τ or τ - 1 times its count, unless it is fitted exactly.
-        return self.noise.cluster_totals(leverage.adjusted(influence) * self.fit.duals[:, None])
-
-    def _densities(self) -> Rows:
+    def densities(self) -> Rows:
         """Powell's, by a Gaussian kernel with Hall and Sheather's bandwidth."""
         # A row was multiplied by its weight. Unless that is a precision, so was its noise.
         units, counts = self.noise.weights / self.noise.precisions, self.noise.counts
@@ -88,6 +76,62 @@ class QuantileFit(NamedTuple):
         ties = np.unique(y[nearest[: int(2 * np.sqrt(n))]], return_counts=True)[1]
         most = max(ON_THE_FIT * parameters, parameters + 2 * np.sqrt(tau * (1 - tau) * n))
         return ties @ (ties - 1) > TIED_PAIRS * ties.sum() ** 2 or self.is_exact.sum() > most
+
+
+class Sandwich(NamedTuple):
+    """Each row's score moves the fit by its row of X (XᵀFX)⁻¹, with F the densities there."""
+
+    leverage: Leverage
+    basis: Matrix | None  # with no clusters, it spans those moves, and makes the factors small
+    rows: int  # of a factor
+    terms: float = math.inf
+
+    @classmethod
+    def of(cls, table: Table, noise: Noise, leverage: Leverage) -> Self:
+        if noise.clusters is not None:
+            return cls(leverage, None, noise.clusters.max() + 1)
+        roots = np.sqrt(noise.counts)[:, None]
+        return cls(leverage, np.linalg.qr(table.X * roots)[0] * roots, table.X.shape[1])
+
+    def factor(self, fit: QuantileFit) -> Matrix:
+        influence = fit.design.influence(fit.noise.counts * fit.densities())
+        if self.basis is not None:
+            return self.basis.T @ influence * math.sqrt(fit.tau * (1 - fit.tau))
+        # A row's dual is its score: τ or τ - 1 times its count, unless it is fitted exactly.
+        return fit.noise.cluster_totals(self.leverage.adjusted(influence) * fit.fit.duals[:, None])
+
+    def joint(self, factors: list[Matrix], taus: Float[np.ndarray, " quantiles"]) -> Matrix:
+        """A row's scores at two quantiles have a known correlation, and a cluster's are seen."""
+        whole, odds = np.hstack(factors), np.repeat(np.sqrt(taus / (1 - taus)), factors[0].shape[1])
+        correlations = np.minimum.outer(odds, odds) / np.maximum.outer(odds, odds)
+        return whole.T @ whole * (1 if self.basis is None else correlations)
+
+
+class Bootstrap:
+    """All quantiles get the same weights, so that their replicates vary together."""
+
+    def __init__(self, count: int, rng: np.random.Generator, kept: Float[np.ndarray, " k"]) -> None:
+        """The replicates are expected to show the share `kept` of each variance."""
+        self.rows = self.terms = count
+        self._rng, self._start, self._kept = rng, rng.bit_generator.state, kept
+
+    def factor(self, fit: QuantileFit) -> Matrix:
+        self._rng.bit_generator.state = self._start
+        draws = replicated(fit.table, fit.fit, fit.noise, self.rows, self._rng)
+        is_found = ~np.isnan(draws[:, :1])
+        deviations = np.where(is_found, draws - np.mean(draws, axis=0, where=is_found), 0)
+        return deviations @ fit.design.to_users.T / np.sqrt((is_found.sum() - 1) * self._kept)
+
+    def joint(self, factors: list[Matrix], taus: Float[np.ndarray, " quantiles"]) -> Matrix:
+        return (whole := np.hstack(factors)).T @ whole
+
+
+def no_density(taus: list[str]) -> str:
+    return (
+        f"y has many ties near the fit at τ = {', '.join(taus)}, so it has no density there, and "
+        "the standard errors are NaN. For counts or ratings, add uniform noise as wide as a step "
+        "to y, or use debiased for the mean."
+    )
 
 
 def _interquartile_range(values: Rows, counts: Rows) -> float:

@@ -14,14 +14,14 @@ from .._solving.mapped_rules import Replicates
 from .._warnings import warn
 from .._xla.batched import Lane
 from .._xla.host import is_traced
-from ._design import Design, median
+from ._design import Design, Matrix, constant_column, median
 from ._identification import listed
 from ._intervals import student_intervals
 from ._leverage import Leverage
 from ._mapping import inferred, shared_level
 from ._noise import LEAST_ROWS, Noise, Rows
 from ._quantile_result import QuantileIntervals
-from ._quantile_variance import QuantileFit
+from ._quantile_variance import Bootstrap, QuantileFit, Sandwich, no_density
 from ._unpenalised import Table, Unpenalised, unpenalised_fits
 
 
@@ -48,7 +48,8 @@ def quantile_intervals(
     The noise may depend on the columns. Quantiles are Student's, with `effective_rows` - 1 degrees
     of freedom. A column that is an exact combination of others gets NaN, with a warning. So does a
     variance that cannot be estimated: that of a dummy of one row, or any where y is too coarse to
-    have a density. Under `jax.vmap`, the fits of all the replicates are one batch.
+    have a density. A constant column, as a formula makes, is taken as θ₀, and reports it too.
+    Under `jax.vmap`, the fits of all the replicates are one batch.
 
     Args:
         quantile: τ, or a list of them.
@@ -71,7 +72,8 @@ def quantile_intervals(
     Returns:
         `QuantileIntervals`, with `coef`, `stderr`, `lower`, `upper` and `pvalues`, each of length d
         and with a leading axis for a list of quantiles. It reports the intercept too, and the
-        `covariance` of `coef`.
+        `covariance` of `coef`. For several quantiles it has their `joint_covariance`, and tests for
+        `equal_slopes`.
 
     Examples:
         >>> import numpy as np
@@ -100,6 +102,7 @@ class _QuantileData(NamedTuple):
     noise: Noise
     chosen: Int[np.ndarray, " k"]
     seed: _inputs.Seed
+    constant: int  # the column that stands for the intercept, or -1
 
     @classmethod
     def of(cls, X: Data, y: Data, quantile: Data, columns: Data, seed: Any, **rows: Data) -> Self:
@@ -109,7 +112,8 @@ class _QuantileData(NamedTuple):
         chosen = _inputs.column_numbers("columns", columns, given.sizes["d"], given.feature_names)
         entries, what = taus.size * (len(chosen) + 1) ** 2, "entries in the covariances"
         _limits.refuse_above(entries, _limits.MAX_TABLEAU, what, "Use fewer quantiles or columns.")
-        return cls(given, taus, noise, chosen, seed)
+        place = constant_column(np.asarray(given.X)[:, chosen][noise.counts > 0])
+        return cls(given, taus, noise, chosen, seed, -1 if place < 0 else chosen[place])
 
 
 class _Sample(NamedTuple):
@@ -123,10 +127,10 @@ class _Sample(NamedTuple):
 
     @classmethod
     def of(cls, checked: _QuantileData) -> Self:
-        given, _, noise, chosen, _ = checked
+        given, _, noise, chosen, *_ = checked
         is_used = noise.counts > 0
         noise, y = noise.take(is_used), np.asarray(given.y)[is_used]
-        if (rows := min(len(y), noise.counts.sum())) <= len(chosen) + 1:
+        if (rows := min(len(y), noise.counts.sum())) <= len(chosen) + (checked.constant < 0):
             raise ValueError(
                 f"An unpenalised fit of {len(chosen)} columns and an intercept needs more than "
                 f"{rows:g} rows. Pass columns=, such as those that a path has selected."
@@ -158,45 +162,57 @@ class _Method(NamedTuple):
 
     def blank(self, checked: _QuantileData) -> QuantileIntervals:
         numbers = np.full((*checked.taus.shape, size := len(checked.chosen) + 1, size), np.nan)
-        return self._result(checked, numbers[..., 0], numbers, numbers[..., 0])
+        joint = np.full(2 * [checked.taus.size * (size - 1) * self._keeps_joint(checked)], np.nan)
+        return self._result(checked, numbers[..., 0], numbers, numbers[..., 0], (joint, np.nan))
+
+    def _keeps_joint(self, checked: _QuantileData) -> bool:
+        columns = checked.given.sizes["d"] if self.is_ragged else len(checked.chosen)
+        return checked.taus.size * columns <= _limits.MAX_JOINT
 
     def _intervals(
         self, checked: _QuantileData, sample: _Sample, fits: list[Unpenalised]
     ) -> QuantileIntervals:
-        (design, noise), (given, taus, _, chosen, seed) = sample[:2], checked
+        (design, noise), (given, taus, _, chosen, seed, constant) = sample[:2], checked
         # Rows whose noise has one density would have these influences, at every quantile.
         alike = noise._replace(precisions=np.ones_like(noise.weights))
         influence = design.influence(noise.counts * noise.weights) * noise.weights[:, None]
         leverage = Leverage.of(alike, design.matrix)
-        is_lost, coarse, doubts, found = leverage.is_absorbed(influence), [], [], []
-        rng = _inputs.generator(seed) if self.method == "bootstrap" else None
+        is_lost, coarse, found = leverage.is_absorbed(influence), [], []
+        factors: list[Matrix] = []
+        variance: Sandwich | Bootstrap
+        if self.method == "bootstrap":
+            kept = np.where(is_lost, 1, leverage.share_kept(influence))
+            variance = Bootstrap(self.bootstraps, _inputs.generator(seed), kept)
+        else:
+            variance = Sandwich.of(sample.table, noise, leverage)
         for each in fits:
             fit = QuantileFit.of(design, noise, sample.table, each)
-            if fit.lacks_density(sample.y):
+            if is_coarse := fit.lacks_density(sample.y):
                 coarse.append(f"{each.tau:g}")
-                factor = np.full((1, len(is_lost)), np.nan)
-            elif rng is None:
-                factor = fit.sandwich(leverage)
-            else:
-                kept = np.where(is_lost, 1, leverage.share_kept(influence))
-                factor = fit.bootstrap(self.bootstraps, rng) / np.sqrt(kept)
+            factor = (
+                np.full((variance.rows, len(is_lost)), np.nan)
+                if is_coarse
+                else variance.factor(fit)
+            )
             factor[:, is_lost] = np.nan
+            factors += [factor[:, :-1]] * self._keeps_joint(checked)
             rows = alike.effective_rows(influence, tail=2 * min(each.tau, 1 - each.tau))
             found.append((design.to_users @ each.coef, factor.T @ factor, rows))
         coefs, covariances, rows = (np.reshape(a, taus.shape + a[0].shape) for a in zip(*found))  # noqa: B905
         coefs[..., -1] += sample.origin
-        if is_lost.any():
-            lost = listed(chosen[is_lost[:-1]], given.feature_names, bool(is_lost[-1]))
-            doubts.append(noise.no_variance(lost))
-        if coarse:
-            doubts.append(
-                f"y has many ties near the fit at τ = {', '.join(coarse)}, so it has no density "
-                "there, and the standard errors are NaN. For counts or ratings, add uniform noise "
-                "as wide as a step to y, or use debiased for the mean."
-            )
-        if doubts:
+        if constant >= 0:
+            level = np.asarray(given.X)[np.argmax(checked.noise.counts), constant]
+            coefs[..., np.searchsorted(chosen, constant)] = coefs[..., -1] / level
+        lost = listed(chosen[is_lost[:-1]], given.feature_names, bool(is_lost[-1]))
+        if doubts := [noise.no_variance(lost)] * bool(is_lost.any()) + [no_density(coarse)] * bool(
+            coarse
+        ):
             warn(" ".join(doubts))
-        return self._result(checked, coefs, covariances, rows)
+        joint = variance.joint(factors, taus.ravel()) if factors else np.zeros((0, 0))
+        terms = min(
+            variance.terms, np.inf if noise.clusters is None else len(np.unique(noise.clusters))
+        )
+        return self._result(checked, coefs, covariances, rows, (joint, terms))
 
     def _result(
         self,
@@ -204,9 +220,10 @@ class _Method(NamedTuple):
         coefs: Float[np.ndarray, "*taus k+1"],
         covariances: Float[np.ndarray, "*taus k+1 k+1"],
         rows: Float[np.ndarray, "*taus k+1"],
+        joint: tuple[Float[np.ndarray, "taus*k taus*k"], float],
     ) -> QuantileIntervals:
         """The intercept comes last in each array."""
-        given, taus, _, chosen, _ = checked
+        given, taus, _, chosen, _, constant = checked
         stderrs, d = np.sqrt(np.diagonal(covariances, axis1=-2, axis2=-1)), given.sizes["d"]
         degrees = np.maximum(rows - 1, 1)
         arrays = student_intervals(coefs, stderrs, self.level, degrees) | {"effective_rows": rows}
@@ -228,7 +245,12 @@ class _Method(NamedTuple):
             intercept_effective_rows=intercept["effective_rows"],
             _least_rows=LEAST_ROWS,
             _covariance=(chosen, covariances[..., :-1, :-1]),
+            _joint=joint,
+            _constant=constant,
         )
         if not self.is_ragged:
             return result
-        return dataclasses.replace(result, _covariance=(np.arange(d), result.covariance))
+        joint = result.joint_covariance if joint[0].size else joint[0], joint[1]
+        return dataclasses.replace(
+            result, _covariance=(np.arange(d), result.covariance), _joint=joint
+        )

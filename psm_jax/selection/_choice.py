@@ -1,7 +1,7 @@
 """The result of a rule."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -9,9 +9,11 @@ from jaxtyping import Float
 
 from .. import _tables
 from .._docstrings import documented
+from .._paths.matrix import Edge, GraphPath, edges_of
 from .._paths.path import Path
 from .._solving.mapped_rules import Replicates, over_replicates
 from .._warnings import warn
+from .._xla.batched import Lane
 from .._xla.host import is_traced
 from .._xla.records import Mappable
 from .._xla.transforms import Shape
@@ -49,6 +51,7 @@ class Choice(Mappable):
         sigma: For the BIC of a least-squares model, the noise level.
         gamma: For the BIC, γ.
         threshold: For StARS, the instability allowed.
+        frequencies: For StARS, the share of the subsamples that have each edge at `lam`.
 
     Examples:
         >>> import psm_jax
@@ -77,8 +80,10 @@ class Choice(Mappable):
     threshold: float | None = None
     gamma: float | None = None
     is_at_end: bool | None = None
+    frequencies: Float[np.ndarray, "d d"] | None = None
+    _names: tuple[str | int, ...] | None = None  # those of the columns, if it has no path
 
-    _static = ("rule", "score_name", "threshold")
+    _static = ("rule", "score_name", "threshold", "_names")
 
     @classmethod
     def _without_path(cls, **fields: Any) -> Self:
@@ -100,6 +105,18 @@ class Choice(Mappable):
 
     def _rounded(self) -> Self:
         return dataclasses.replace(self, path=self.path._rounded())
+
+    def edges(self) -> list[Edge]:
+        """The chosen graph, in the units of the data as given.
+
+        Returns:
+            Named tuples of `source`, `target` and a signed `weight`, with the largest first.
+        """
+        self._require_one()
+        if np.ndim(self.coef) != 2 or not isinstance(self.path, GraphPath | None):
+            raise TypeError("Only the choice of a graph has edges. See its coef.")
+        names = self._names if self.path is None else self.path.feature_names
+        return edges_of(np.asarray(self.coef), names)
 
     @documented
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -164,6 +181,19 @@ def over_paths(name: str, rule: Callable[..., Choice], path: Path, *operands: ob
 
     choice = dataclasses.replace(over_replicates(name, on_host, path, *operands), path=path)
     return choice if is_traced(choice) else choice._as_one()
+
+
+def gathered(
+    lanes: dict[Lane, dict[str, Any]], shape: Shape, axes: Mapping[str, Shape]
+) -> dict[str, Any]:
+    """The fields that have these `axes`, and `is_at_end`. What no lane has filled is NaN."""
+    fields = {name: np.full(shape + own, np.nan) for name, own in axes.items()}
+    fields["is_at_end"] = np.zeros(shape, bool)
+    for lane, found in lanes.items():
+        for name, whole in fields.items():
+            corner: tuple = (*lane, *map(slice, np.shape(found[name])))
+            whole[corner] = found[name]
+    return fields
 
 
 def least(scores: Curve) -> int:

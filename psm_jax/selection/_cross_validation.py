@@ -22,7 +22,7 @@ from .._solving.solve import is_transformed, plain_call
 from .._warnings import warn
 from .._xla.batched import Lane, spread_over
 from .._xla.host import fetched, is_traced
-from ._choice import Choice, Curve, has_turned, is_at_end, least, over_paths
+from ._choice import Choice, Curve, gathered, has_turned, is_at_end, least, over_paths
 from ._fits import fit_at, on_host, stand_in
 from ._fold_scores import fold_scores
 from ._folds import Splits, Splitter, folds_of_replicates
@@ -162,7 +162,9 @@ def least_held_out_loss(
         found = replicates.each(decided, map(tuple, np.argwhere(is_new).tolist()))
         settled.update({lane: each for lane, each in found.items() if each is not None})
         is_open = None in found.values()
-        fields = _gathered(settled, scores)
+        axes = {"lam": (), "lambda_best": (), "lambda_1se": (), "fold_scores": scores.shape[-2:]}
+        axes |= dict.fromkeys(("lambdas", "scores", "standard_errors"), scores.shape[-1:])
+        fields = gathered(settled, replicates.shape, axes)
         fields |= whole.unscaled(fit_at(solution_of(paths), fields["lam"]))._asdict()
         return Choice._without_path(**fields, rule=rule, score_name=name)
 
@@ -234,21 +236,6 @@ class _Scored(NamedTuple):
 
     def _advice(self) -> str:
         return "" if self.model is None else advice_for(self.model, Status(self.statuses.max()))
-
-
-def _gathered(lanes: dict[Lane, Fields], like: Float[np.ndarray, "*batch folds lambdas"]) -> Fields:
-    """What no lane has filled is NaN."""
-    blank = np.full_like(like, np.nan)
-    fields = {"fold_scores": blank, "is_at_end": np.zeros(like.shape[:-2], bool)}
-    fields |= {name: blank[..., 0, :].copy() for name in ("lambdas", "scores", "standard_errors")}
-    fields |= {
-        name: np.full(like.shape[:-2], np.nan) for name in ("lam", "lambda_best", "lambda_1se")
-    }
-    for lane, found in lanes.items():
-        for name, value in found.items():
-            corner: tuple = (*lane, *map(slice, np.shape(value)))
-            fields[name][corner] = value
-    return fields
 
 
 def _mean_and_error(

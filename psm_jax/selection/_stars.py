@@ -1,7 +1,9 @@
 """StARS: the stability approach to regularisation selection, of Liu, Roeder and Wasserman."""
 
+import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -17,11 +19,13 @@ from .._simplex.buffers import Clock
 from .._simplex.status import Status
 from .._solving.batch import Batch
 from .._solving.history import History
+from .._solving.mapped_rules import Replicates, over_replicates, require_concrete
 from .._solving.solve import plain_call
 from .._solving.solver import Solution
 from .._warnings import warn
-from .._xla.host import is_traced
-from ._choice import Choice
+from .._xla.batched import Lane, lane_of
+from .._xla.host import fetched, is_traced
+from ._choice import Choice, gathered
 from ._fits import fit_at
 from ._folds import refuse_resampled
 from ._resamples import Part, parts
@@ -32,6 +36,7 @@ RATIO = 0.9  # each λ of the first scan is this share of the one before
 # once the instability is a third of the threshold.
 FAR, NEAR, DEEPEST = 0.3, 0.8, 1e-4
 SPLITS, ROUNDS = 4, 5  # each round of refinement splits the bracket
+NAMES = {"rule": "stars", "score_name": "instability"}
 
 Solved = tuple[Callable[[], Batch], History, int]  # a `Solution`, whose batch is made on demand
 
@@ -67,7 +72,8 @@ def stars(
         **keywords: Passed to `path_function`.
 
     Returns:
-        A `Choice`, with the chosen `lam`, the `coef` there, the `scores` and the `path`.
+        A `Choice`, with the chosen `lam`, the `coef` there, the `scores` and the `path`. It has
+        `edges()`, and their `frequencies` in the subsamples.
 
     Examples:
         >>> import psm_jax
@@ -75,17 +81,55 @@ def stars(
         >>> X = np.random.default_rng(0).standard_normal((60, 4))
         >>> X[:, 1] += X[:, 0]
         >>> choice = psm_jax.selection.stars(psm_jax.clime_path, X)
-        >>> choice.path.edges(choice.lam)[0][:2]
+        >>> choice.edges()[0][:2]
         (0, 1)
     """
-    if is_traced(data, keywords, threshold, seed):
-        raise TypeError("StARS runs on the host, so the data cannot be traced. Call it in a loop.")
+    require_concrete("stars", data, keywords, seed)
+    if is_traced(threshold):
+        raise TypeError("All lanes share one threshold, so it cannot be traced.")
     study = Study.of(path_function, data, keywords, standardize)
     if not isinstance(study.model, GraphModel):
         raise TypeError("StARS needs a graph: use clime_path or diffnet_path.")
-    threshold, rng = float(_inputs.fraction("threshold", threshold)), _inputs.generator(seed)
-    count = _inputs.count("subsamples", subsamples, 2)
-    return last_stable(study, rng, threshold, count, subsample_size)
+    options: dict[str, Any] = {"threshold": float(_inputs.fraction("threshold", threshold))}
+    options |= {"count": _inputs.count("subsamples", subsamples, 2), "size": subsample_size}
+    if is_traced(study.model, study.stops, seed):
+        return _in_lanes(study, seed, options)
+    return last_stable(study, _inputs.generator(seed), **options)
+
+
+def _in_lanes(study: Study, seed: _inputs.Seed, options: dict[str, Any]) -> Choice:
+    """Each lane's subsamples are a batch. The paths on all rows go as far as any lane needs."""
+    widest = study
+
+    def rule(replicates: Replicates, *operands: Any) -> Choice:
+        shape, d, operands = replicates.shape, study.model.sizes["d"], fetched(operands)
+        # What is wrong with these options must raise an error, and not lose every lane.
+        for rows in study.model.sample_rows():
+            _subsamples(np.ones(rows.shape[-2]), 1, options["size"], np.random.default_rng(0))
+
+        def one(lane: Lane) -> Choice:
+            nonlocal widest
+            model, scale, end, own = lane_of(operands, lane)
+            alone = study._replace(
+                model=model, scale=scale, stops=study.stops._replace(lambda_min=end)
+            )
+            choice = last_stable(
+                alone, _inputs.generator(seed if own is None else int(own)), **options
+            )
+            while (wider := widest.widened()) and wider.stops.max_nonzeros <= choice.path._capacity:  # type: ignore[operator]
+                widest = wider
+            return dataclasses.replace(choice, path=None)  # type: ignore[arg-type]
+
+        found = replicates.each(one)
+        length = 1 + max((len(choice.lambdas) for choice in found.values()), default=0)
+        axes = {"lam": (), "intercept": (), "coef": (d, d), "frequencies": (d, d)}
+        axes |= dict.fromkeys(("lambdas", "scores"), (length,))
+        fields = gathered({lane: vars(choice) for lane, choice in found.items()}, shape, axes)
+        return Choice._without_path(**fields, **NAMES, threshold=options["threshold"])
+
+    operands = study.model, study.scale, study.stops.lambda_min, seed if is_traced(seed) else None
+    choice = over_replicates("stars", rule, *operands)
+    return dataclasses.replace(choice, path=widest.path())
 
 
 def last_stable(
@@ -106,7 +150,7 @@ def _scan(study: Study, weights: RowWeights, threshold: float, clock: Clock) -> 
     scores: dict[float, float] = {}
 
     def is_stable(lam: float) -> bool:
-        scores[lam] = _instability(paths, lam, len(weights[0]))
+        scores[lam] = _instability(_frequencies(paths, lam, len(weights[0])))
         return scores[lam] <= threshold
 
     stable, unstable = math.inf, None
@@ -150,12 +194,12 @@ def _scan(study: Study, weights: RowWeights, threshold: float, clock: Clock) -> 
         coef=study.fit(path, stable).coef,
         intercept=0.0,
         path=path,
-        rule="stars",
         lambdas=lambdas,
         scores=np.array([scores[lam] for lam in lambdas]),
-        score_name="instability",
         threshold=threshold,
         is_at_end=unstable is None or stable >= top,
+        frequencies=_frequencies(paths, stable, len(weights[0])),
+        **NAMES,  # type: ignore[arg-type]
     )
 
 
@@ -187,10 +231,14 @@ def _solve(study: Study, weights: RowWeights, lambda_min: float, capacity: int) 
     return [solved(part) for part in parts(study, (), len(weights[0]))]
 
 
-def _instability(paths: list[Solved], lam: float, count: int) -> float:
+def _frequencies(paths: list[Solved], lam: float, count: int) -> Float[np.ndarray, "d d"]:
     solutions = (Solution(batch(), history, capacity) for batch, history, capacity in paths)
     coefs = (fit_at(each, np.full(each.batch.shape, lam)).coef[0] for each in solutions)
     share = sum(np.count_nonzero(coef, axis=0) for coef in coefs) / count
     assert isinstance(share, np.ndarray)
+    return share * (1 - np.eye(len(share)))
+
+
+def _instability(share: Float[np.ndarray, "d d"]) -> float:
     pairs = len(share) * (len(share) - 1) // 2
     return float(np.sum(np.triu(2 * share * (1 - share), 1)) / max(pairs, 1))

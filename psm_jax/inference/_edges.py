@@ -1,0 +1,215 @@
+"""Which edges of a graph are real, and which differ between two samples."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .. import _inputs, _limits
+from .._docstrings import documented
+from .._families.graph import Sample
+from .._families.statistical import host_centred
+from .._inputs import Data
+from .._models.clime import refuse_constant_columns
+from .._solving.mapped_rules import Replicates
+from .._xla.batched import Lane, lane_of, stacked
+from .._xla.cores import memory_budget
+from ._edge_result import EdgeTests, Matrix
+from ._intervals import student_intervals
+from ._inverse import ChosenColumns, Inverse
+from ._mapping import inferred, shared_level
+
+# The most correlation that a variable's residual keeps with another, in units of √(log d / n). More
+# finds more edges, and beyond 1.6 too many false ones around a hub.
+SLACK = 1.35
+COPIES = (
+    16  # the d × d matrices, or the copies of its rows, that one graph takes while it is solved
+)
+
+Table = Float[np.ndarray, "n d"]
+
+
+@documented
+def edge_tests(
+    X: Data,
+    Y: Data = None,
+    *,
+    level: float = 0.95,
+    permutations: int = 100,
+    seed: _inputs.Seed = 0,
+    progress: bool | None = None,
+) -> EdgeTests:
+    """Intervals and p-values for the entries of a precision matrix Ω, or of Ω_Y - Ω_X.
+
+    On standardised columns, with S their covariance, the estimate of Ω is
+
+        Θ + Θᵀ - ΘᵀSΘ,
+
+    where Θ is CLIME's unsymmetrised estimate at λ / (1 - λ) = 1.35 √(log d / n), with its columns
+    scaled so that SΘ has ones on its diagonal. Ω must be sparse. The variances are those of an
+    elliptical law with the data's kurtosis.
+
+    For one sample, the estimates are taken to be normal. For two, their difference over its
+    standard error is compared with those of all pairs after the centred rows have been dealt out to
+    the samples at random, so the p-values hold without normal data. A column that is an exact
+    combination of others gets NaN, with a warning.
+
+    Args:
+        X: The rows of a sample.
+        Y: Those of a second, with the same d columns.
+        permutations: How often the rows of two samples are dealt out. No adjusted p-value can be
+            much less than one over this.
+        seed: What deals them out.
+
+    Returns:
+        `EdgeTests`, with d × d `coef`, `stderr`, `lower`, `upper` and `pvalues`, and `edges(fdr)`.
+
+    Examples:
+        >>> import psm_jax
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).standard_normal((60, 4))
+        >>> X[:, 1] += X[:, 0]
+        >>> [edge[:2] for edge in psm_jax.inference.edge_tests(X).edges(fdr=0.01)]
+        [(0, 1)]
+
+    References:
+        Janková and van de Geer, "Honest Confidence Regions and Optimality in High-Dimensional
+        Precision Matrix Estimation" (2017).
+    """
+    count = _inputs.count("permutations", permutations, most=_limits.MAX_REPLICATES)
+    options, arguments = _Tester(shared_level(level), count), {"X": X, "Y": Y, "seed": seed}
+    return inferred("edge_tests", arguments, _Samples.of, options.solved, options.blank, progress)
+
+
+class _Samples(NamedTuple):
+    tables: list[Table]  # centred
+    names: _inputs.Names
+    seed: _inputs.Seed
+
+    @classmethod
+    def of(cls, X: Data, Y: Data, seed: Any) -> Self:
+        tables, names = [], _inputs.column_names(X)
+        for name, given in {"X": X, "Y": Y}.items() if Y is not None else [("X", X)]:
+            rows = _inputs.matrix(name, given)
+            _limits.refuse_above(rows.shape[1], _limits.MAX_TESTED, "columns", "Use fewer columns.")
+            if len(rows) < 4 or rows.shape[1] < 2:
+                raise ValueError(
+                    f"{name} needs at least 4 rows and 2 columns, but its shape is {rows.shape}."
+                )
+            refuse_constant_columns(Sample(rows, None, None), _inputs.column_names(given), name)
+            tables.append(host_centred(np.asarray(rows), np.ones(len(rows))))
+        if len(sizes := {table.shape[1] for table in tables}) > 1:
+            raise ValueError(f"X and Y must have the same columns, but have {sorted(sizes)}.")
+        return cls(tables, _inputs.same_columns("X", names, "Y", _inputs.column_names(Y)), seed)
+
+
+class _Graph(NamedTuple):
+    """An estimate of a precision matrix or of a difference, and the variances of its entries."""
+
+    coef: Matrix
+    variances: Matrix
+
+    def since(self, other: "_Graph") -> "_Graph":
+        return _Graph(self.coef - other.coef, self.variances + other.variances)
+
+    def sizes(self) -> Matrix:
+        return np.abs(self.coef) / np.sqrt(self.variances)
+
+
+class _Tester(NamedTuple):
+    """What all replicates share."""
+
+    level: float
+    permutations: int
+
+    def solved(
+        self, replicates: Replicates, checked: dict[Lane, _Samples]
+    ) -> dict[Lane, EdgeTests]:
+        names = next((each.names for each in checked.values()), None)
+        by_sample = zip(*(each.tables for each in checked.values()), strict=True)
+        graphs = [_graphs(list(tables), names, checks=True) for tables in by_sample]
+        found = dict(zip(checked, zip(*graphs, strict=True), strict=True))
+        return replicates.each(lambda lane: self._tested(checked[lane], *found[lane]), checked)
+
+    def blank(self, checked: _Samples) -> EdgeTests:
+        blank = np.full(2 * checked.tables[0].shape[1:], np.nan)
+        return self._tested(checked, _Graph(blank, blank))
+
+    def _tested(self, checked: _Samples, first: _Graph, second: _Graph | None = None) -> EdgeTests:
+        graph = first if second is None else second.since(first)
+        coef, stderr = graph.coef, np.sqrt(graph.variances)
+        arrays = student_intervals(coef, stderr, self.level, np.array(np.inf))
+        if second is not None:
+            pvalues, reach = self._calibrated(checked, graph.sizes())
+            arrays |= {"lower": coef - reach * stderr, "upper": coef + reach * stderr}
+            arrays["pvalues"] = pvalues
+        return EdgeTests(**arrays, level=self.level, feature_names=checked.names)
+
+    def _calibrated(self, checked: _Samples, sizes: Matrix) -> tuple[Matrix, float]:
+        """The p-value of each of the `sizes`, and the least size that the level rejects."""
+        is_tested = np.triu(~np.isnan(sizes), 1)
+        points = np.union1d(sizes[~np.isnan(sizes)], [*np.geomspace(0.01, 1000, 4000), np.inf])
+        counts = np.zeros(len(points) + 1)
+        for graph in _permuted(checked, self.permutations):
+            # A graph that has no estimate must not count against the null hypothesis.
+            nulls = np.sort(np.nan_to_num(graph.sizes()[is_tested], nan=np.finfo(float).max))
+            counts += np.bincount(np.searchsorted(points, nulls, "right"), minlength=len(counts))
+        tails = (1 + counts.sum() - np.cumsum(counts)) / (1 + counts.sum())
+        pvalues = np.where(np.isnan(sizes), np.nan, tails[np.searchsorted(points, sizes)])
+        return pvalues, float(np.min(points, where=tails[:-1] <= 1 - self.level, initial=np.inf))
+
+
+def _permuted(checked: _Samples, count: int) -> Iterator[_Graph]:
+    """The differences between samples of the same sizes that were dealt from all rows."""
+    rows, rng = np.vstack(checked.tables), _inputs.generator(checked.seed)
+    most = max(memory_budget() // (8 * COPIES * rows.shape[1] * max(rows.shape)), 1)
+    for part in np.array_split(range(count), -(-count // most)):
+        dealt = (np.split(rng.permutation(rows), [len(checked.tables[0])]) for _ in part)
+        firsts, seconds = (_graphs(list(tables)) for tables in zip(*dealt, strict=True))
+        yield from map(_Graph.since, seconds, firsts)
+
+
+def _graphs(tables: list[Table], names: _inputs.Names = None, checks: bool = False) -> list[_Graph]:
+    """One batch, of tables of one shape. If it `checks`, an unidentified column is NaN."""
+    (n, d), graphs = tables[0].shape, []
+    ones, columns, slack = (
+        np.ones(n),
+        np.arange(d, dtype=np.int32),
+        SLACK * math.sqrt(math.log(d) / n),
+    )
+    scales = [np.where((spread := table.std(axis=0)) > 0, spread, 1) for table in tables]
+    tables = [
+        host_centred(table, ones) / scale for table, scale in zip(tables, scales, strict=True)
+    ]
+    models, shape = stacked([ChosenColumns(table, ones, columns) for table in tables])  # type: ignore[arg-type]
+    inverses = Inverse.of(models, np.full(shape, slack / (1 + slack)))
+    for place, table, scale in zip(np.ndindex(shape), tables, scales, strict=True):
+        inverse = lane_of(inverses, place)
+        is_lost = inverse.is_lost(table, ones, columns, names) if checks else np.zeros(d, bool)
+        coef, variances = _desparsified(table, inverse.columns, is_lost)
+        units = np.outer(scale, scale)
+        graphs.append(_Graph(coef / units, variances / units**2))
+    return graphs
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _desparsified(X: Table, columns: Matrix, is_lost: Bool[np.ndarray, " d"]) -> _Graph:
+    """From standardised rows, and CLIME's columns as rows."""
+    n, residuals = len(X), X @ columns.T
+    gains = np.where(is_lost, np.nan, n / np.sum(residuals * X, axis=0))
+    sparse, residuals = columns * gains[:, None], residuals * gains
+    products, both = residuals.T @ residuals / n, sparse + sparse.T
+    diagonal, shared = np.where((own := np.diagonal(sparse)) > 0, own, np.nan), (both / 2) ** 2
+    kurtosis = _kurtosis(residuals, products)
+    variances = kurtosis * (np.outer(diagonal, diagonal) + 2 * shared) - shared
+    return _Graph(both - products, variances / n)
+
+
+def _kurtosis(residuals: Table, products: Matrix) -> float:
+    """The mean of uᵢ²uⱼ² over what it is for normal residuals, and at least 1."""
+    sizes = np.sqrt(np.diagonal(products))
+    squares, correlations = (residuals / sizes) ** 2, products / np.outer(sizes, sizes)
+    found = np.mean(np.nansum(squares, axis=1) ** 2 - np.nansum(squares**2, axis=1))
+    return float(np.fmax(found / (2 * np.nansum(np.triu(1 + 2 * correlations**2, 1))), 1))
