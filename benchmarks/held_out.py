@@ -134,7 +134,7 @@ def graphs(splits):
         lambda m, X, y: m.score(X, y) / X.shape[1],
         splits,
     )
-    # With its default alpha on these data it warns, and can run for many minutes.
+    # With its default alpha, nearly all entries enter on these data, which takes many minutes.
     models = {'`DifferentialNetwork("cv")`': estimators.DifferentialNetwork("cv")}
     compare(
         "Minus the D-trace loss, which is 0 for no difference",

@@ -21,9 +21,6 @@ from ._intervals import student_intervals
 from ._inverse import ChosenColumns, Inverse
 from ._mapping import inferred, shared_level
 
-# The most correlation that a variable's residual keeps with another, in units of √(log d / n). More
-# finds more edges, and beyond 1.6 too many false ones around a hub.
-SLACK = 1.35
 COPIES = (
     16  # the d × d matrices, or the copies of its rows, that one graph takes while it is solved
 )
@@ -47,7 +44,7 @@ def edge_tests(
 
         Θ + Θᵀ - ΘᵀSΘ,
 
-    where Θ is CLIME's unsymmetrised estimate at λ / (1 - λ) = 1.35 √(log d / n), with its columns
+    where Θ is CLIME's unsymmetrised estimate at λ / (1 - λ) = √(2 log d / n), with its columns
     scaled so that SΘ has ones on its diagonal. Ω must be sparse. The variances are those of an
     elliptical law with the data's kurtosis.
 
@@ -174,11 +171,9 @@ def _permuted(checked: _Samples, count: int) -> Iterator[_Graph]:
 def _graphs(tables: list[Table], names: _inputs.Names = None, checks: bool = False) -> list[_Graph]:
     """One batch, of tables of one shape. If it `checks`, an unidentified column is NaN."""
     (n, d), graphs = tables[0].shape, []
-    ones, columns, slack = (
-        np.ones(n),
-        np.arange(d, dtype=np.int32),
-        SLACK * math.sqrt(math.log(d) / n),
-    )
+    ones, columns = np.ones(n), np.arange(d, dtype=np.int32)
+    # A residual may keep the largest covariance that noise is likely to have with d columns.
+    slack = math.sqrt(2 * math.log(d) / n)
     scales = [np.where((spread := table.std(axis=0)) > 0, spread, 1) for table in tables]
     tables = [
         host_centred(table, ones) / scale for table, scale in zip(tables, scales, strict=True)
