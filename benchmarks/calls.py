@@ -1,6 +1,6 @@
-"""Time whole calls in new processes, and beside any other commit if one is given.
+"""Time whole calls in new processes, and beside another commit or another Python and its JAX.
 
-    python -m benchmarks.calls [name ...] [--commit REVISION] [--rounds 5]
+    python -m benchmarks.calls [name ...] [--commit REVISION] [--python PATH] [--rounds 5]
 
 The first call has an empty cache, and the second process has the cache that the first one filled.
 Warm calls of the two versions take turns, and the median is reported. Imports are not timed.
@@ -28,11 +28,14 @@ ROOT = pathlib.Path(__file__).resolve().parents[1]
 SLOW = 5  # seconds, beyond which a call is timed warm only once, and in no second process
 PAUSE = 0.15  # seconds, in which the other version's idle BLAS threads stop spinning
 
+Version = tuple[str, pathlib.Path]  # a Python, and the folder that holds the package
+
 
 @contextlib.contextmanager
-def serving(source: pathlib.Path, cache: str, schedule: str) -> Iterator[subprocess.Popen]:
+def serving(version: Version, cache: str, schedule: str) -> Iterator[subprocess.Popen]:
+    python, source = version
     settings = {"PYTHONPATH": str(source), "PSM_JAX_CACHE_DIR": cache, "PSM_JAX_SCHEDULE": schedule}
-    command = [sys.executable, str(ROOT / "benchmarks" / "workloads.py")]
+    command = [python, str(ROOT / "benchmarks" / "workloads.py")]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command, env=os.environ | settings, text=True, **pipes) as server:
         yield server
@@ -46,7 +49,7 @@ def ask(server: subprocess.Popen, name: str) -> tuple[float, list[float], str]:
     return json.loads(server.stdout.readline())
 
 
-def measured(name: str, sources: list[pathlib.Path], rounds: int) -> None:
+def measured(name: str, sources: list[Version], rounds: int) -> None:
     work = WORKLOADS[name]
     with contextlib.ExitStack() as stack:
         caches = [stack.enter_context(tempfile.TemporaryDirectory()) for _ in sources]
@@ -86,6 +89,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(WORKLOADS)}; by default all")
     parser.add_argument("--commit", help="its time, and that over ours, are shown in brackets")
+    parser.add_argument("--python", help="likewise that of another environment's Python")
     parser.add_argument("--rounds", type=int, default=5)
     args = parser.parse_args()
     if unknown := set(args.names) - set(WORKLOADS):
@@ -93,17 +97,20 @@ def main() -> None:
     configure()
     describe_machine()
     with tempfile.TemporaryDirectory() as folder:
-        sources = [ROOT]
+        sources = [(sys.executable, ROOT)]
         if args.commit:
             archive = subprocess.check_output(["git", "archive", args.commit, "psm_jax"], cwd=ROOT)
             subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-            sources.append(pathlib.Path(folder))
+        if args.commit or args.python:
+            sources.append(
+                (args.python or sys.executable, pathlib.Path(folder if args.commit else ROOT))
+            )
         columns = (
             "Pivots",
             "First call",
             "Second process",
             "Warm",
-            *["Same answer"] * bool(args.commit),
+            *["Same answer"] * (len(sources) - 1),
         )
         header("Whole calls", "Work", *columns)
         for name in args.names or WORKLOADS:

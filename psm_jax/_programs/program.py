@@ -139,7 +139,9 @@ class _Job:
                 return watched(executable, *args)
             try:  # only a run shows whether a program from the disk is whole
                 result = jax.block_until_ready(executable(*args))
-            except jax.errors.JaxRuntimeError:
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" in str(error):  # that is no fault of the program's
+                    raise
                 return self._replacement().run(args)
         self.is_used = True
         return result

@@ -31,6 +31,7 @@ from .status import RUNNING, Status
 from .working_set import sifting
 
 WORK_PER_CALL = 3e9  # about a second on two cores. A count, not a clock, so that runs repeat.
+ACCELERATED_WORK = 32  # an accelerator may do so many times that, since each call reinverts
 SIFTED_WORK = 16  # a call on working sets may do so many times that work, counted as if whole
 FEWEST_PIVOTS = 16  # a call makes at least so many, since each begins with a reinversion
 RECORD, LANE_RECORD = 4096, 256  # the pivots that the buffer of one call holds
@@ -200,6 +201,7 @@ class _Driver:
             slots = buffers.slots(int(self.capacities[numbers[0]]))
             options, shortcut = self._statics(slots), self._shortcut(slots)
             work = WORK_PER_CALL * (SIFTED_WORK if shortcut is self.sifting else min(len(calls), 2))
+            work *= ACCELERATED_WORK if plans_for_accelerator() else 1
             pivots = min(work / (lanes * buffers.work(slots)), affordable, options["size"])
             if shortcut is self.rounds and affordable:  # it divides a long call by itself
                 pivots = RECORD

@@ -10,15 +10,24 @@ import numpy as np
 from jaxtyping import Array, Int, Shaped
 
 from .arrays import Tree
-from .host import fetched, is_on_device
-from .lanes import plans_for_accelerator
+from .host import fetched, is_on_device, is_traced
+from .lanes import default_device, plans_for_accelerator
 from .transforms import Shape
 
 Lane = tuple[int, ...]  # a place on each of the axes
 
 
 def resident(tree: Tree) -> Tree:
-    return tree if plans_for_accelerator() else fetched(tree)
+    """Where the programs that the host calls can take it."""
+    if not plans_for_accelerator():
+        return fetched(tree)
+
+    def moved(leaf: Array) -> Array:
+        is_elsewhere = is_on_device(leaf) and not is_traced(leaf) and leaf.devices() != {device}
+        return jax.device_put(leaf, device) if is_elsewhere else leaf
+
+    device = default_device()
+    return jax.tree.map(moved, tree)
 
 
 def indices_of(shape: Shape) -> Int[np.ndarray, "lanes axes"]:

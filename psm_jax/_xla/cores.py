@@ -10,12 +10,13 @@ from typing import TypeVar
 import jax
 
 from .blas import one_blas_thread
-from .lanes import Result, default_device
+from .lanes import Result, default_device, plans_for_accelerator
 from .meshes import no_mesh
 from .process import callers_settings, host_settings
 
 Item = TypeVar("Item")
 MEMORY = 2**30  # bytes, for all the work that one call has under way
+ON_AN_ACCELERATOR = 4  # it may use so many times that, and still fit in the smallest of them
 
 _is_worker = contextvars.ContextVar("is_worker", default=False)
 _failures: contextvars.ContextVar[Sequence[object]] = contextvars.ContextVar("failures", default=())
@@ -31,7 +32,8 @@ def cores() -> int:
 
 def memory_budget() -> int:
     """The bytes that a call may use for its working copies of the data."""
-    return min(_memory_limit.get() or MEMORY, MEMORY)
+    most = MEMORY * (ON_AN_ACCELERATOR if plans_for_accelerator() else 1)
+    return min(_memory_limit.get() or most, most)
 
 
 @contextlib.contextmanager

@@ -165,6 +165,23 @@ def test_a_stored_program_that_fails_to_run_is_compiled_again(folder, monkeypatc
     assert not compiles()
 
 
+def test_running_out_of_memory_keeps_a_stored_program(folder, monkeypatch):
+    compiles()
+    load = disk.load
+
+    class Starved:
+        def __init__(self, signature):
+            self.out_info = load(signature).out_info
+
+        def __call__(self, *args):
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+
+    with monkeypatch.context() as patch, pytest.raises(jax.errors.JaxRuntimeError):
+        patch.setattr(disk, "load", Starved)
+        compiles()
+    assert not compiles()
+
+
 def test_without_owners_only_the_users_own_cache_folder_is_used(folder, monkeypatch):
     monkeypatch.setattr(disk, "_has_owners", lambda: False)
     for own, is_used in ((folder.parents[1] / "home", False), (folder.parents[1], True)):

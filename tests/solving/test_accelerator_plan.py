@@ -50,6 +50,16 @@ def test_a_batch_of_device_arrays_is_optimal_and_can_be_read_later(model):
         np.testing.assert_allclose(read(paths)[2], read(paths[2]), atol=1e-10)
 
 
+@pytest.mark.parametrize("is_sharded", [False, True])
+def test_a_batch_from_other_devices_can_be_read(is_sharded):
+    mesh, (X, y) = jax.sharding.Mesh(np.array(jax.devices()), ("lanes",)), replicates(3)
+    place = jax.NamedSharding(mesh, jax.P("lanes")) if is_sharded else jax.devices()[1]
+    paths = jax.vmap(psm_jax.dantzig_path)(*jax.device_put((X, y), place))
+    single = solve("dantzig", X[2], y[2])
+    for read in (lambda path: path.coef(1.0), lambda path: path.coef(l1_norm=0.1)):
+        np.testing.assert_allclose(read(paths)[2], read(single), atol=1e-10)
+
+
 def test_linear_programs_on_the_device():
     lanes = [arguments("linprog", seed) for seed in range(2)]
     results = jax.vmap(lambda *a: run("linprog", *a))(*map(jnp.array, stacked(lanes)))
@@ -101,7 +111,7 @@ def test_a_stack_of_searches_stays_within_the_memory_budget(monkeypatch):
     monkeypatch.setattr(Program, "__call__", sized)
     with pytest.raises(Sized) as caught:
         QuantileLasso([0.1, 0.5, 0.9]).fit(*data(shape=(480, 480)))
-    assert caught.value.args[0].temp_size_in_bytes < cores.MEMORY
+    assert caught.value.args[0].temp_size_in_bytes < cores.memory_budget()
 
     # A larger basis is never stacked.
     model = psm_jax.quantile_path(*data(shape=TALL))._model

@@ -121,6 +121,9 @@ def _first_to_close(
         lambda a, b: (jnp.where(a[0] < b[0], a[0], b[0]), a[1] | b[1]),
         (0,),
     )
-    closes = eligible & (slack <= (1 + 2 * tolerances(slack.dtype).eps) * reach * speed)
+    # The cell that gave the reach must close, and an accelerator's division may be 2 ulp off.
+    margins = (jnp.array(1 + ulps * tolerances(slack.dtype).eps, slack.dtype) for ulps in (2, 4))
+    margin = jax.lax.platform_dependent(*margins, cpu=lambda a, _: a, default=lambda _, b: b)
+    closes = eligible & (slack <= margin * reach * speed)
     priority = jnp.where(least_index, -variables.astype(speed.dtype), speed)
     return first_largest(jnp.where(closes, priority, -jnp.inf)), reach, found
