@@ -7,6 +7,7 @@ MAX_PIVOTS = 2**26  # recorded pivots, over all columns for CLIME
 MAX_COVARIANCE = 2**14  # columns for CLIME
 MAX_TESTED = 2**13  # columns whose edges are tested; the result alone has five such matrices
 MAX_JOINT = 2**11  # quantiles times columns whose joint covariance is kept
+MAX_JOINT_IN_LANE = 2**8
 MAX_TABLEAU = 2**27  # entries in the matrix of a general LP, or in that of constraints
 MAX_BOUND_ENTRIES = 2**25  # in the rows that stand for bounds, each of which is held twice
 MAX_LEVELS = 2**22  # values of λ in one read

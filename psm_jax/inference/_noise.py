@@ -41,6 +41,10 @@ class Noise(NamedTuple):
     def take(self, rows: Bool[np.ndarray, " n"]) -> "Noise":
         return Noise(*(None if part is None else part[rows] for part in self))  # type: ignore[arg-type]
 
+    @property
+    def cluster_count(self) -> float:
+        return np.inf if self.clusters is None else len(np.unique(self.clusters))
+
     def cluster_totals(self, values: Columns) -> Float[np.ndarray, "clusters k"]:
         assert self.clusters is not None
         totals = np.zeros((self.clusters.max() + 1, values.shape[1]))

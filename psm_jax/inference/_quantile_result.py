@@ -137,7 +137,8 @@ class QuantileIntervals(Intervals):
         if self._joint is None or not self._joint[0].shape[-1]:
             raise ValueError(
                 "This result has no joint covariance. Call quantile_intervals again, with at most "
-                f"{_limits.MAX_JOINT:,} quantiles times columns."
+                f"{_limits.MAX_JOINT:,} quantiles times columns, or "
+                f"{_limits.MAX_JOINT_IN_LANE} under vmap."
             )
         return self._joint
 

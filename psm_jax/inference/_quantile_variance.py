@@ -126,9 +126,10 @@ class Bootstrap:
         return (whole := np.hstack(factors)).T @ whole
 
 
-def no_density(taus: list[str]) -> str:
+def no_density(taus: list[float]) -> str:
+    at = ", ".join(f"{tau:g}" for tau in taus)
     return (
-        f"y has many ties near the fit at τ = {', '.join(taus)}, so it has no density there, and "
+        f"y has many ties near the fit at τ = {at}, so it has no density there, and "
         "the standard errors are NaN. For counts or ratings, add uniform noise as wide as a step "
         "to y, or use debiased for the mean."
     )

@@ -14,7 +14,7 @@ from .._solving.mapped_rules import Replicates
 from .._warnings import warn
 from .._xla.batched import Lane
 from .._xla.host import is_traced
-from ._design import Design, Matrix, constant_column, median
+from ._design import Design, constant_column, median
 from ._identification import listed
 from ._intervals import student_intervals
 from ._leverage import Leverage
@@ -88,10 +88,11 @@ def quantile_intervals(
     if method not in ("sandwich", "bootstrap"):
         raise ValueError(f'method must be "sandwich" or "bootstrap", not {method!r}.')
     count = _inputs.count("replicates", replicates, 2, _limits.MAX_REPLICATES)
-    options = _Method(shared_level(level), method, count, is_traced(columns))
     arguments = {"X": X, "y": y, "quantile": quantile, "groups": groups, "columns": columns}
     arguments |= {"sample_weight": sample_weight, "seed": seed}
     arguments["weight_type"] = _inputs.weight_type(weight_type)
+    most = _limits.MAX_JOINT_IN_LANE if is_traced([*arguments.values()]) else _limits.MAX_JOINT
+    options = _Method(shared_level(level), method, count, is_traced(columns), most)
     steps = _QuantileData.of, options.solved, options.blank
     return inferred("quantile_intervals", arguments, *steps, progress)
 
@@ -149,6 +150,7 @@ class _Method(NamedTuple):
     method: str
     bootstraps: int
     is_ragged: bool  # whether they may differ in their columns
+    most_joint: int  # quantiles times columns whose joint covariance is kept
 
     def solved(
         self, replicates: Replicates, checked: dict[Lane, _QuantileData]
@@ -167,7 +169,7 @@ class _Method(NamedTuple):
 
     def _keeps_joint(self, checked: _QuantileData) -> bool:
         columns = checked.given.sizes["d"] if self.is_ragged else len(checked.chosen)
-        return checked.taus.size * columns <= _limits.MAX_JOINT
+        return checked.taus.size * columns <= self.most_joint
 
     def _intervals(
         self, checked: _QuantileData, sample: _Sample, fits: list[Unpenalised]
@@ -177,25 +179,24 @@ class _Method(NamedTuple):
         alike = noise._replace(precisions=np.ones_like(noise.weights))
         influence = design.influence(noise.counts * noise.weights) * noise.weights[:, None]
         leverage = Leverage.of(alike, design.matrix)
-        is_lost, coarse, found = leverage.is_absorbed(influence), [], []
-        factors: list[Matrix] = []
+        is_lost = leverage.is_absorbed(influence)
         variance: Sandwich | Bootstrap
         if self.method == "bootstrap":
             kept = np.where(is_lost, 1, leverage.share_kept(influence))
             variance = Bootstrap(self.bootstraps, _inputs.generator(seed), kept)
         else:
             variance = Sandwich.of(sample.table, noise, leverage)
+
+        found, factors, coarse = [], [], []
         for each in fits:
             fit = QuantileFit.of(design, noise, sample.table, each)
-            if is_coarse := fit.lacks_density(sample.y):
-                coarse.append(f"{each.tau:g}")
-            factor = (
-                np.full((variance.rows, len(is_lost)), np.nan)
-                if is_coarse
-                else variance.factor(fit)
-            )
-            factor[:, is_lost] = np.nan
-            factors += [factor[:, :-1]] * self._keeps_joint(checked)
+            if fit.lacks_density(sample.y):
+                coarse.append(each.tau)
+                factor = np.full((variance.rows, len(is_lost)), np.nan)
+            else:
+                factor = np.where(is_lost, np.nan, variance.factor(fit))
+            if self._keeps_joint(checked):
+                factors.append(factor[:, :-1])
             rows = alike.effective_rows(influence, tail=2 * min(each.tau, 1 - each.tau))
             found.append((design.to_users @ each.coef, factor.T @ factor, rows))
         coefs, covariances, rows = (np.reshape(a, taus.shape + a[0].shape) for a in zip(*found))  # noqa: B905
@@ -203,15 +204,13 @@ class _Method(NamedTuple):
         if constant >= 0:
             level = np.asarray(given.X)[np.argmax(checked.noise.counts), constant]
             coefs[..., np.searchsorted(chosen, constant)] = coefs[..., -1] / level
-        lost = listed(chosen[is_lost[:-1]], given.feature_names, bool(is_lost[-1]))
-        if doubts := [noise.no_variance(lost)] * bool(is_lost.any()) + [no_density(coarse)] * bool(
-            coarse
-        ):
-            warn(" ".join(doubts))
+
+        if is_lost.any():
+            warn(noise.no_variance(listed(chosen[is_lost[:-1]], given.feature_names, is_lost[-1])))
+        if coarse:
+            warn(no_density(coarse))
         joint = variance.joint(factors, taus.ravel()) if factors else np.zeros((0, 0))
-        terms = min(
-            variance.terms, np.inf if noise.clusters is None else len(np.unique(noise.clusters))
-        )
+        terms = min(variance.terms, noise.cluster_count)
         return self._result(checked, coefs, covariances, rows, (joint, terms))
 
     def _result(

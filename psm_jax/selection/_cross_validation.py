@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .. import _inputs, _limits
 from .._docstrings import documented
@@ -20,7 +20,7 @@ from .._solving.mapped_rules import Replicates, require_concrete
 from .._solving.messages import advice_for
 from .._solving.solve import is_transformed, plain_call
 from .._warnings import warn
-from .._xla.batched import Lane, spread_over
+from .._xla.batched import Lane, lane_of, spread_over
 from .._xla.host import fetched, is_traced
 from ._choice import Choice, Curve, gathered, has_turned, is_at_end, least, over_paths
 from ._fits import fit_at, on_host, stand_in
@@ -133,6 +133,7 @@ def least_held_out_loss(
     is_single = not (is_transformed(study.model, study.stops) or is_traced(own))
     plan = planned(Replicates(()), study.model, own) if is_single else None
 
+    # A lane keeps its first clear choice, so that it does not depend on how far the others go.
     settled: dict[Lane, Fields] = {}
     is_open = True
 
@@ -141,23 +142,19 @@ def least_held_out_loss(
         whole = study._replace(model=models, scale=fetched(scale))
         paths, grids, is_exhausted = grids_of(replicates, paths, lambdas, num_lambdas)
         folds, (name, losses) = plan or planned(replicates, models, own)
-        is_new = np.reshape(
-            [i not in settled for i in np.ndindex(grids.shape[:-1])], grids.shape[:-1]
-        )
-        scores, statuses = fold_scores(
-            whole, paths, folds, np.where(is_new[..., None], grids, np.nan), losses
-        )
+        is_new = np.ones(replicates.shape, bool)
+        for lane in settled:
+            is_new[lane] = False
+        grids[~is_new] = np.nan
+        scores, statuses = fold_scores(whole, paths, folds, grids, losses)
         sizes = spread_over(np.concatenate(folds.test, axis=-1).sum(axis=-1), replicates.shape)
         status, ends = np.asarray(paths.status), np.asarray(paths.lambda_min)
         is_full = (status == Status.MAX_NONZEROS) | (statuses == Status.MAX_NONZEROS).any(axis=-1)
         can_widen = is_full & (study.widened() is not None)
-        named = None if replicates.shape else study.model
+        scored = _Scored(grids, scores, statuses, sizes, ends, is_exhausted, can_widen)
 
         def decided(lane: Lane) -> Fields | None:
-            found = _Scored(grids[lane], scores[lane], statuses[lane], sizes[lane], named)
-            return found.decided(
-                rule, ends[lane], lambdas is None, is_exhausted[lane], can_widen[lane]
-            )
+            return lane_of(scored, lane).decided(rule, lambdas is None, None if lane else models)
 
         found = replicates.each(decided, map(tuple, np.argwhere(is_new).tolist()))
         settled.update({lane: each for lane, each in found.items() if each is not None})
@@ -197,13 +194,17 @@ class _Scored(NamedTuple):
     folds: Float[np.ndarray, "folds lambdas"]
     statuses: Int[np.ndarray, " folds"]
     sizes: Float[np.ndarray, " folds"]
-    model: StatisticalModel | None  # for advice, which a lane does not give
+    end: Float[np.ndarray, ""]  # of the path on all rows
+    is_exhausted: Bool[np.ndarray, ""]
+    can_widen: Bool[np.ndarray, ""]
 
-    def decided(
-        self, rule: str, end: float, is_default: bool, is_exhausted: bool, can_widen: bool
-    ) -> Fields | None:
+    def decided(self, rule: str, is_default: bool, model: StatisticalModel | None) -> Fields | None:
         """None if the score has yet to turn, and the paths can go further."""
-        grid, folds, statuses, sizes, _ = self
+        grid, folds, statuses, sizes, end, is_exhausted, can_widen = self
+
+        def advice() -> str:
+            return "" if model is None else advice_for(model, Status(statuses.max()))
+
         if (statuses == Status.INVALID_INPUT).any():
             raise ValueError(
                 f"Fold {np.argmax(statuses == Status.INVALID_INPUT)} cannot be fitted: its "
@@ -216,9 +217,9 @@ class _Scored(NamedTuple):
         if can_widen and not has_turned(means):
             return None
         if not reached.any():
-            raise ValueError(f"No λ was reached on all folds. {self._advice()}")
+            raise ValueError(f"No λ was reached on all folds. {advice()}")
         if is_short and not (is_default and statuses.max() == Status.INFEASIBLE):
-            warn(f"Only λ ≥ {grid[-1]:.6g} was scored. {self._advice()}")
+            warn(f"Only λ ≥ {grid[-1]:.6g} was scored. {advice()}")
         best = least(means)
         simplest = int(np.argmax(means <= means[best] + errors[best]))
         place = best if rule == "min" else simplest
@@ -227,15 +228,12 @@ class _Scored(NamedTuple):
             "lam": grid[place],
             "lambda_best": grid[best],
             "lambda_1se": grid[simplest],
-            "is_at_end": is_at_end(grid, means, judged, is_exhausted and not is_short),
+            "is_at_end": is_at_end(grid, means, judged, bool(is_exhausted) and not is_short),
             "lambdas": grid,
             "scores": means,
             "standard_errors": errors,
             "fold_scores": folds,
         }
-
-    def _advice(self) -> str:
-        return "" if self.model is None else advice_for(self.model, Status(self.statuses.max()))
 
 
 def _mean_and_error(
