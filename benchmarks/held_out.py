@@ -134,11 +134,14 @@ def graphs(splits):
         lambda m, X, y: m.score(X, y) / X.shape[1],
         splits,
     )
-    # With its default alpha, nearly all entries enter on these data, which takes many minutes.
-    models = {'`DifferentialNetwork("cv")`': estimators.DifferentialNetwork("cv")}
+
+
+def networks(splits):
+    """Most entries can enter, and with 50 columns that takes many minutes."""
+    models = ours(estimators.DifferentialNetwork)
     compare(
         "Minus the D-trace loss, which is 0 for no difference",
-        dict.fromkeys(CLASSIFICATIONS, 49),
+        dict.fromkeys(CLASSIFICATIONS, 16),
         models,
         lambda m, X, y: m.score(X, y),
         splits,
@@ -146,7 +149,9 @@ def graphs(splits):
 
 
 if __name__ == "__main__":
-    sections, args = chosen_sections(__doc__, (regression, classification, graphs), splits=10)
+    sections, args = chosen_sections(
+        __doc__, (regression, classification, graphs, networks), splits=10
+    )
     if not reference.SHARED.is_dir():
         sys.exit("The real data sets in ../shared are not here.")
     warnings.simplefilter("ignore")

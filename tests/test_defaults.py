@@ -71,6 +71,15 @@ def test_the_grid_reaches_the_columns_in_small_units(model, shape):
     np.testing.assert_allclose(choice.path.coef(choice.lam), choice.coef)
 
 
+def test_held_out_rows_are_centred_on_the_training_rows():
+    """About its own mean one row has no variance, and the densest graph would always win."""
+    (X,), folds = data("clime"), [(np.arange(1, 30), np.arange(1))]
+    choice = cross_validate(psm_jax.clime_path, X, cv=folds, lambdas=[0.0, 0.2])
+    precision, row = np.linalg.inv(np.cov(X[1:].T, bias=True)), X[0] - X[1:].mean(axis=0)
+    expected = row @ precision @ row - np.linalg.slogdet(precision)[1]
+    assert choice.scores[-1] == pytest.approx(expected)
+
+
 def unlike_samples(seed=0):
     rng = np.random.default_rng(seed)
     X, Y = rng.standard_normal((2, 400, 6))

@@ -15,7 +15,7 @@ from .._xla.arrays import Flag, dot
 from . import contrast
 from .moments import Weights, centred, weighted_rows
 from .ridge import Ridged
-from .statistical import Fit, RowWeights, Scale
+from .statistical import Fit, RowWeights, Scale, host_centred
 
 
 class Sample(NamedTuple):
@@ -70,8 +70,19 @@ class GraphModel(Ridged):
     is_matrix: ClassVar[bool] = True
 
     def covariances(self, weights: RowWeights) -> list[Float[np.ndarray, "d d"]]:
-        """The covariance of each sample, computed on the host and without a ridge."""
-        return [root.T @ root for root in self.roots(weights)]
+        """That of each sample's rows with these weights, on the host and without a ridge.
+
+        It is taken about the mean of the other rows, if there are any. About their own, a few
+        held-out rows would seem to vary too little, which favours the densest fit.
+        """
+
+        def covariance(X: np.ndarray, own: np.ndarray, held: np.ndarray) -> np.ndarray:
+            others = np.where(held > 0, 0, own)
+            rows = host_centred(np.asarray(X), others if others.any() else held)[held > 0]
+            root = rows * np.sqrt(held[held > 0] / held.sum())[:, None]
+            return root.T @ root
+
+        return list(map(covariance, self.sample_rows(), self.row_weights(), weights))
 
     def ridged(self, samples: tuple[Sample, ...], live: Live) -> tuple[list[Array], Flag]:
         """The covariance of each, plus one ρI; and whether all input was valid."""
