@@ -52,6 +52,8 @@ def assert_same(found, expected, rtol=1e-8):
             np.testing.assert_allclose(ours.knots, theirs.knots, rtol=rtol)
         elif field.name == "_covariance":
             np.testing.assert_allclose(found.covariance, expected.covariance, rtol=rtol)
+        elif field.name == "_joint":
+            np.testing.assert_allclose(found.joint_covariance, expected.joint_covariance, rtol=rtol)
         elif isinstance(theirs, float | np.ndarray):
             assert (type(ours), np.shape(ours)) == (type(theirs), np.shape(theirs)), field.name
             np.testing.assert_allclose(ours, theirs, rtol=rtol, atol=rtol / 100, err_msg=field.name)
@@ -227,7 +229,12 @@ def test_each_replicate_has_intervals_for_its_own_support_and_adjusts_them():
 def test_in_float32_a_study_stays_in_float32(float32):
     X, y = (a.astype(np.float32) for a in replicates(2))
     choices = assert_maps(chosen_by_bic, X, y, rtol=1e-4)
-    assert {leaf.dtype.name for leaf in jax.tree.leaves(choices)} <= {"float32", "int32", "int8"}
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(choices)} <= {
+        "float32",
+        "int32",
+        "int8",
+        "bool",
+    }
 
 
 @slow

@@ -128,7 +128,8 @@ class ConformalRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         """The regressor and the feature map judge X, which may hold text or be sparse."""
         if isinstance(X, list | tuple) or not hasattr(X, "shape"):
             X = _inputs.on_host("X", X)
-        return validate_data(self, X, reset=reset, skip_check_array=True)
+        is_flat = not reset and len(X.shape) == 1 and hasattr(self, "n_features_in_")
+        return validate_data(self, X, reset=reset, skip_check_array=not is_flat)
 
     def _features(self, X: Data, rows: int) -> tuple[Features, _inputs.Names]:
         function = getattr(self.feature_map_, "transform", self.feature_map_)

@@ -21,9 +21,8 @@ SATURATED = 0.75  # with so many nonzeros for each row, the folds' fits nearly i
 
 def path_for_grid(study: Study) -> Path:
     """Most wide data need only the top of their path, and the rest would take long."""
-    rows = study.model.sample_rows()[0].shape[-2]
-    is_wide = study.model.sizes["d"] >= SATURATED * rows
-    return study.top_of_path(depth=DEPTHS[0]) if is_wide else study.path()
+    n, d = study.model.sample_rows()[0].shape[-2:]
+    return study.top_of_path(depth=DEPTHS[0]) if d >= SATURATED * n else study.path()
 
 
 def grids_of(
