@@ -35,6 +35,7 @@ def test_an_estimators_own_scorer_is_not_taken_for_a_metric():
     assert scored(check_scoring(Lasso())) == pytest.approx(-expected)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("wants", [True, False])
 def test_a_scorer_may_decline_the_weights(wants):
     with sklearn.config_context(enable_metadata_routing=True):

@@ -23,12 +23,15 @@ class LinearFit(BaseEstimator):
 
 
 class LinearRegressor(RegressorMixin, LinearFit):
-    predict = LinearFit._scores
+    def predict(self, X: Matrix) -> Float[np.ndarray, " n"]:
+        return self._scores(X)
 
 
 class LinearClassifier(ClassifierMixin, LinearFit):
     classes_: Shaped[np.ndarray, " 2"]
-    decision_function = LinearFit._scores
+
+    def decision_function(self, X: Matrix) -> Float[np.ndarray, " n"]:
+        return self._scores(X)
 
     def predict(self, X: Matrix) -> Shaped[np.ndarray, " n"]:
         return self.classes_[(self._scores(X) > 0).astype(int)]
