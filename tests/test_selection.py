@@ -216,6 +216,7 @@ def held_out(function, X, y, scoring, **keywords):
 
 
 @pytest.mark.filterwarnings("ignore:The chosen")
+@pytest.mark.core
 def test_scoring_takes_scikit_learns_scorers_and_metrics_of_labels():
     (X, y), weights = data(shape=TALL), {"sample_weight": 1 + np.arange(30) % 3}
     regression = functools.partial(held_out, psm_jax.dantzig_path, X, y, **weights)

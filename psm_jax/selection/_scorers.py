@@ -5,9 +5,8 @@ from collections.abc import Callable, Hashable
 import numpy as np
 from jaxtyping import Float, Shaped
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.metrics import get_scorer, get_scorer_names
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .._families.statistical import Fit
 
@@ -55,12 +54,5 @@ def named(name: str) -> Callable[..., float]:
 
 def wants_weights(scorer: Callable[..., float]) -> bool:
     """It does unless it has declined them, by `set_score_request(sample_weight=False)`."""
-    if not hasattr(scorer, "get_metadata_routing"):
-        return True
-    mapping = MethodMapping().add(caller="fit", callee="score")
-    router = MetadataRouter(owner="cross_validate").add(scorer=scorer, method_mapping=mapping)
-    try:
-        routed = router.route_params(caller="fit", params={"sample_weight": 1})
-    except UnsetMetadataPassedError:
-        return True
-    return bool(routed.scorer.score)
+    request = getattr(get_routing_for_object(scorer), "score", None)
+    return request is None or request.requests.get("sample_weight") is not False
