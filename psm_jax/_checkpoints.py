@@ -16,7 +16,7 @@ import jax.extend.core
 import numpy as np
 from jaxtyping import PyTree
 
-from ._paths.solved import Solved, is_path
+from ._paths.solved import is_path
 from ._saving import archive
 
 Members = dict[str, np.ndarray]
@@ -56,7 +56,7 @@ class Checkpoint:
 
     def save(self, start: int, size: int, result: PyTree) -> None:
         nodes = jax.tree.leaves(result, is_leaf=is_path)
-        capacities = [node._capacity for node in nodes if isinstance(node, Solved)]
+        capacities = [node._capacity for node in nodes if is_path(node)]
         members = {f"result_{place}": a for place, a in enumerate(jax.tree.leaves(result))}
         members |= {"study": self.study, "start": start, "size": size, "capacities": capacities}
         archive.write(self._file(start), members)

@@ -11,7 +11,7 @@ from .._inputs import Data
 from .._xla.arrays import Flag, Scalar
 from .._xla.host import is_traced, numpy_for
 from .._xla.struct import STATIC
-from .statistical import RowWeights, StatisticalModel, host_centred
+from .statistical import StatisticalModel, host_centred
 
 
 class Ridged(StatisticalModel):
@@ -47,19 +47,19 @@ class Ridged(StatisticalModel):
     def advice_if_infeasible(self) -> str:
         return "" if self.has_ridge else 'If the covariance is singular, ridge="auto" goes further.'
 
-    def roots(self, weights: RowWeights) -> list[Float[np.ndarray, "n d"]]:
+    def roots(self) -> list[Float[np.ndarray, "n d"]]:
         """On the host, an R with S = RᵀR for each covariance."""
-        return list(map(root_of_covariance, self.sample_rows(), weights))
+        return list(map(root_of_covariance, self.sample_rows(), self.row_weights()))
 
     def is_singular(self) -> bool:
-        roots = self.roots(self.row_weights())
+        roots = self.roots()
         unit = (root / np.maximum(np.abs(root).max(axis=0), np.finfo(float).tiny) for root in roots)
         return any(len(r) <= r.shape[1] or np.linalg.matrix_rank(r) < r.shape[1] for r in unit)
 
     def host_rho(self) -> float:
         if not self.ridge_is_auto:
             return 0.0 if self.ridge is None else float(self.ridge)
-        roots = self.roots(self.row_weights())
+        roots = self.roots()
         trace = np.mean([np.sum(root**2) for root in roots])
         return float(
             self.rho(trace, self.sizes["d"], np.mean([w.sum() for w in self.row_weights()]))

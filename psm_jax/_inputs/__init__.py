@@ -58,9 +58,8 @@ __all__ = [
     "Ridge",
     "Options",
     "Seed",
-    "all_finite",
     "WeightType",
-    "weight_type",
+    "all_finite",
     "array",
     "asymmetry",
     "axis_labels",
@@ -104,4 +103,5 @@ __all__ = [
     "warn_if_blurred",
     "working_dtype",
     "x64",
+    "weight_type",
 ]

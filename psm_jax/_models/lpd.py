@@ -14,7 +14,7 @@ from .._families.graph import Sample
 from .._families.linear import Classifier, Rows
 from .._families.moments import centred, weighted_rows
 from .._families.ridge import Ridged, root_of_covariance
-from .._families.statistical import Fit, PerFit, RowWeights
+from .._families.statistical import Fit, PerFit
 from .._inputs import Data, DType, Number, Ridge
 from .._paths.linear import ClassifierPath
 from .._paths.precision import in_best_precision
@@ -45,9 +45,10 @@ class LPD(GramModel, Ridged, Classifier):
         """A ridge lets every coefficient enter, which on wide data would take hours."""
         return RIDGED_NONZEROS if self.has_ridge else None
 
-    def roots(self, weights: RowWeights) -> list[Float[np.ndarray, "n d"]]:
-        parts = [weights[0] * (np.asarray(self.y) == label) for label in (0, 1)]
-        X, total = np.asarray(self.X), weights[0].sum()
+    def roots(self) -> list[Float[np.ndarray, "n d"]]:
+        (weights,) = self.row_weights()
+        parts = [weights * (np.asarray(self.y) == label) for label in (0, 1)]
+        X, total = np.asarray(self.X), weights.sum()
         return [np.vstack([root_of_covariance(X, w) * np.sqrt(w.sum() / total) for w in parts])]
 
     def moments(self, live: Live) -> tuple[Float[Array, "n d"], Vector, Vector, Flag]:

@@ -172,7 +172,7 @@ class PathEstimator(BaseEstimator):
         ridged = Study.of(function, data, keywords | {"ridge": "auto"}, self.standardize)
         if isinstance(ridged.model, Ridged) and ridged.model.is_singular():
             return ridged
-        return Study.of(function, data, keywords | {"ridge": 0}, self.standardize)
+        return ridged._replace(model=ridged.model.replace(ridge_is_auto=False))
 
     def _choose(self, study: Study, folds: Folds) -> Choice:
         if self.alpha not in self._rules:

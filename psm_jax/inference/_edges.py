@@ -21,9 +21,8 @@ from ._intervals import student_intervals
 from ._inverse import ChosenColumns, Inverse
 from ._mapping import inferred, shared_level
 
-COPIES = (
-    16  # the d × d matrices, or the copies of its rows, that one graph takes while it is solved
-)
+# The d × d matrices, or the copies of its rows, that one graph takes while it is solved.
+COPIES = 16
 
 Table = Float[np.ndarray, "n d"]
 
@@ -137,11 +136,12 @@ class _Tester(NamedTuple):
     def _tested(self, checked: _Samples, first: _Graph, second: _Graph | None = None) -> EdgeTests:
         graph = first if second is None else second.since(first)
         coef, stderr = graph.coef, np.sqrt(graph.variances)
-        arrays = student_intervals(coef, stderr, self.level, np.array(np.inf))
-        if second is not None:
+        if second is None:
+            arrays = student_intervals(coef, stderr, self.level, np.array(np.inf))
+        else:
             pvalues, reach = self._calibrated(checked, graph.sizes())
+            arrays = {"coef": coef, "stderr": stderr, "pvalues": pvalues}
             arrays |= {"lower": coef - reach * stderr, "upper": coef + reach * stderr}
-            arrays["pvalues"] = pvalues
         return EdgeTests(**arrays, level=self.level, feature_names=checked.names)
 
     def _calibrated(self, checked: _Samples, sizes: Matrix) -> tuple[Matrix, float]:

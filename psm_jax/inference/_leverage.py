@@ -75,7 +75,7 @@ class Leverage(NamedTuple):
 
     def is_absorbed(self, influence: Columns) -> Bool[np.ndarray, " k"]:
         """Whether the residuals say next to nothing of the noise that each estimate rests on."""
-        return self._share(influence, lambda kept: 1.0 * (kept > ABSORBED)) < LEAST_SEEN
+        return self._share_seen(influence) < LEAST_SEEN
 
     def share_kept(self, influence: Columns) -> PerColumn:
         """What a plain sandwich is expected to find of each variance."""
@@ -83,7 +83,7 @@ class Leverage(NamedTuple):
 
     def adjusted(self, influence: Columns) -> Columns:
         """The influence with which a sandwich is unbiased. It is NaN where none can be."""
-        seen = self._share(influence, lambda kept: 1.0 * (kept > ABSORBED))
+        seen = self._share_seen(influence)
         result = influence * self.levels[:, None]
         for each in self.blocks:
             gains = (each.kept > ABSORBED) / np.sqrt(np.maximum(each.kept, ABSORBED))
@@ -123,6 +123,9 @@ class Leverage(NamedTuple):
             return np.sum(along * (block @ along), axis=1)
 
         return np.concatenate([excess(each) for each in self.blocks])
+
+    def _share_seen(self, influence: Columns) -> PerColumn:
+        return self._share(influence, lambda kept: 1.0 * (kept > ABSORBED))
 
     def _share(self, influence: Columns, function: Callable[..., np.ndarray]) -> PerColumn:
         moves = influence * self.levels[:, None]

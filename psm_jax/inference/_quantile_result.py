@@ -161,10 +161,9 @@ class QuantileIntervals(Intervals):
         numbers = np.column_stack([np.ravel(self.quantile), *self._intercepts()[:4]])
         heading = "τ = {1:g}: intercept{0} {2:.3g}, stderr {3:.3g}, from {4:.3g} to {5:.3g}\n"
         marks = np.where(np.ravel(self.intercept_effective_rows) < self._least_rows, MARK, "")
-        parts = zip(marks, numbers, self._each(), strict=True)
+        parts, order = zip(marks, numbers, self._each(), strict=True), self._ranked()
         text = "\n\n".join(
-            heading.format(mark, *own) + each._table(self._ranked(), rows)
-            for mark, own, each in parts
+            heading.format(mark, *own) + each._table(order, rows) for mark, own, each in parts
         )
         return text + f"\n{FOOTNOTE}" * (any(marks) and FOOTNOTE not in text)
 

@@ -112,8 +112,11 @@ def bic_of_study(study: Study, gamma: float | None, weight_type: WeightType) -> 
     while path.status == Status.MAX_NONZEROS and (wider := study.widened()):
         # It is an error if no knot has a score yet.
         with silenced(True), contextlib.suppress(ValueError):
-            if has_turned(scored(path).scores):
-                break
+            choice = scored(path)
+            if has_turned(choice.scores):
+                if not choice.is_at_end:
+                    return choice
+                break  # it is scored again, for its warning
         study, path = wider, wider.path()
     return scored(path)
 

@@ -148,36 +148,32 @@ def test_a_program_that_came_from_jaxs_own_cache_is_kept_sound(tmp_path):
         assert output == "[0.375, -1.5]\n"
 
 
-def test_a_stored_program_that_fails_to_run_is_compiled_again(folder, monkeypatch):
-    compiles()
+def failing_with(message):
+    """In place of `disk.load`: it gives programs that raise when they are run."""
     load = disk.load
 
-    class Hollow:
+    class Failing:
         def __init__(self, signature):
             self.out_info = load(signature).out_info
 
         def __call__(self, *args):
-            raise jax.errors.JaxRuntimeError("NOT_FOUND: Function not found")
+            raise jax.errors.JaxRuntimeError(message)
 
+    return Failing
+
+
+def test_a_stored_program_that_fails_to_run_is_compiled_again(folder, monkeypatch):
+    compiles()
     with monkeypatch.context() as patch:
-        patch.setattr(disk, "load", Hollow)
+        patch.setattr(disk, "load", failing_with("NOT_FOUND: Function not found"))
         assert compiles() and times(np.ones(3), factor=2).tolist() == [2, 2, 2]
     assert not compiles()
 
 
 def test_running_out_of_memory_keeps_a_stored_program(folder, monkeypatch):
     compiles()
-    load = disk.load
-
-    class Starved:
-        def __init__(self, signature):
-            self.out_info = load(signature).out_info
-
-        def __call__(self, *args):
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-
     with monkeypatch.context() as patch, pytest.raises(jax.errors.JaxRuntimeError):
-        patch.setattr(disk, "load", Starved)
+        patch.setattr(disk, "load", failing_with("RESOURCE_EXHAUSTED: Out of memory"))
         compiles()
     assert not compiles()
 
