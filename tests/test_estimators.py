@@ -311,7 +311,8 @@ def test_several_responses_are_the_single_fits_and_hold_x_once(model):
     X = data(shape=(61, 40))[0] * np.arange(1, 41)
     Y = X[:, :20] + np.random.default_rng(0).standard_normal((61, 20))
     many, single = clone(model).fit(X, Y), clone(model).fit(X, Y[:, 17])
-    assert len(pickle.dumps(vars(many))) < 5 * X.nbytes
+    stored = pickle.dumps(vars(many))  # with its paths, which the estimator's own pickle leaves out
+    assert len(stored) < 5 * X.nbytes and b"psm_jax._" not in stored and b"._fits" not in stored
     assert many.coef_.shape == (20, 40) and many.predict(X).shape == Y.shape
     np.testing.assert_allclose(many.predict(X)[:, 17], single.predict(X), atol=1e-9)
     np.testing.assert_allclose(many.path_[17].knots, single.path_.knots)

@@ -111,7 +111,7 @@ def test_a_stack_of_searches_stays_within_the_memory_budget(monkeypatch):
     monkeypatch.setattr(Program, "__call__", sized)
     with pytest.raises(Sized) as caught:
         QuantileLasso([0.1, 0.5, 0.9]).fit(*data(shape=(480, 480)))
-    assert caught.value.args[0].temp_size_in_bytes < cores.memory_budget()
+    assert caught.value.args[0].temp_size_in_bytes < cores.MEMORY
 
     # A larger basis is never stacked.
     model = psm_jax.quantile_path(*data(shape=TALL))._model
