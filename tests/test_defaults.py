@@ -71,6 +71,11 @@ def test_the_grid_reaches_the_columns_in_small_units(model, shape):
     np.testing.assert_allclose(choice.path.coef(choice.lam), choice.coef)
 
 
+def test_curves_have_the_dtype_that_was_asked_for():
+    choice = cross_validate(psm_jax.dantzig_path, *data(shape=TALL), cv=2, dtype="float32")
+    assert choice.lambdas.dtype == choice.scores.dtype == choice.fold_scores.dtype == np.float32
+
+
 def test_held_out_rows_are_centred_on_the_training_rows():
     """About its own mean one row has no variance, and the densest graph would always win."""
     (X,), folds = data("clime"), [(np.arange(1, 30), np.arange(1))]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import DTypeLike
 
 from .. import _tables
 from .._docstrings import documented
@@ -184,10 +185,13 @@ def over_paths(name: str, rule: Callable[..., Choice], path: Path, *operands: ob
 
 
 def gathered(
-    lanes: dict[Lane, dict[str, Any]], shape: Shape, axes: Mapping[str, Shape]
+    lanes: dict[Lane, dict[str, Any]],
+    shape: Shape,
+    axes: Mapping[str, Shape],
+    dtype: DTypeLike = float,
 ) -> dict[str, Any]:
     """The fields that have these `axes`, and `is_at_end`. What no lane has filled is NaN."""
-    fields = {name: np.full(shape + own, np.nan) for name, own in axes.items()}
+    fields = {name: np.full(shape + own, np.nan, dtype) for name, own in axes.items()}
     fields["is_at_end"] = np.zeros(shape, bool)
     for lane, found in lanes.items():
         for name, whole in fields.items():

@@ -161,7 +161,7 @@ def least_held_out_loss(
         is_open = None in found.values()
         axes = {"lam": (), "lambda_best": (), "lambda_1se": (), "fold_scores": scores.shape[-2:]}
         axes |= dict.fromkeys(("lambdas", "scores", "standard_errors"), scores.shape[-1:])
-        fields = gathered(settled, replicates.shape, axes)
+        fields = gathered(settled, replicates.shape, axes, grids.dtype)
         fields |= whole.unscaled(fit_at(solution_of(paths), fields["lam"]))._asdict()
         return Choice._without_path(**fields, rule=rule, score_name=name)
 
