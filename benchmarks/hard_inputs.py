@@ -98,3 +98,37 @@ def blemished(
         X[rows, : {"y": 0, "field": 1, "fields": 2, "row": None}[blemish]] = code
         y[rows] = code if blemish in ("y", "row") else y[rows]
     return X, y, weights
+
+
+SOUND_TABLES = ("households", "populations", "debts", "volumes", "unequal_noise", "donors")
+
+
+def sound_table(
+    kind: str, n: int, d: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """X and y with nothing amiss, though their rows may be of very unlike sizes."""
+    X, noise = rng.standard_normal((n, d)), rng.standard_normal(n)
+    slopes, place = rng.uniform(1, 4, d) * rng.choice([-1, 1], d), rng.permutation(n) / n
+    if kind == "households":  # ten among fifty firms
+        size = 10.0 ** rng.integers(4, 11)
+        X, noise = (
+            rng.uniform(1, 9, (n, d)) * np.where(place < 1 / 6, 1, size)[:, None],
+            noise * size / 100,
+        )
+    elif kind == "populations":  # in some rows, and growth rates in the others
+        is_count = place < rng.uniform(0.3, 0.8)
+        X = np.where(is_count[:, None], np.round(1e7 * np.exp(1.5 * X)), 0.02 * X)
+        noise *= np.where(is_count, 1e6, 0.01)
+    elif kind == "debts":  # across two centuries
+        level = 10 ** (rng.uniform(4, 8) * np.sort(place) + rng.integers(0, 8))
+        X, noise = np.round(100 * level[:, None] * np.exp(0.3 * X)), 30 * level * noise
+    elif kind == "volumes":  # beside prices, of which some days have next to none
+        X = np.round(50 * np.exp(0.3 * X), 2)
+        X[:, 0] = np.round(np.where(place < 0.2, 100, 1e10) * np.exp(rng.standard_normal(n)))
+        slopes[0] = 1e-10
+    elif kind == "unequal_noise":
+        noise *= np.where(place < 0.1, 3, 1)
+    elif kind == "donors":  # of a synthetic control
+        X, slopes = 100 + np.cumsum(noise)[:, None] + X, rng.dirichlet(np.ones(d))
+        noise = rng.standard_normal(n)
+    return X.astype(np.float32).astype(float), (X @ slopes + noise).astype(np.float32).astype(float)

@@ -1,11 +1,12 @@
 """Tables as they really come, with codes for "missing" among them, for every model.
 
-    python -m benchmarks.soak_tables [--problems 2000] [--first-seed 0] [--large]
+    python -m benchmarks.soak_tables [--problems 2000] [--first-seed 0] [--large | --sound]
 
 Each is solved in both dtypes, alone or as a lane of a `vmap`, and judged by `benchmarks.exact`.
 """
 
 import argparse
+import functools
 import sys
 import warnings
 from collections import Counter
@@ -18,7 +19,7 @@ from psm_jax import Status
 from psm_jax._xla.precision import solving_in
 
 from . import exact, soak
-from .hard_inputs import BLEMISHES, CODES, TABLES, blemished, table
+from .hard_inputs import BLEMISHES, CODES, SOUND_TABLES, TABLES, blemished, sound_table, table
 
 LOSSES = ("quantile", "svm", "lad_lasso", "quantile_process")
 MODELS = (*soak.MODELS, "quantile_process", "quantile", "svm")
@@ -36,7 +37,7 @@ ERROR = {64: 1e-6, 32: 1e-3}  # in float64, the error at which a path promises t
 class Case:
     """One call. Its options hold no code, so that the lanes of a batch can differ in their data."""
 
-    shape = 61, 5
+    shape, limits = (61, 5), {}
 
     def __init__(self, seed: int, **chosen) -> None:
         self.rng = rng = np.random.default_rng(seed)
@@ -111,12 +112,14 @@ class Case:
 
     def call(self, *args):
         if self.model == "linprog":
-            return psm_jax.linprog(-args[2], *args[:2])
+            return psm_jax.linprog(-args[2], *args[:2], **self.limits)
         if self.model == "lp":
             return psm_jax.lp_path(psm_jax.ParametricLP(*args))
         if self.model == "quantile_process":
-            return psm_jax.quantile_process(*args, 0.5, **self.options)
-        return getattr(psm_jax, f"{self.model}_path")(*args, lambda_min=0.0, **self.options)
+            return psm_jax.quantile_process(*args, 0.5, **self.options, **self.limits)
+        return getattr(psm_jax, f"{self.model}_path")(
+            *args, lambda_min=0.0, **self.options, **self.limits
+        )
 
     def solve(self):
         """The result, or None if the data are refused because their squares overflow."""
@@ -168,8 +171,11 @@ class Case:
         solutions = coef.T if model == "clime" else [coef.ravel()]
         if options.get("fit_intercept") and model != "dantzig":
             solutions = [np.append(coef, float(path.intercept(lam)))]
-        pairs = zip(exact.problems(model, *self.args, **options), solutions, strict=True)
+        pairs = zip(self.problems(model, options), solutions, strict=True)
         return max(problem.error(x, at, rounding, **self.hints(path, lam)) for problem, x in pairs)
+
+    def problems(self, model: str, options: dict) -> list:
+        return exact.problems(model, *self.args, **options)
 
     def hints(self, path, lam: float) -> dict:
         return {}
@@ -231,12 +237,56 @@ class LargeCase(Case):
         return sorted({float(path.lambda_min), *super().probes(path)[:2]})
 
 
-def judge_large(seed: int) -> dict[int, tuple[list[str], bool]]:
-    return {bits: LargeCase(seed).verdict(bits) for bits in (64, 32)}
+class SoundCase(Case):
+    """A table with nothing amiss. In float64, an early end is then a fault too."""
+
+    def __init__(self, seed: int, **chosen) -> None:
+        super().__init__(seed, **{"kind": "gaussian", "count": 0, "is_flagged": False} | chosen)
+        rng, self.twist = np.random.default_rng([seed, 3]), "as it is"
+        no_bound = rng.choice([2e4, 1e9, 2.0**63, np.finfo(np.float32).max])
+        if self.model in ("lp", "linprog"):
+            self.limits = {"bounds": (0, no_bound)}
+            return
+        self.kind = chosen.get("kind", rng.choice(SOUND_TABLES))
+        X, y = sound_table(self.kind, *self.shape, rng)
+        if self.model != "diffnet":  # with a singular covariance it has no solution near λ = 0
+            self.twist = rng.choice(["as it is", "with a duplicate", "with all dummies"])
+        if self.twist == "with a duplicate":
+            X[:, -1] = X[:, rng.integers(2)]
+        elif self.twist == "with all dummies":
+            X[:, -2:] = np.eye(2)[rng.integers(0, 2, len(X))]
+        self.args = X, np.sign(y - np.median(y) - 1e-9) if self.model in ("svm", "lpd") else y
+        if self.model in ("clime", "diffnet", "matrix_dantzig"):
+            self._matrix(X, np.arange(0))
+        if self.model in LOSSES and self.kind == "unequal_noise":
+            self.limits = {"bounds": (-no_bound, no_bound)}
+        if self.model in LOSSES and self.kind == "donors":
+            d = X.shape[1]
+            self.limits = {"constraints": (np.ones(d), 1, 1), "bounds": (rng.choice([0, 1 / 8]), 1)}
+
+    @property
+    def name(self) -> str:
+        return f"{self.model}, {self.kind}, {self.twist}" + ", batched" * self.is_batched
+
+    def problems(self, model: str, options: dict) -> list:
+        """The limits of weights that sum to one are rows that cost too much to break."""
+        problems = super().problems(model, options)
+        if "constraints" not in self.limits:
+            return problems
+        (loss,), d = problems, self.shape[1]
+        rows = np.pad(np.vstack([np.ones(d), np.eye(d)]), ((0, 0), (0, len(loss.weights) - d)))
+        targets, steep = np.append(1, np.full(d, self.limits["bounds"][0])), np.full(d + 1, 1e30)
+        given = loss.M, loss.y, loss.over, loss.under
+        more = map(exact.exact, (rows, targets, steep, steep * (np.arange(d + 1) == 0)))
+        return [exact.Penalised(loss.weights, *map(np.concatenate, zip(given, more, strict=True)))]
+
+    def verdict(self, bits: int) -> tuple[list[str], bool]:
+        faults, is_short = super().verdict(bits)
+        return faults + ["stopped early"] * (is_short and bits == 64), is_short
 
 
-def judge(seed: int) -> dict[int, tuple[list[str], bool]]:
-    return {bits: Case(seed).verdict(bits) for bits in (64, 32)}
+def judge(kind: type[Case], seed: int) -> dict[int, tuple[list[str], bool]]:
+    return {bits: kind(seed).verdict(bits) for bits in (64, 32)}
 
 
 def main() -> None:
@@ -244,10 +294,10 @@ def main() -> None:
     parser.add_argument("--problems", type=int, default=2000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--large", action="store_true", help="losses on thousands of rows")
+    parser.add_argument("--sound", action="store_true", help="tables with nothing amiss")
     args = parser.parse_args()
-    kind, function, period = (
-        (LargeCase, judge_large, LARGE) if args.large else (Case, judge, MODELS)
-    )
+    kind = LargeCase if args.large else SoundCase if args.sound else Case
+    function, period = functools.partial(judge, kind), LARGE if args.large else MODELS
     seeds = range(args.first_seed, args.first_seed + args.problems)
     seeds = sorted(seeds, key=lambda seed: seed % len(period))
     wrong, stopped, counts = Counter(), Counter(), Counter()

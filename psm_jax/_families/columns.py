@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._simplex.problem.costs import Contrast, Problem
+from .._simplex.problem.costs import Problem
+from .._simplex.problem.huge.exact import Exact
 from .._simplex.problem.operators import Dense, Operator
 from .._simplex.problem.scaling import equilibrate
 from .._simplex.problem.stack import LaneIndex
@@ -37,7 +38,7 @@ class Columns(EachLane):
     weights: Float[Array, "d d"] | None
     live: Live
     targets: Int[Array, " lanes"]  # the j of each lane
-    contrast: Contrast
+    exact: Exact | None
 
     def formulation(self, index: LaneIndex) -> Formulation:
         j = self.targets[index[0]]
@@ -45,7 +46,7 @@ class Columns(EachLane):
         weights = None if self.weights is None else self.weights[:, j]
         operator = self.covariance.replace(offset=target)
         scales, valid = (self.scale, self.scale), jnp.array(True)
-        return constrained(operator, scales, weights, valid, self.live, contrast=self.contrast)
+        return constrained(operator, scales, weights, valid, self.live, exact=self.exact)
 
 
 class ColumnFormulations(Formulated):
@@ -61,10 +62,10 @@ class ColumnFormulations(Formulated):
         weights: Float[Array, "d d"] | None,
         valid: Flag,
         live: Live,
-        contrast: Contrast,
+        exact: Exact | None,
     ) -> Self:
         own = Live({key: mask for key, mask in live.masks.items() if key in ("rows", "columns")})
-        columns = Columns(covariance, scale, weights, own, targets, contrast)
+        columns = Columns(covariance, scale, weights, own, targets, exact)
         each = jax.vmap(columns.formulation)(jnp.arange(len(targets), dtype=jnp.int32)[:, None])
         status = jnp.where(valid, each.status, Status.INVALID_INPUT.value)
         return cls(each.start, status, columns, jnp.ones((), scale.dtype))
@@ -105,10 +106,10 @@ class InverseModel(Model):
         weights: Float[Array, "d d"] | None,
         valid: Flag,
         live: Live,
-        contrast: Contrast,
+        exact: Exact | None,
     ) -> ColumnFormulations:
         valid &= jnp.all(live.where("d", jnp.any(covariance != 0, axis=0), True))
         scale = equilibrate(covariance)[0]
         scaled = scale[:, None] * covariance * scale[None, :]
         operator = Dense(jnp.zeros_like(scale), scaled, symmetric=True)
-        return ColumnFormulations.of(operator, scale, targets, weights, valid, live, contrast)
+        return ColumnFormulations.of(operator, scale, targets, weights, valid, live, exact)

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._simplex.problem.bulk import Bulk
-from .._simplex.problem.costs import Contrast, Costs, Floors, Problem
+from .._simplex.problem.costs import Costs, Floors, Problem
+from .._simplex.problem.huge.bulk import Bulk
+from .._simplex.problem.huge.exact import Exact
 from .._simplex.problem.operators import Dense, Operator, Vector
 from .._simplex.problem.scaling import Scales, Units
 from .._solving.formulation import Formulation, Intercept, Live
@@ -25,13 +26,13 @@ def constrained(
     positive: Bool[Array, " columns"] | None = None,
     one_sided: Bool[Array, " rows"] | None = None,
     summands: Scalar | float = 0.0,
-    contrast: Contrast | None = None,
+    exact: Exact | None = None,
     ordinary: tuple[Vector, Vector] | None = None,
 ) -> Formulation:
     """From an `operator` whose rows and columns have been multiplied by `scales`.
 
     `summands` is the size of the scaled terms that b was computed from, if they may have cancelled.
-    If M holds products of the data, it has a `contrast`. If it holds the data themselves,
+    If M holds products of the data, `exact` has those data. If it holds the data themselves,
     `ordinary` has the scaled size of an ordinary target by row, and of an entry by column.
     Columns that are `positive` are held ≥ 0, and rows that are `one_sided` have no upper bound.
     θ = 0 is optimal for large λ, so the start has no active column and no tight row.
@@ -57,16 +58,22 @@ def constrained(
 
     least_slope = 1 / jnp.maximum(cheapness * price, 1)
     noise, bound = jnp.maximum(1, summands / size), jnp.minimum(1, lam / size / narrowness)
-    contrast = contrast or Contrast(*jnp.ones(2, noise.dtype))
-    floors = Floors(noise, least_slope, least_slope / 100, bound * noise, summands / size, contrast)
-    floors, bulk = jax.lax.stop_gradient(floors), None
+    floors = Floors(noise, least_slope, least_slope / 100, bound * noise, summands / size)
+    floors, bulk, exact = jax.lax.stop_gradient(floors), None, exact and exact.scaled(scales, size)
     if ordinary is not None:
         assert isinstance(operator, Dense)
         bulk = Bulk.of(
             operator, ordinary[0] / size, jnp.maximum(slopes, least_slope), 1.0, ordinary[1]
         )
+        exact = bulk.exact()
     problem = Problem(
-        operator, columns + rows, floors, primal_moves=True, dual_moves=False, bulk=bulk
+        operator,
+        columns + rows,
+        floors,
+        primal_moves=True,
+        dual_moves=False,
+        bulk=bulk,
+        exact=exact,
     )
     units = Units(column_scale * size, -row_scale * price, lam, size * price)
     start = jnp.zeros(sum(operator.shape), jnp.int8)

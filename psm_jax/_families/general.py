@@ -9,15 +9,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import _limits
-from .._simplex.problem.bulk import LEAST_CODE, Bulk, smallest
-from .._simplex.problem.costs import Contrast, Costs, Floors, Problem
+from .._simplex.problem.costs import Costs, Floors, Problem
+from .._simplex.problem.huge.bulk import LEAST_CODE, Bulk, smallest
+from .._simplex.problem.huge.exact import Exact
 from .._simplex.problem.operators import Dense, Vector
 from .._simplex.problem.scaling import Units, balance, typical
 from .._simplex.start.self_dual import SelfDual, slack_basis
 from .._simplex.status import RUNNING, Status
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Model, Sizes
-from .._xla.arrays import Flag, largest, power_of_two
+from .._xla.arrays import Flag, finite, largest, power_of_two
 
 HUGE = 2**14  # times the smaller bounds or costs, which float32 would begin to lose beside it
 
@@ -105,8 +106,13 @@ def general(
     bulk = Bulk.of(operator, smallest(operator.matrix.T), smallest(operator.matrix), 0)
     # A balanced row or column with one huge entry has all its others far below 1.
     usual = jnp.concatenate([typical(operator.matrix, axis) for axis in (0, 1)])
-    floors = Floors(one, one, one, 0 * one, 0 * one, Contrast(*[1 / jnp.min(usual)] * 2))
-    problem = Problem(operator, costs, floors, primal_moves=True, dual_moves=True, bulk=bulk)
+    floors = Floors(one, one, one, 0 * one, 0 * one)
+    span = jnp.maximum(jnp.max(bulk.units), 1 / jnp.min(usual))
+    terms = largest(finite(jnp.stack([costs.base, costs.rate])))
+    exact = Exact.of(jnp.maximum(span, terms)).replace(span=jax.lax.stop_gradient(span))
+    problem = Problem(
+        operator, costs, floors, primal_moves=True, dual_moves=True, bulk=bulk, exact=exact
+    )
     units = Units(columns * size, -rows * price, lam, size * price)
     start = slack_basis(jax.lax.stop_gradient(problem))
     formulation = Formulation.of(problem, units, start, valid, live)

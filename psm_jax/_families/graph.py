@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 from .. import _inputs
 from .._inputs import Data, Names
 from .._paths.matrix import GraphPath
-from .._simplex.problem.costs import Contrast
+from .._simplex.problem.huge.bulk import span_of_products
+from .._simplex.problem.huge.exact import Covariance, Exact
 from .._solving.formulation import Live
-from .._xla.arrays import Flag, dot
-from . import contrast
+from .._xla.arrays import Flag, Scalar, dot
 from .moments import Weights, centred, weighted_rows
 from .ridge import Ridged
 from .statistical import Fit, RowWeights, Scale, host_centred
@@ -48,11 +48,16 @@ class Sample(NamedTuple):
         """The number of rows, or their total weight."""
         return self.shape[0] if self.weights is None else jnp.sum(self.weights)
 
-    def contrast(self) -> Contrast:
+    def unrounded(self, ridge: Scalar | None) -> Covariance:
+        assert self.X is not None
+        weights = jnp.ones_like(self.X[:, 0]) if self.weights is None else self.weights
+        return Covariance(self.X, weights / self.rows, jnp.ones((1, len(weights)), bool), ridge)
+
+    def exact(self, ridge: Scalar | None = None) -> Exact | None:
         """A covariance that is given has no rows that it could have lost."""
         if self.X is None:
-            return Contrast(*jnp.ones(2, jnp.result_type(self.cov)))
-        return contrast.of_products(self.X, self.weights)
+            return None
+        return Exact.of(span_of_products(self.X, self.weights), self.unrounded(ridge))
 
     def covariance(self) -> tuple[Float[Array, "d d"], Flag]:
         """Divided by n, or by the sum of the weights; and whether the input was valid."""
@@ -84,16 +89,21 @@ class GraphModel(Ridged):
 
         return list(map(covariance, self.sample_rows(), self.row_weights(), weights))
 
-    def ridged(self, samples: tuple[Sample, ...], live: Live) -> tuple[list[Array], Flag]:
-        """The covariance of each, plus one ρI; and whether all input was valid."""
-        covariances, valid = zip(*(sample.covariance() for sample in samples), strict=True)
+    def ridged(
+        self, samples: tuple[Sample, ...], live: Live
+    ) -> tuple[list[Array], Scalar | None, Flag]:
+        """The covariance of each, plus one ρI; that ρ; and whether all input was valid."""
+        (covariances, valid), rho = (
+            zip(*(sample.covariance() for sample in samples), strict=True),
+            None,
+        )
         if self.has_ridge:
             ones = live.where("d", jnp.ones(len(covariances[0]), self.dtype))
             trace = sum(map(jnp.trace, covariances)) / len(samples)
             rows = sum(sample.rows for sample in samples) / len(samples)
-            ridge = jnp.diag(self.rho(trace, jnp.sum(ones), rows) * ones)  # type: ignore[arg-type]
-            covariances = tuple(covariance + ridge for covariance in covariances)
-        return list(covariances), jnp.all(jnp.stack(valid)) & self.is_ridge_usable()
+            rho = self.rho(trace, jnp.sum(ones), rows)  # type: ignore[arg-type]
+            covariances = tuple(covariance + jnp.diag(rho * ones) for covariance in covariances)
+        return list(covariances), rho, jnp.all(jnp.stack(valid)) & self.is_ridge_usable()
 
     def unscaled(self, fit: Fit, scale: Scale) -> Fit:
         return Fit(fit.coef / (scale[..., :, None] * scale[..., None, :]), fit.intercept)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import _inputs
-from .._simplex.problem.costs import Contrast
+from .._simplex.problem.huge.exact import Exact
 from .._simplex.problem.operators import Kronecker
 from .._simplex.problem.scaling import equilibrate
 from .._solving.formulation import Formulation, Live
@@ -58,7 +58,7 @@ def sandwich(
     weights: Matrix | None,
     valid: Flag,
     live: Live,
-    contrast: Contrast,
+    exact: Exact | None,
 ) -> Formulation:
     """`summands` is the size of the terms that Y was computed from, or zeros if it is data."""
     valid &= _inputs.all_finite(X, Z, Y) & _inputs.usable_weights(None, weights)
@@ -69,4 +69,4 @@ def sandwich(
     )
     weights = None if weights is None else weights.ravel()
     size = largest(summands.ravel() * scales[0])
-    return constrained(operator, scales, weights, valid, live, summands=size, contrast=contrast)
+    return constrained(operator, scales, weights, valid, live, summands=size, exact=exact)

@@ -1,10 +1,9 @@
 """Centring and row weights."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._simplex.problem.bulk import LEAST_CODE
+from .._simplex.problem.huge.bulk import LEAST_CODE, rough_median
 from .._xla.arrays import Flag, dot
 from .._xla.kernels import reduced
 
@@ -21,18 +20,6 @@ def anchor_row(weights: Weights) -> Array | int:
 def central_point(X: Float[Array, "n d"], weights: Weights) -> Float[Array, " d"]:
     """A point among the ordinary entries of each column."""
     return harmless_origin(X, weights, rough_median(X, weights))
-
-
-def rough_median(X: Float[Array, "n d"], weights: Weights) -> Float[Array, " d"]:
-    """Each column's median over three rows that have weight, so that one outlier has no say."""
-    places = jnp.arange(3, dtype=jnp.int32)
-    if weights is None:
-        rows = places * (len(X) - 1) // 2
-    else:
-        before = jnp.cumsum(weights > 0, dtype=jnp.int32) - 1
-        rows = jnp.argmax(before[None, :] == (places * before[-1] // 2)[:, None], axis=1)
-    first, middle, last = jax.lax.stop_gradient(X[rows])
-    return jnp.clip(middle, jnp.minimum(first, last), jnp.maximum(first, last))
 
 
 def harmless_origin(

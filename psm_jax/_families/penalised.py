@@ -16,8 +16,8 @@ from jaxtyping import Array, Float
 
 from .. import _inputs, _limits
 from .._inputs import Data
-from .._simplex.problem.bulk import Bulk, largest_ordinary, ordinary_range, without_codes
-from .._simplex.problem.costs import Contrast, Costs, Floors, Positions, Problem
+from .._simplex.problem.costs import Costs, Floors, Positions, Problem
+from .._simplex.problem.huge.bulk import Bulk, largest_ordinary, ordinary_range, without_codes
 from .._simplex.problem.operators import Dense
 from .._simplex.problem.scaling import Units, column_scales, typical
 from .._simplex.start.kinks import Kinks
@@ -124,9 +124,7 @@ class Penalised(Restricted):
             valid &= _inputs.all_finite(self.penalty_matrix)
 
         null_loss = jnp.sum(jnp.minimum(misses, 2) * jnp.minimum(widths, 2))
-        floors = Floors(
-            zero, one, jax.lax.stop_gradient(null_loss) / 100, zero, zero, Contrast(one, one)
-        )
+        floors = Floors(zero, one, jax.lax.stop_gradient(null_loss) / 100, zero, zero)
         lam = price / power_of_two(largest(weights))
         slopes, around = weights * (lam / price), (len(scale), len(row_scale) - len(below))
         below, above = jnp.pad(below, around), jnp.pad(above, around)
@@ -134,7 +132,15 @@ class Penalised(Restricted):
             below = jnp.where(jnp.pad(positive, (0, len(row_scale))), -jnp.inf, below)
         costs = Costs.of(is_box=False, base=(0, below, above), rate=(0, -slopes, slopes))
         bulk = _bulk(operator, X[:, : self.X.shape[1]], scale, y, widths, shares)
-        problem = Problem(operator, costs, floors, primal_moves=False, dual_moves=True, bulk=bulk)
+        problem = Problem(
+            operator,
+            costs,
+            floors,
+            primal_moves=False,
+            dual_moves=True,
+            bulk=bulk,
+            exact=bulk.exact(),
+        )
         units = Units(scale * size, -price * row_scale, lam, size * price)
         return Formulation.of(problem, units, start, valid & self.is_usable(), live, intercept)
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from .._simplex.problem.bulk import LEAST_CODE
+from .._simplex.problem.huge.bulk import LEAST_CODE
 from .._warnings import warn
 from .._xla.host import is_traced
 from .._xla.precision import use_float64

@@ -63,11 +63,11 @@ class CLIME(InverseModel, GraphModel):
 
     def formulate(self, live: Live) -> ColumnFormulations:
         sample = Sample(self.X, self.sample_weight, self.cov)
-        (covariance,), valid = self.ridged((sample,), live)
+        (covariance,), rho, valid = self.ridged((sample,), live)
         valid &= _inputs.usable_weights(None, self.penalty_weights)
         targets = jnp.arange(len(covariance), dtype=jnp.int32)
         return self.inverting(
-            covariance, targets, self.penalty_weights, valid, live, sample.contrast()
+            covariance, targets, self.penalty_weights, valid, live, sample.exact(rho)
         )
 
     def coef(self, solution: Float[Array, "... d d"]) -> Float[Array, "... d d"]:

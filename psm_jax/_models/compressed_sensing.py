@@ -9,7 +9,7 @@ from .._families.moments import central_point
 from .._inputs import Data, DType, Number
 from .._paths.linear import LinearPath
 from .._paths.precision import in_best_precision
-from .._simplex.problem.bulk import largest_ordinary, without_codes
+from .._simplex.problem.huge.bulk import largest_ordinary, without_codes
 from .._simplex.problem.operators import Dense
 from .._simplex.problem.scaling import column_scales, equilibrate
 from .._solving.formulation import Formulation, Live

@@ -5,7 +5,6 @@ from jaxtyping import Array, Float
 
 from .. import _inputs
 from .._docstrings import documented
-from .._families import contrast
 from .._families.constrained import constrained
 from .._families.gram import GramModel, normalised_gram
 from .._families.linear import LeastSquares
@@ -13,11 +12,14 @@ from .._families.moments import centred, weighted_rows
 from .._inputs import Data, DType, Number
 from .._paths.linear import LinearPath
 from .._paths.precision import in_best_precision
+from .._simplex.problem.huge.bulk import span_of_products
+from .._simplex.problem.huge.exact import Covariance, Exact
 from .._solving.formulation import Formulation, Intercept, Live
 from .._solving.model import solves
 from .._solving.solve import solve
 from .._solving.stops import Stops
 from .._xla.arrays import dot
+from .._xla.compensated import Split
 
 
 class Dantzig(GramModel, LeastSquares):
@@ -38,7 +40,6 @@ class Dantzig(GramModel, LeastSquares):
     def formulate(self, live: Live) -> Formulation:
         X, y, intercept = self.centred(live)
         X, y = (weighted_rows(a, self.sample_weight) for a in (X, y[:, None]))
-        is_centred = self.fit_intercept and live.masks.get("fit_intercept", True)
         return constrained(
             *normalised_gram(X, y[:, 0], jnp.zeros_like(X[0])),
             self.penalty_weights,
@@ -49,8 +50,15 @@ class Dantzig(GramModel, LeastSquares):
             positive=self.positive,
             one_sided=self.positive,
             summands=jnp.sqrt(dot(y[:, 0], y[:, 0])),
-            contrast=contrast.of_products(self.X, self.sample_weight, is_centred, self.y),
+            exact=self.exact(live),
         )
+
+    def exact(self, live: Live) -> Exact:
+        weights = jnp.ones_like(self.y) if self.sample_weight is None else self.sample_weight
+        is_centred = self.fit_intercept and live.masks.get("fit_intercept", True)
+        gram = Covariance(self.X, weights, jnp.full((1, len(weights)), is_centred))
+        span = span_of_products(self.X, self.sample_weight, self.y)
+        return Exact.of(span, gram, target=lambda: gram.against(Split.of(self.y)))
 
 
 @solves(Dantzig)

@@ -14,11 +14,14 @@ from .._families.statistical import Fit, PerFit, RowWeights
 from .._inputs import Data, DType, Number, Ridge
 from .._paths.matrix import GraphPath
 from .._paths.precision import in_best_precision
-from .._simplex.problem.costs import Contrast
+from .._simplex.problem.huge.bulk import span_of_products
+from .._simplex.problem.huge.exact import Exact
 from .._solving.formulation import Formulation, Live
 from .._solving.model import solves
 from .._solving.solve import solve
 from .._solving.stops import Stops
+from .._xla.arrays import Scalar
+from .._xla.compensated import Split
 
 Matrix = Float[np.ndarray, "d d"]
 
@@ -70,10 +73,22 @@ class DifferentialNetwork(Sandwich, GraphModel):
         return first, Sample(self.Y, self.sample_weight_Y, self.cov_Y)
 
     def formulate(self, live: Live) -> Formulation:
-        (Sx, Sy), valid = self.ridged(self.both(), live)
+        (Sx, Sy), rho, valid = self.ridged(self.both(), live)
         summands = jnp.abs(Sx) + jnp.abs(Sy)
-        contrast = Contrast.times(*(sample.contrast() for sample in self.both()))
-        return sandwich(Sx, Sy, Sx - Sy, summands, self.penalty_weights, valid, live, contrast)
+        return sandwich(
+            Sx, Sy, Sx - Sy, summands, self.penalty_weights, valid, live, self.exact(rho)
+        )
+
+    def exact(self, ridge: Scalar | None) -> Exact | None:
+        if self.X is None:
+            return None
+        first, second = (sample.unrounded(ridge) for sample in self.both())
+        spans = [span_of_products(*sample[:2]) for sample in self.both()]
+
+        def difference() -> Split:
+            return first.matrix().less(second.matrix()).map(jnp.ravel)
+
+        return Exact.of(spans[0] * spans[1], first, second, target=difference)
 
     def held_out(self, fits: Fit, weights: RowWeights) -> PerFit:
         Sx, Sy = self.covariances(weights)

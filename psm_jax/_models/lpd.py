@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._docstrings import documented
-from .._families import contrast
 from .._families.constrained import constrained
 from .._families.gram import GramModel, normalised_gram
 from .._families.graph import Sample
@@ -18,11 +17,14 @@ from .._families.statistical import Fit, PerFit
 from .._inputs import Data, DType, Number, Ridge
 from .._paths.linear import ClassifierPath
 from .._paths.precision import in_best_precision
+from .._simplex.problem.huge.bulk import span_of_products
+from .._simplex.problem.huge.exact import Covariance, Exact
 from .._solving.formulation import Formulation, Intercept, Live
 from .._solving.model import Sizes, solves
 from .._solving.solve import solve
 from .._solving.stops import Stops
-from .._xla.arrays import Flag
+from .._xla.arrays import Flag, Scalar, dot
+from .._xla.compensated import Split
 from .._xla.host import numpy_for
 
 RIDGED_NONZEROS = 100
@@ -82,8 +84,22 @@ class LPD(GramModel, Ridged, Classifier):
             intercept=Intercept(jnp.zeros_like(middle[0]), -middle),
             positive=self.positive,
             summands=0.5,
-            contrast=contrast.of_products(self.X, self.sample_weight),
+            exact=self.exact(live, ridge),
         )
+
+    def exact(self, live: Live, ridge: Scalar | None) -> Exact:
+        """μ₊ - μ₋ is the covariance of X with ±1 over the share of each row's class."""
+        signs = self.signs(live)[0]
+        weights = jnp.ones_like(signs) if self.sample_weight is None else self.sample_weight
+        weights, classes = weights / jnp.sum(weights), jnp.stack([signs > 0, signs < 0])
+        shares = dot(classes.astype(signs.dtype), weights)
+        scores = Split.of(signs / jnp.where(signs > 0, *shares))
+        total = Covariance(self.X, weights, jnp.ones((1, len(signs)), bool))
+        span, within = (
+            span_of_products(self.X, self.sample_weight),
+            Covariance(self.X, weights, classes, ridge),
+        )
+        return Exact.of(span, within, target=lambda: total.against(scores))
 
     def losses(self, y: Rows, fitted: Rows) -> Rows:
         return ((fitted > 0) != (y > 0)).astype(fitted.dtype)

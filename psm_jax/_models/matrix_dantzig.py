@@ -1,5 +1,6 @@
 """The matrix Dantzig selector."""
 
+import math
 from typing import Self
 
 import jax.numpy as jnp
@@ -8,12 +9,13 @@ from jaxtyping import Array, Float
 
 from .. import _inputs
 from .._docstrings import documented
-from .._families import contrast
 from .._families.kronecker import Sandwich, sandwich
 from .._families.statistical import Fit, PerFit, RowWeights, Scale, StatisticalModel
 from .._inputs import Data, DType, Number
 from .._paths.matrix import MatrixPath
 from .._paths.precision import in_best_precision
+from .._simplex.problem.huge.bulk import spans
+from .._simplex.problem.huge.exact import Exact
 from .._solving.formulation import Formulation, Live
 from .._solving.model import solves
 from .._solving.solve import solve
@@ -39,8 +41,9 @@ class MatrixDantzig(Sandwich, StatisticalModel):
 
     def formulate(self, live: Live) -> Formulation:
         data = (self.X, self.Z, self.Y)
-        lost = contrast.of_entries(self.X).times(contrast.of_entries(self.Z.T))
-        return sandwich(*data, 0 * self.Y, self.penalty_weights, jnp.array(True), live, lost)
+        span = math.prod(spans(table)[0] for table in (self.X, self.Z.T, self.Y))
+        exact = Exact.of(span, self.X, self.Z.T)
+        return sandwich(*data, 0 * self.Y, self.penalty_weights, jnp.array(True), live, exact)
 
     def reweighted(self, weights: RowWeights) -> Self:
         kept = weights[0][..., None] > 0  # a row of zeros constrains nothing

@@ -35,9 +35,6 @@ FEW_COLUMNS = 64  # with no more, smoothing costs no more than the fewest long s
 DENSE_SHARE = 1 / 8  # smoothing costs d / 3 long steps, and an active column takes 3 or more
 TALL = 8  # rows for each column
 
-# The bulk. Up to these contrasts one tolerance serves all variables, with digits to spare.
-HARMLESS_CONTRAST = {"float64": 2**10, "float32": 2**6}
-
 # Batches. An accelerator has a narrow program too, for when few lanes are left.
 CPU_WIDTH, NARROW, WIDE = 16, 64, 1024
 
@@ -130,14 +127,6 @@ def lanes_in_a_call(lanes: int) -> int:
 def stacks_resamples(replicates: int) -> bool:
     """Whether folds run as a stack. In turn, those of one data set would not repay its compile."""
     return replicates > 1 or runs_in_step()
-
-
-def needs_bulk(contrast: np.ndarray) -> bool:
-    """Whether the engine measures each variable by its own terms, which takes a quarter longer.
-
-    The floors of those terms are within this `contrast` of the largest numbers in the problem.
-    """
-    return not np.all(contrast <= HARMLESS_CONTRAST[contrast.dtype.name])
 
 
 def forms_gram(n: int, d: int, dtype: np.dtype) -> bool:

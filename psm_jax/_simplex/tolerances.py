@@ -28,6 +28,7 @@ class Tolerances(NamedTuple):
     near_end: float  # a path whose digits run out this close to its end has got there
     compensation: float  # the share of its error that a compensated solve keeps
     heavy_row: float  # the share of the usual tolerances that a row with huge entries gets
+    harmless_span: float  # huge entries that magnify errors no more than this need no more digits
     extra_solves: int  # in each direction of a pivot on an ill-conditioned operator
     update_limit: int  # pivots between rebuilds
     perturbation: float  # the change in the target that breaks ties for long steps
@@ -54,6 +55,7 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
             near_end=512 * eps,
             compensation=2**-12,
             heavy_row=2**-7,
+            harmless_span=2**26,
             extra_solves=1,
             update_limit=64,
             perturbation=1e-7,
@@ -76,6 +78,7 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
         near_end=0,  # real knots can lie closer
         compensation=1,  # the rounding of float32 covariances outweighs that of the solve
         heavy_row=1,  # they are only a few roundings as it is
+        harmless_span=2**6,
         extra_solves=0,  # the data's own rounding ends a path before one would help
         update_limit=32,
         perturbation=1e-3,

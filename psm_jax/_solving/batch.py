@@ -63,6 +63,7 @@ class Batch:
         self.padding = Padding.to_size_class(model, keeps_switches=self._stacks)
         self.size, self.width, self._model_bytes = 1, 1, 0
         self._kept: dict[int, Formulated] = {}
+        self._shares: dict[bool, Formulated] = {}
         if self.count:
             self._first, self._live = self.padding.model(self._member(0)), self.padding.live(model)
             self._lay_out()
@@ -82,7 +83,7 @@ class Batch:
         size = self._stacks * (CALLS_IN_STEP if is_joined else 1) * width // columns
         self._model_bytes, self.lane_bytes = self._first.working_bytes, 0
         if size > 1:
-            self._shared = self._formulated_stack(range(1), 1)
+            self._shared = self._shared_by_all(is_tidy=True)
             own = (leaf for leaf in jax.tree.leaves(self._shared) if not leaf.shape[0])
             own_bytes = sum(leaf.dtype.itemsize * math.prod(leaf.shape[1:]) for leaf in own)
             each = max(own_bytes + _bytes([getattr(self._first, name) for name in self._own]), 1)
@@ -165,22 +166,36 @@ class Batch:
             if self.size == 1:
                 model = self._member(first)
                 return Group(model, self.padding, formulation, model.given_top, numbers)
-            whole = jax.tree.map(lambda a, b: a if a.shape[0] else b, formulation, self._shared)
+            shared = self._shared_by_all(formulation.has_huge_entries is not None)
+            whole = jax.tree.map(lambda a, b: a if a.shape[0] else b, formulation, shared)
             top = self.model.given_top
             tops = None if top is None else np.broadcast_to(top, self.shape).ravel()[numbers]
             return StackedGroup(self.model, self.padding, whole, tops, numbers, size=self.size)  # type: ignore[arg-type]
 
-        if key in self._kept:
-            return group(self._kept[key])
-        if self.size == 1:
+        def formulated(is_tidy: bool) -> Formulated:
+            if self.size > 1:
+                return self._formulated_stack(
+                    numbers, self.size, is_tidy, lambda f: meanwhile(group(f))
+                )
             own = self._padded(numbers, 1)[1].items() if key else ()
             model = self._first.replace(**{name: array[0, ...] for name, array in own})
-            result = formulate.overlapping(lambda f: meanwhile(group(f)), model, self._live)
-        else:
-            result = self._formulated_stack(numbers, self.size, lambda f: meanwhile(group(f)))
+            return formulate.overlapping(
+                lambda f: meanwhile(group(f)), model, self._live, is_tidy=is_tidy
+            )
+
+        if key in self._kept:
+            return group(self._kept[key])
+        found = group(result := formulated(True))
+        if np.any(found.real(found.formulation.has_huge_entries)):
+            found = group(result := formulated(False))
         if len(self._kept) * self.size * self._model_bytes <= memory_budget() // 4:
             self._kept[key] = result
-        return group(result)
+        return found
+
+    def _shared_by_all(self, is_tidy: bool) -> Formulated:
+        if is_tidy not in self._shares:
+            self._shares[is_tidy] = self._formulated_stack(range(1), 1, is_tidy)
+        return self._shares[is_tidy]
 
     def _member(self, number: int) -> Model:
         return lane_of(self.model, tuple(self._indices[number].tolist()))
@@ -194,16 +209,22 @@ class Batch:
         }
 
     def _formulated_stack(
-        self, numbers: range, size: int, meanwhile: Callable[[Formulated], None] = lambda _: None
+        self,
+        numbers: range,
+        size: int,
+        is_tidy: bool,
+        meanwhile: Callable[[Formulated], None] = lambda _: None,
     ) -> Formulated:
         arguments = *self._padded(numbers, size), self._live
         is_formed = self.model.repays_forming(self.count)
-        return _formulate_stack.overlapping(meanwhile, *arguments, size=size, is_formed=is_formed)
+        return _formulate_stack.overlapping(
+            meanwhile, *arguments, size=size, is_formed=is_formed, is_tidy=is_tidy
+        )
 
 
 @Program
 def _formulate_stack(
-    shared: Model, own: Arrays, live: Live, *, size: int, is_formed: bool
+    shared: Model, own: Arrays, live: Live, *, size: int, is_formed: bool, is_tidy: bool
 ) -> Formulated:
     """For a `size` of 1 only the leaves that the models share, and otherwise only the others.
 
@@ -212,6 +233,7 @@ def _formulate_stack(
 
     def one(own: Arrays) -> Formulated:
         formulation = shared.replace(**own).formulate(live)
+        formulation = formulation.tidied() if is_tidy else formulation
         if not (is_formed and isinstance(formulation, Formulation)):
             return formulation
         operator = formulation.problem.operator

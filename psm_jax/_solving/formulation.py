@@ -3,7 +3,8 @@
 import abc
 import enum
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from dataclasses import field
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from .._inputs import all_finite
 from .._simplex.problem.basis import Basis, Point
 from .._simplex.problem.certificate import Certificate, certify, total_cost, total_penalty
 from .._simplex.problem.costs import Positions, Problem
+from .._simplex.problem.huge.exact import Exact
 from .._simplex.problem.margins import rounded_onto_segment
 from .._simplex.problem.operators import Vector
 from .._simplex.problem.scaling import Units
@@ -94,6 +96,27 @@ class Formulated(Struct):
 
     start: Positions
     status: Index
+    has_huge_entries: Flag | None = field(default=None, kw_only=True)  # known once it is `tidied`
+
+    def tidied(self) -> Self:
+        """Without what only huge entries need, so that other tables get a simpler engine."""
+
+        def is_part(node: object) -> bool:
+            return isinstance(node, Problem | Exact)
+
+        def without(node: Any) -> Any:
+            if not is_part(node):
+                return node
+            exact = node if isinstance(node, Exact) else node.exact
+            needs.append(exact is not None and exact.is_needed)
+            if node is exact:
+                return None
+            # A general problem's costs and bounds may be huge too.
+            return node.replace(exact=None, bulk=node.bulk if node.is_general else None)
+
+        needs: list[Flag | bool] = [False]
+        tidy = jax.tree.map(without, self, is_leaf=is_part)
+        return tidy.replace(has_huge_entries=jnp.any(jnp.stack(needs)))
 
     @property
     @abc.abstractmethod

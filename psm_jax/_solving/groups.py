@@ -23,7 +23,7 @@ from .._simplex.start.task import Search, Start, Task
 from .._simplex.status import Status
 from .._xla.arrays import Index, Scalar, Tree
 from .._xla.cores import memory_budget
-from .._xla.host import fetched, int32, is_traced, numpy_for, without_gradient
+from .._xla.host import fetched, int32, numpy_for, without_gradient
 from .._xla.lanes import Result, group_size, map_in_groups, runs_in_step
 from .formulation import Formulated, Formulation, Live
 from .model import Model
@@ -46,7 +46,7 @@ class Group:
     @classmethod
     def in_trace(cls, model: Model) -> Self:
         padding = Padding.least(model)
-        formulation = formulate(padding.model(model), padding.live(model))
+        formulation = formulate(padding.model(model), padding.live(model), is_tidy=False)
         return cls(model, padding, formulation, model.given_top)
 
     @property
@@ -61,20 +61,6 @@ class Group:
     def real(self, tree: Tree) -> Tree:
         """From leaves of the formulation, those of the models that are no padding, on the host."""
         return fetched(tree)
-
-    def for_engine(self) -> Self:
-        """Without the bulk, if no entry is huge. With only shapes at hand, that is the guess."""
-        formulation = self.formulation
-        if not isinstance(formulation, Formulation) or is_traced(formulation):
-            return self
-        problem = formulation.problem
-        if problem.bulk is None or problem.is_general:  # the latter's costs may be huge too
-            return self
-        is_known = not isinstance(problem.bulk.contrast, jax.ShapeDtypeStruct)
-        if is_known and routes.needs_bulk(np.asarray(self.real(problem.bulk.contrast))):
-            return self
-        formulation = formulation.replace(problem=problem.replace(bulk=None))
-        return dataclasses.replace(self, formulation=formulation)
 
     def prepare_search(self, buffers: Buffers) -> Iterable[Problem]:
         """Start compiling the search for a start. The result has what it gives to the engine."""
@@ -183,8 +169,9 @@ def if_valid(lambda_min: Scalar, status: Index) -> Index:
 
 @Program
 @cold
-def formulate(model: Model, live: Live) -> Formulated:
-    return model.formulate(live)
+def formulate(model: Model, live: Live, *, is_tidy: bool) -> Formulated:
+    formulation = model.formulate(live)
+    return formulation.tidied() if is_tidy else formulation
 
 
 @Program

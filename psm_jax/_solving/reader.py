@@ -104,7 +104,7 @@ def prepare(batch: Batch, shapes: Group, capacity: int) -> Callable[[], object]:
     place = Place(like((width, variables), np.int8), like((width,), dtype), like((width,), dtype))  # type: ignore[arg-type]
     arguments = like((width, len(lanes)), np.int32), place, int32(0), int32(0)
     options = _options(batch, _slots(batch, 0, capacity))
-    return _read_plain.prepare(shapes.lanes(shapes.for_engine().formulation), *arguments, **options)
+    return _read_plain.prepare(shapes.lanes(shapes.formulation), *arguments, **options)
 
 
 def _calls(batch: Batch, group: Group, count: int) -> list[tuple[range, slice]]:
@@ -130,11 +130,11 @@ def _read(
     slots = _slots(batch, int(np.count_nonzero(active, axis=1).max()), capacity)
     filled = np.minimum(np.arange(_width(batch)), len(indices) - 1)
     arguments = indices[filled], Place(*(a[filled] for a in places)), int32(len(indices))
-    lanes, options = group.lanes(group.for_engine().formulation), _options(batch, slots)
+    lanes, options = group.lanes(group.formulation), _options(batch, slots)
     reading = _read_plain(lanes, *arguments, int32(detail), **options)  # type: ignore[arg-type]
     if detail < Detail.CERTIFICATE:
         return reading
-    return _certified(group.lanes(group.formulation), *arguments, reading, **options)  # type: ignore[arg-type]
+    return _certified(lanes, *arguments, reading, **options)  # type: ignore[arg-type]
 
 
 def _options(batch: Batch, slots: int) -> dict[str, int]:

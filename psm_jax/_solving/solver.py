@@ -60,7 +60,6 @@ def solve_group(
     earlier: History | None = None,
 ) -> tuple[History, int]:
     """The history of a group, traced or not, and the capacity that it needs."""
-    group = group.for_engine()
     model, padding, formulation = group.model, group.padding, without_gradient(group.formulation)
     parts = formulation.start, formulation.status, formulation.lambda_unit
     (positions, status, unit), lambda_min = group.real(parts), without_gradient(lambda_min)
@@ -91,7 +90,6 @@ def solve_group(
 
 def compile_ahead(shapes: Group, buffers: Buffers, follows_paths: bool) -> None:
     """Start compiling the engines for a group whose formulation has only its shapes."""
-    shapes = shapes.for_engine()
     prepare = functools.partial(driver.prepare, dtype=shapes.model.dtype, buffers=buffers)
     for problem in shapes.prepare_search(buffers):
         prepare(problem, problem.costs.is_box.shape)

@@ -128,17 +128,3 @@ def first_largest(values: Float[Array, " size"]) -> Int[Array, ""]:
 
     start = jnp.array(-jnp.inf, values.dtype), jnp.int32(0)
     return jax.lax.reduce((values, jax.lax.iota(jnp.int32, len(values))), start, combine, (0,))[1]
-
-
-def two_largest(sizes: Float[Array, "rows columns"]) -> list[Float[Array, " rows"]]:
-    """The largest and the next of each row, at least zero, in one pass, with no care for NaN."""
-
-    def larger(a: Array, b: Array) -> Array:
-        return jnp.where(a > b, a, b)
-
-    def combine(a: list[Array], b: list[Array]) -> list[Array]:
-        lesser = jnp.where(a[0] < b[0], a[0], b[0])
-        return [larger(a[0], b[0]), larger(larger(a[1], b[1]), lesser)]
-
-    zero = jnp.zeros((), sizes.dtype)
-    return jax.lax.reduce([sizes, jnp.zeros_like(sizes)], [zero, zero], combine, (1,))

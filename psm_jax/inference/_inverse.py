@@ -44,11 +44,11 @@ class ChosenColumns(InverseModel):
         sample = Sample(self.X, weights, None)
         if d <= 3 * n:
             covariance, valid = sample.covariance()
-            return self.inverting(covariance, self.chosen, None, valid, live, sample.contrast())
+            return self.inverting(covariance, self.chosen, None, valid, live, sample.exact())
         root = weighted_rows(centred(self.X, weights)[0], weights / jnp.sum(weights))
         gram, (scale, _) = normalised_gram(root, 0 * weights, jnp.zeros_like(root[0]))
         return ColumnFormulations.of(
-            gram, scale, self.chosen, None, jnp.array(True), live, sample.contrast()
+            gram, scale, self.chosen, None, jnp.array(True), live, sample.exact()
         )
 
 

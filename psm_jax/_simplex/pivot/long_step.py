@@ -50,7 +50,9 @@ def find_entering(limits: Limits, state: Dictionary) -> tuple[Dictionary, Corner
         (cursor.pivots >= limits.max_pivots, Status.MAX_PIVOTS),
     )
     trigger = jnp.where(cursor.status == RUNNING, entry(variables, cell), cursor.trigger)
-    record = state.record._replace(cursor=cursor._replace(status=status, trigger=trigger))
+    way = jnp.where(cursor.status == RUNNING, entry(is_upper, cell), cursor.is_upper)
+    cursor = cursor._replace(status=status, trigger=trigger, is_upper=way)
+    record = state.record._replace(cursor=cursor)
     is_marginal = violation < MARGINAL * tolerance
     record, *found = with_scalars_fused((record, Corner(cell, entry(is_upper, cell)), is_marginal))
     return state._replace(record=record), *found  # type: ignore[return-value]

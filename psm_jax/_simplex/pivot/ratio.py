@@ -73,6 +73,7 @@ def find_knot(problem: Problem, limits: Limits, state: Dictionary) -> Knot:
         lam=lam,
         status=safeguards.status_at_knot(limits, cursor, found, lam, drop, sides),
         trigger=jnp.where(running, entry(variables, cell), cursor.trigger),
+        is_upper=jnp.where(running, entry(is_upper, cell), cursor.is_upper),
     )
     first_cells = sides[0].slack.shape[1]
     on_first = cell < first_cells

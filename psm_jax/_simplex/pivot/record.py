@@ -26,6 +26,7 @@ class Cursor(NamedTuple):
     onset: Scalar  # the λ of the first pivot that was not degenerate, or -1
     bottom: Scalar  # below this λ the bounds move only by rounding, so the solution is held
     trigger: Index  # the variable that ends the current segment
+    is_upper: Flag  # whether it does so at its upper corner
 
     @classmethod
     def begin(
@@ -40,7 +41,9 @@ class Cursor(NamedTuple):
         zero, ones = xp.zeros(lanes, "int32"), xp.ones(lanes, dtype)
         status = zero + xp.asarray(status, "int32")
         lam = xp.where(status == RUNNING, ones * lam, xp.inf)
-        return cls(positions, lam, zero, status, ones * xp.inf, zero, -ones, 0 * ones, zero)
+        return cls(
+            positions, lam, zero, status, ones * xp.inf, zero, -ones, 0 * ones, zero, zero > 0
+        )
 
     def with_status(self, status: ArrayLike) -> Self:
         return self._replace(status=numpy_for(self, status).asarray(status, "int32"))

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._xla.arrays import Flag, Index, Scalar, entry
-from ..problem.operators import Vector
+from ..problem.huge.measures import Guide
 from ..status import PAUSED, RUNNING, Status, first_of
 from ..tolerances import tolerances
 from .dictionary import PRIMAL, Cells, Dictionary, Side
 from .record import Cursor
-from .tableaux import Direction, Scalings
+from .tableaux import Direction
 
 MAX_RESIDUAL = 256  # roundings in a refined direction; more show that W is spoiled
 
@@ -29,9 +29,7 @@ class Limits(NamedTuple):
     pause_lambda: Scalar  # a knot below this λ waits for a rebuild
     relaxation: Scalar  # multiplies the pivot tolerance
     max_ties: Index  # the tied pivots in a row after which the least-index rule takes over
-    own_tolerances: tuple[Vector, Vector] | None = None  # of each variable's value, and its dual
-    scalings: tuple[Scalings, Scalings] = (), ()  # of each side: by own terms, then by the bulk
-    longest_step: Scalar | None = None  # a longer one leaves too much rounding error in the slacks
+    guide: Guide = Guide()
 
 
 def is_stalling(limits: Limits, cursor: Cursor) -> Flag:
@@ -58,9 +56,9 @@ def status_at_knot(
 def feasibility_tolerance(limits: Limits, state: Dictionary, side: int) -> Scalar | Cells:
     """Slacks of that `side` up to this size are ties."""
     common = state.sides[side].tolerance
-    if limits.own_tolerances is None:
+    if limits.guide.tolerances is None:
         return common
-    return jnp.minimum(common, state.in_cells(side, limits.own_tolerances[side]))
+    return jnp.minimum(common, state.in_cells(side, limits.guide.tolerances[side]))
 
 
 def pivot_tolerance(limits: Limits, direction: Direction, scalings: int = 2) -> Scalar | Cells:
@@ -100,8 +98,8 @@ def direction_errors(
     common = far.residual + eps * far.size
     own = (entry(residual + eps * size, cell) for size, residual in far.rescaled)
     near = eps + functools.reduce(jnp.minimum, own, common) / element
-    if limits.longest_step is not None:
-        near = jnp.where(step * far.size > limits.longest_step, jnp.inf, near)
+    if limits.guide.longest_step is not None:
+        near = jnp.where(step * far.size > limits.guide.longest_step, jnp.inf, near)
     return near, common
 
 

@@ -62,7 +62,7 @@ def step(problem: Problem, limits: Limits, state: Dictionary) -> Dictionary:
 def _long_step(problem: Problem, limits: Limits, state: Dictionary) -> Dictionary:
     """At a fixed λ, the trigger is a variable that is already past its corner."""
     state, corner, is_marginal = long_step.find_entering(limits, state)
-    direction = state.tableau.column(problem.operator, corner.cell, limits.scalings[PRIMAL])
+    direction = state.tableau.column(problem.operator, corner.cell, limits.guide.scalings[PRIMAL])
     state = long_step.flipped(problem, limits, state, corner, direction)
     pivot = with_scalars_fused(_pivot(problem, limits, state, corner, DUAL, direction))
     return _updated(problem, state, pivot, gains=~(pivot.degenerate | is_marginal))
@@ -98,7 +98,9 @@ def _pivot(
         return (of_near, of_far) if near == PRIMAL else (of_far, of_near)
 
     # 3. Compute the step direction of the far side, unless a long step has.
-    direction = direction or direction_from[near](problem.operator, at.cell, limits.scalings[far])
+    direction = direction or direction_from[near](
+        problem.operator, at.cell, limits.guide.scalings[far]
+    )
 
     # 4. Select the blocker, by the ratio test.
     found = find_blocker(limits, state, far, at, direction)
@@ -147,8 +149,8 @@ def _pivot(
         exchanges=exchanges,
     )
     degenerate = far_step.value <= sides[far].tolerance
-    if limits.own_tolerances is not None:
-        degenerate &= gap.value <= entry(limits.own_tolerances[far], blocker.variable)
+    if limits.guide.tolerances is not None:
+        degenerate &= gap.value <= entry(limits.guide.tolerances[far], blocker.variable)
     return Pivot(
         status,
         moves=(trigger.move, jnp.where(exchanges, blocker.move, trigger.move)),

@@ -16,19 +16,10 @@ from ..._xla.kernels import materialised, reduced
 from ..._xla.struct import STATIC, Struct
 from ..problem.basis import EMPTY, Basis, first_indices
 from ..problem.costs import Positions, Problem
+from ..problem.huge.measures import Scaling, Scalings
 from ..problem.operators import Gathered, Indices, Operator, Term, Vector
 from ..problem.operators.terms import taken
 from ..tolerances import tolerances
-
-
-class Scaling(NamedTuple):
-    """The size that each variable's value, or its dual, is taken to have."""
-
-    sizes: Float[Array, " variables"]
-    shares: Float[Array, " variables"]  # of the tolerances that follow from them
-
-
-Scalings = tuple[Scaling, ...]
 
 
 class Direction(NamedTuple):

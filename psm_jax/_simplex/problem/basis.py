@@ -18,9 +18,9 @@ from ..._xla.inversion import SMALL, inverted
 from ..._xla.lanes import Result, any_lane, when
 from ..._xla.precision import unless_on_tpu
 from .. import routes
-from ..tolerances import tolerances
 from .costs import Costs, Positions, Problem, pinned
-from .operators import Dense, Indices, Term, Vector
+from .huge.exact import Estimate, Exact, System
+from .operators import Indices, Term, Vector
 from .operators.terms import taken
 
 EMPTY = 2**30  # the index held by a free slot
@@ -99,24 +99,27 @@ class Basis(NamedTuple):
         return Point(self.values(problem, positions, lam), self.duals(problem, positions, lam))
 
     def values(self, problem: Problem, positions: Positions, lam: Scalar) -> Vector:
-        return self._values(problem, _pins(problem.costs, positions, lam, of_basic=False))
+        return self.solved_values(problem, positions, lam).value
 
     def duals(self, problem: Problem, positions: Positions, lam: Scalar) -> Vector:
-        return self._duals(problem, _pins(problem.costs, positions, lam, of_basic=True))
+        return self.solved_duals(problem, positions, lam).value
 
     def rates(self, problem: Problem, positions: Positions) -> Point:
         """The derivative of `point` in λ."""
         costs, zeros = problem.costs, jnp.zeros_like(problem.costs.rate)
-        pins = functools.partial(_pins, Costs(costs.is_box, costs.rate, zeros), positions)
+        moving = problem.replace(costs=Costs(costs.is_box, costs.rate, zeros))
         values = duals = zeros[0]
         if problem.primal_moves:
-            values = self._values(problem, pins(zeros[0, 0], of_basic=False), with_target=False)
+            values = self.solved_values(moving, positions, zeros[0, 0], with_target=False).value
         if problem.dual_moves and not problem.is_fixed:
-            duals = self._duals(problem, pins(zeros[0, 0], of_basic=True))
+            duals = self.duals(moving, positions, zeros[0, 0])
         return Point(values, duals)
 
-    def _values(self, problem: Problem, fixed: "_Affine", with_target: bool = True) -> Vector:
-        """The values of all variables, given those of the non-basic ones."""
+    def solved_values(
+        self, problem: Problem, positions: Positions, lam: Scalar, with_target: bool = True
+    ) -> Estimate:
+        """The values of all variables, from those of the non-basic ones."""
+        fixed = _pins(problem.costs, positions, lam, of_basic=False)
         operator, d = problem.operator, problem.operator.shape[1]
         rows_of = operator.residual if with_target else operator.times
         rest = [_whole(fixed.value[:d])] if problem.is_general else []
@@ -135,19 +138,15 @@ class Basis(NamedTuple):
         columns = fixed.value[:d].at[self.columns].set(x, mode="drop")
         values = jnp.concatenate([columns, rows_of((self.columns, x), *rest)])
 
-        def again() -> Vector:
-            assert isinstance(operator, Dense)
-            head, tail = split_sum(columns, operator.matrix.T)
-            rows = head - (operator.offset if with_target else 0) + tail
-            miss = wanted.value - rows.at[self.rows].get(mode="clip")
-            times = lambda x, at=None: operator.times((self.columns, x), at=at)  # noqa: E731
-            step = refined(lambda x: dot(self.inverse, miss - times(x, self.rows)), miss)
-            return jnp.append(columns.at[self.columns].add(step, mode="drop"), rows + times(step))
+        def exactly(exact: Exact) -> tuple[Estimate, Estimate]:
+            system = System(operator, 1, self.columns, self.rows, self.inverse, with_target)
+            return system.refined(exact, Split.of(columns), fixed.take(slice(d, None)).doubled)
 
-        return _polished(problem, values, again)
+        return _refined_exactly(problem, values, exactly)
 
-    def _duals(self, problem: Problem, fixed: "_Affine") -> Vector:
-        """The duals z of all variables, given those of the basic ones. The solve is for -z."""
+    def solved_duals(self, problem: Problem, positions: Positions, lam: Scalar) -> Estimate:
+        """The duals z of all variables, from those of the basic ones. The solve is for -z."""
+        fixed = _pins(problem.costs, positions, lam, of_basic=True)
         operator, d = problem.operator, problem.operator.shape[1]
         rest = [_whole(-fixed.value[d:])] if problem.dual_moves else []
         wanted = fixed.take(self.columns)
@@ -168,26 +167,28 @@ class Basis(NamedTuple):
         rows = fixed.value[d:].at[self.rows].set(-u, mode="drop")
         duals = jnp.concatenate([pull + operator.transposed_times((self.rows, u)), rows])
 
-        def again() -> Vector:
-            assert isinstance(operator, Dense)
-            columns = jnp.add(*split_sum(-rows, operator.matrix))
-            miss = wanted.value - columns.at[self.columns].get(mode="clip")
-            times = lambda u, at=None: operator.transposed_times((self.rows, u), at=at)  # noqa: E731
-            step = refined(lambda u: dot(miss - times(u, self.columns), self.inverse), miss)
-            return jnp.append(columns + times(step), rows.at[self.rows].add(-step, mode="drop"))
+        def exactly(exact: Exact) -> tuple[Estimate, Estimate]:
+            system = System(operator, 0, self.rows, self.columns, self.inverse.T, False)
+            u, columns = system.refined(exact, Split.of(-rows), fixed.take(slice(d)).doubled)
+            return columns, Estimate(-u.value, u.error)
 
-        return _polished(problem, duals, again)
+        return _refined_exactly(problem, duals, exactly)
 
 
-def _polished(problem: Problem, solved: Vector, again: Callable[[], Vector]) -> Vector:
-    """Heavy rows may cancel one another, so with any of those a solve is corrected `again`.
+def _refined_exactly(
+    problem: Problem, solved: Vector, exactly: Callable[[Exact], tuple[Estimate, Estimate]]
+) -> Estimate:
+    """Beside huge entries the columns and the rows are solved again. That changes no derivative."""
+    if problem.exact is None:
+        return Estimate(solved, jnp.zeros_like(solved))
+    exact = problem.exact
 
-    That takes its residual with extra digits, of which float32 has too few to gain anything.
-    """
-    if problem.bulk is None or problem.is_compensated or tolerances(solved.dtype).compensation == 1:
-        return solved
-    change = when(any_lane(problem.bulk.has_heavy_rows), lambda: again() - solved)
-    return solved + jax.lax.stop_gradient(change)
+    def joined() -> Estimate:
+        return jax.tree.map(jnp.append, *exactly(exact))
+
+    value, error = jax.lax.stop_gradient(when(any_lane(exact.is_needed), joined))
+    value += solved - jax.lax.stop_gradient(solved)
+    return Estimate(jnp.where(exact.is_needed, value, solved), jnp.where(exact.is_needed, error, 0))
 
 
 def with_basis(
@@ -220,7 +221,11 @@ class _Affine(NamedTuple):
         weights = jnp.stack([jnp.ones_like(self.lam), self.lam])
         return split_sum(weights, jnp.stack([self.base, self.rate]))
 
-    def take(self, indices: Indices) -> "_Affine":
+    @property
+    def doubled(self) -> Split:
+        return Split.of(self.base).plus(Split.of(self.rate).times(self.lam))
+
+    def take(self, indices: Indices | slice) -> "_Affine":
         base, rate = (part.at[indices].get(mode="clip") for part in (self.base, self.rate))
         return _Affine(base, rate, self.lam)
 

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 
 from ..._xla.arrays import Scalar, dot, finite, largest
 from ..._xla.host import is_traced
-from . import sizes
 from .basis import EMPTY, first_indices
 from .costs import Problem
+from .huge import measures
 from .operators import Term, Vector
 
 
@@ -89,7 +89,7 @@ def certify(problem: Problem, x: Vector, z_rows: Vector, lam: Scalar, capacity: 
     objective_size = jnp.maximum(jnp.sum(jnp.abs(values * duals)), jnp.abs(objective))
     dual_size = jnp.maximum(largest(duals), problem.floors.dual)
     gap = _relative(jnp.abs(objective - dual_objective), objective_size + problem.floors.objective)
-    own_values, own_duals = sizes.of_values(problem, values), sizes.of_duals(problem, duals)
+    own_values, own_duals = measures.of_values(problem, values), measures.of_duals(problem, duals)
     if own_values is not None and own_duals is not None:
         primal_size = jnp.minimum(primal_size, own_values)
         dual_size = jnp.minimum(dual_size, own_duals)

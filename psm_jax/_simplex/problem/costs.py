@@ -21,10 +21,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Int8
 
-from ..._xla.arrays import Flag, Index, Scalar, entry, finite
+from ..._xla.arrays import Index, Scalar, entry, finite
 from ..._xla.struct import STATIC, Struct
-from ..tolerances import tolerances
-from .bulk import Bulk
+from .huge.bulk import Bulk
+from .huge.exact import Exact
 from .operators import Operator
 from .stack import LaneIndex
 
@@ -144,23 +144,6 @@ def slacks(
     )
 
 
-class Contrast(NamedTuple):
-    """How far huge entries outweigh the others in the products that make up M."""
-
-    beside_lambda: Scalar  # in the user's units, where it bears on the whole path
-    in_any_units: Scalar  # in the worst ones, where it bears only on how the path ends
-
-    def times(self, other: "Contrast") -> "Contrast":
-        """That of a Kronecker product, from those of its factors."""
-        return Contrast(*map(jnp.multiply, self, other))
-
-
-def has_lost_digits(contrast: Scalar) -> Flag:
-    """Whether the ordinary entries are too coarsely rounded for the accuracy that is promised."""
-    tol = tolerances(contrast.dtype)
-    return contrast * tol.eps > tol.objective / 10
-
-
 class Floors(NamedTuple):
     """Sizes below which tolerances stop shrinking with the solution."""
 
@@ -169,7 +152,6 @@ class Floors(NamedTuple):
     objective: Scalar
     bound: Scalar  # the width of the narrowest constraint at the top of the path, or 0
     summands: Scalar  # the size of the terms that b was computed from, or 0 if it is exact
-    contrast: Contrast
 
 
 class Problem(Struct):
@@ -187,6 +169,7 @@ class Problem(Struct):
     # Kinks whose rates are zero. It is solved at its one λ, by long steps, from any basis.
     is_fixed: bool = field(metadata=STATIC, default=False)
     bulk: Bulk | None = None  # only for a `Dense` operator
+    exact: Exact | None = None  # if there may be huge entries
 
     def lane(self, index: LaneIndex) -> Self:
         return self

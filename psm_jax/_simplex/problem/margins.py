@@ -11,10 +11,10 @@ from ..._xla.kernels import reduced
 from ..._xla.lanes import any_lane
 from ..tolerances import tolerances
 from .basis import Basis, Point
-from .bulk import HEAVY
 from .costs import Positions, Problem, slacks
+from .huge.bulk import HEAVY
+from .huge.measures import of_values
 from .operators import Vector
-from .sizes import of_values
 
 SHORT_RISE = 1e-3  # the share of λ by which it may rise to open even a tiny violation
 STEEP_TIES = 1024  # a coefficient that is larger than so many ties is not at a knot
@@ -64,6 +64,9 @@ def rounded_onto_segment(
 
     if (own := of_values(problem, frozen.values, basis)) is not None:
         size = jnp.minimum(size, own)
+    elif problem.exact is not None:  # with twice the digits, only the rounding of λ is left
+        own = HEAVY * lam * jnp.abs(basis.rates(problem, positions).values) + tol.eps * size
+        size = jnp.where(problem.exact.is_needed, jnp.minimum(size, own), size)
     if problem.bulk is not None:  # the rounding of a huge coefficient is no small change of λ
         rounding = jnp.minimum(rounding, tol.slack * HEAVY * problem.bulk.primal)
 
@@ -96,6 +99,9 @@ def rounded_onto_segment(
         is_within_error = jnp.abs(slack) <= reach * jnp.abs(rate)
         closes = vanishes | may_vanish & is_within_error
         shift = _closing_shift(slack.ravel(), rate.ravel(), closes.ravel(), reach)
+        if problem.exact is not None:  # a real coefficient may be tiny, but a violation comes first
+            left = (slack + shift * rate).ravel()
+            shift += _closing_shift(left, rate.ravel(), left < 0, reach)
         return Point(shift * rates.values, shift * rates.duals)
 
     # The rates cost as much as the point, and only a read at a knot needs them.

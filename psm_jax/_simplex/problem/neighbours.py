@@ -7,7 +7,6 @@ import numpy as np
 from ..._xla.arrays import Flag, dot, largest
 from ..._xla.inversion import SMALL
 from ..._xla.kernels import materialised
-from .. import routes
 from ..tolerances import tolerances
 from .basis import EMPTY, Basis
 from .costs import Positions, Problem
@@ -34,8 +33,8 @@ def following(last: Basis, is_same_problem: Flag, problem: Problem, positions: P
     freed = jnp.stack([~jnp.take(mask, slots, fill_value=True) for mask, slots in pairs])
     entering = jnp.sum(arriving[0], dtype=jnp.int32) + jnp.sum(freed[1], dtype=jnp.int32)
     is_near = is_same_problem & (entering <= 1) & (jnp.sum(wanted[0], dtype=jnp.int32) > FEW)
-    if problem.bulk is not None:  # the test of an update is blind beside a huge entry
-        is_near &= problem.bulk.contrast <= routes.HARMLESS_CONTRAST[last.inverse.dtype.name]
+    if problem.exact is not None:  # the test of an update is blind beside a huge entry
+        is_near &= ~problem.exact.is_needed
 
     def updated() -> tuple[Basis, Flag]:
         basis = _exchanged(last, problem, arriving, freed)

@@ -122,7 +122,8 @@ def rebuilt(problem: Problem, goal: Goal, slots: int, schedule: str, state: Stat
         # In step, writing one row of each lane's data would cost more launches than gathering all.
         keeps = {"keeps_data": schedule == "in_turn", "keeps_values": state.iterates is not None}
         # The search of a general problem ends on the edge of its range, where a rise finds no knot.
-        checked_at = cursor.lam if problem.is_general else state.checkpoint.lam
+        is_on_edge = problem.is_general and cursor.lam <= goal.lambda_min
+        checked_at = jnp.where(is_on_edge, cursor.lam, state.checkpoint.lam)
         return rebuild(problem, cursor, basis, goal.lambda_min, widest, checked_at, **keeps)
 
     if problem.is_general:  # the full tableau carries no W
@@ -141,19 +142,20 @@ def rebuilt(problem: Problem, goal: Goal, slots: int, schedule: str, state: Stat
         (backoff.is_hopeless(checkpoint), Status.PRECISION_LIMIT),
         (~passed, PAUSED),
     )
+    drop = (
+        tol.drop if problem.exact is None else jnp.where(problem.exact.is_needed, 1 / 8, tol.drop)
+    )
     limits = Limits(
         goal.lambda_min,
         goal.max_pivots,
         goal.max_active,
         goal.is_at_rank,
         rebuilt_at=checkpoint.pivots,
-        pause_at=checkpoint.pivots + backoff.update_limit,
-        pause_lambda=tol.drop * checkpoint.lam,
+        pause_at=checkpoint.pivots + jnp.where(fresh.is_fragile, 1, backoff.update_limit),
+        pause_lambda=drop * checkpoint.lam,
         relaxation=relaxation,
         max_ties=32 + 4 * goal.max_active,
-        own_tolerances=fresh.own_tolerances,
-        scalings=fresh.scalings,
-        longest_step=fresh.longest_step,
+        guide=fresh.guide,
     )
     record = state.record._replace(cursor=checkpoint.with_status(status))
     dictionary, limits, checkpoint, passed, backoff = with_scalars_fused(

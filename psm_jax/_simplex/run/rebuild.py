@@ -1,26 +1,27 @@
 """Write down the dictionary of a basis from the data, and check that it is optimal."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..._xla.arrays import Flag, Scalar, dot, largest
+from ..._xla.arrays import Flag, Scalar, dot, select
 from ..pivot.dictionary import Pair, Side
 from ..pivot.record import Cursor
-from ..pivot.tableaux import Full, Reduced, Scaling, Scalings, Tableau
-from ..problem import sizes
+from ..pivot.tableaux import Full, Reduced, Tableau
 from ..problem.basis import Basis, Point
-from ..problem.bulk import HEAVY
 from ..problem.costs import Problem, pinned
-from ..problem.margins import margins
+from ..problem.huge import measures
+from ..problem.huge.measures import TIE_SHARE, Guide, Magnitude
+from ..problem.margins import Margins, margins
 from ..problem.operators import Vector
-from ..problem.sizes import TermSizes
 from ..tolerances import tolerances
 from . import check
 
 # A long step is made for a violation above this share of the largest that the check accepts.
 ENTERING_SHARE = 1 / 8
+FRAGILE = 1
 
 
 class Rebuilt(NamedTuple):
@@ -29,9 +30,8 @@ class Rebuilt(NamedTuple):
     cursor: Cursor
     passes: Flag  # whether the basis passes the check
     objective: Scalar | None  # at a fixed λ, up to a constant
-    own_tolerances: tuple[TermSizes, TermSizes] | None = None  # these three are as in `Limits`
-    scalings: tuple[Scalings, Scalings] = (), ()
-    longest_step: Scalar | None = None
+    guide: Guide
+    is_fragile: Flag | bool  # whether a pivot's own rounding is more than is allowed
 
 
 def rebuild(
@@ -51,42 +51,61 @@ def rebuild(
     """
     costs, positions, tol = problem.costs, cursor.positions, tolerances(lambda_min.dtype)
     # A start that is optimal for all large λ rises from the end to find its first knot.
-    lam = jnp.where(jnp.isinf(cursor.lam), lambda_min, cursor.lam)
+    is_start = jnp.isinf(cursor.lam)
+    lam = jnp.where(is_start, lambda_min, cursor.lam)
     ceiling = jnp.where(cursor.pivots > 0, cursor.knot, checked_at)
     tableau: Tableau = (
         Full.of(problem, positions, basis)
         if problem.is_general
         else Reduced.of(problem, basis, keeps_data)
     )
-    is_basic, values = costs.is_basic(positions), basis.values(problem, positions, lam)
-    x = check.Magnitude.primal(problem, is_basic, values, sizes.of_values(problem, values, basis))
+    is_basic = costs.is_basic(positions)
+    values, value_errors = basis.solved_values(problem, positions, lam)
+    x = Magnitude.primal(problem, basis, is_basic, values)
     if problem.is_fixed:  # any basis is feasible, once each variable is on its own side
-        positions = costs.sides_of(values, positions, (tol.slack * tol.violation) ** 0.5 * x.sizes)
-    pins, duals = pinned(costs.at(lam), positions), basis.duals(problem, positions, lam)
-    z = check.Magnitude.dual(problem, duals, sizes.of_duals(problem, duals, basis))
+        most = TIE_SHARE * measures.allowance(problem, lam, values, (x, x)).values
+        ties = jnp.minimum((tol.slack * tol.violation) ** 0.5 * x.sizes, most)
+        positions = costs.sides_of(values, positions, ties)
+    pins = pinned(costs.at(lam), positions)
+    duals, dual_errors = basis.solved_duals(problem, positions, lam)
+    sides = x, z = x, Magnitude.dual(problem, basis, duals)
     point, rates = Point(values, duals), basis.rates(problem, positions)
-    slack, rate = found = margins(problem, positions, lam, point, rates)
+    slack, rate = margins(problem, positions, lam, point, rates)
     primal_tie = relaxation * tol.slack
     # At a fixed λ, a violation that the check accepts may be noise, and must not be chased.
     dual_tie = ENTERING_SHARE * tol.violation if problem.is_fixed else primal_tie
     tolerance = jnp.where(is_basic, primal_tie * x.sizes, dual_tie * z.sizes)
+    allowance = functools.partial(
+        measures.allowance, problem, terms=abs(values * duals), sides=sides
+    )
+    allowed, measured = allowance(lam), Point(value_errors, dual_errors)
+    if problem.exact is not None:
+        slack -= (doubts := measures.doubts(problem, is_basic, measured, sides))[None, :]
+        tolerance = jnp.minimum(tolerance, TIE_SHARE * jnp.where(is_basic, *allowed))
 
     # Carried rates may have taken λ past a knot. It rises until every slack is open again.
-    rise = jnp.minimum(found.rise(lam, tolerance), ceiling - lam)
+    rise = jnp.minimum(Margins(slack, rate).rise(lam, tolerance), ceiling - lam)
     slack, lam = slack + rise * rate, lam + rise
 
     violation = jnp.maximum(*(-slack - 8 * tol.eps * lam * jnp.abs(rate)))  # λ is rounded too
     residual = jnp.abs(jnp.where(is_basic, duals, values) - pins)
-    is_final: Flag | bool = True
+    is_on_the_way: Flag | bool = False
     if problem.is_fixed:  # on the way to the optimum, duals lie beyond their corners
-        is_final = ~jnp.any(~is_basic & (violation > tolerance))
-        violation = jnp.where(is_final | is_basic, violation, 0)
+        is_on_the_way = jnp.any(~is_basic & (violation > tolerance))
+        violation = jnp.where(is_on_the_way & ~is_basic, 0, violation)
     errors = Point(
         jnp.where(is_basic, violation, residual), jnp.where(is_basic, residual, violation)
     )
-    passes = check.is_optimal(
-        problem, basis, is_basic, lam, point, slack, errors, (x, z), relaxation, is_final
-    )
+    arguments = problem, basis, is_basic, point, slack, errors, sides, relaxation
+    is_accurate, is_fragile = check.is_accurate(*arguments) | is_on_the_way, False
+    if problem.exact is not None:
+        most = jnp.where(is_basic, *allowance(lam))
+        is_within = violation <= most + tol.violation * lam * jnp.maximum(*jnp.abs(rate))
+        is_within = jnp.all(is_within) & measures.has_converged(problem, measured, sides)
+        is_accurate = jnp.where(problem.exact.is_needed, is_within, is_accurate)
+        rounding = doubts + FRAGILE * tol.eps * jnp.where(is_basic, x.sizes, z.sizes)
+        is_fragile = not problem.is_fixed and jnp.any((rounding > most) & (violation > -jnp.inf))
+        allowed = select(is_start, allowance(lam), allowed)
 
     def side(variables: Int[Array, " cells"], basic: bool, moves: bool, tolerance: Scalar) -> Side:
         own = _in_cells(jnp.where((is_basic == basic)[None, :], slack, jnp.inf), variables, jnp.inf)
@@ -101,25 +120,9 @@ def rebuild(
         primal = primal._replace(values=(active[0] + rise * active[1], active[1]))
     cursor = cursor._replace(lam=lam, positions=positions)
     objective = _gain_on_zero(problem, lam, duals) if problem.is_fixed else None
-    fresh = Rebuilt(tableau, (primal, dual), cursor, passes, objective)
-    if problem.bulk is None or x.own is None or z.own is None:
-        return fresh
-    units, ones, longest_step = problem.bulk.units, jnp.ones_like(x.own), None
-    shares = jnp.maximum(problem.bulk.shares, tol.heavy_row)
-    scalings = (
-        (Scaling(x.own, ones), Scaling(units, shares)),
-        (Scaling(z.own, ones), Scaling(1 / units, ones)),
-    )
-    if not problem.primal_moves:
-        # A fit may jump to a huge target and back, with few digits left for the ordinary ones.
-        far = HEAVY * problem.bulk.primal
-        longest_step = jnp.where(largest(problem.operator.offset) > HEAVY * far, far, jnp.inf)
-        primal_tie *= jnp.where(x.norm > longest_step, tol.heavy_row, 1)
-    return fresh._replace(
-        own_tolerances=(primal_tie * x.own, dual_tie * z.own),
-        scalings=scalings,
-        longest_step=longest_step,
-    )
+    passes = check.is_feasible(errors, sides) & is_accurate
+    guide = Guide.of(problem, sides, (primal_tie, dual_tie), allowed)
+    return Rebuilt(tableau, (primal, dual), cursor, passes, objective, guide, is_fragile)
 
 
 def _gain_on_zero(problem: Problem, lam: Scalar, duals: Vector) -> Scalar:

@@ -9,8 +9,8 @@ from ..._programs import Program
 from ..._xla.arrays import Scalar
 from ..._xla.host import numpy_for
 from ..pivot.record import Cursor
-from ..problem.bulk import smallest
 from ..problem.costs import Costs, Positions, Problem
+from ..problem.huge.bulk import smallest
 from ..status import RUNNING, Status
 from ..tolerances import tolerances
 from .task import Task

@@ -12,10 +12,10 @@ from .. import routes
 from ..pivot.record import Cursor
 from ..problem.basis import Point
 from ..problem.costs import Positions, Problem, pinned
+from ..problem.huge.measures import column_terms, norm
 from ..problem.margins import margins
 from ..problem.operators import Dense, Indices, Vector
 from ..problem.operators.terms import taken
-from ..problem.sizes import column_terms, norm
 from ..routes import SetSize
 
 SAMPLED = 16  # one in so many of a working set's variables is drawn at random
@@ -28,6 +28,8 @@ Pull = Float[Array, "2 columns"]  # Mᵀz over the rows that are left out, and i
 def set_size(problem: object, slots: int) -> SetSize | None:
     """The size of this problem's working sets, or None if they would not be worthwhile."""
     if not isinstance(problem, Problem) or problem.is_general or problem.is_fixed:
+        return None
+    if problem.exact is not None and problem.exact.factors:  # pricing would not have the digits
         return None
     return routes.working_set(*problem.operator.shape, problem.operator.entries, slots)
 

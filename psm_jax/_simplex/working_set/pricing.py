@@ -15,8 +15,8 @@ from ..._xla.arrays import Flag, Index, Scalar, finite
 from ..._xla.lanes import when
 from ..pivot.dictionary import DUAL, PRIMAL
 from ..pivot.record import Cursor
-from ..problem import sizes
 from ..problem.costs import Costs, Flags, Positions, Problem, pinned, slacks
+from ..problem.huge import measures
 from ..problem.operators import Indices, Operator, Vector
 from ..routes import PASS_COST, SET_COST
 from ..run.iterates import Iterates
@@ -114,15 +114,15 @@ def tolerance_shares(
 
     def shares(own: Vector | None, solution: Vector) -> Vector:
         assert own is not None
-        common = sizes.norm(solution) / MARGIN
+        common = measures.norm(solution) / MARGIN
         return jnp.where(own < common, own / common, 1)
 
     def at(step: Index) -> tuple[Vector, Vector]:
         x = jnp.zeros(d, points.x.dtype).at[columns].set(points.x[step])
         z = pinned(problem.costs.at(points.lam[step]), start.positions)[d:]
         z = z.at[rows].set(points.z[step])
-        values = sizes.of_values(problem, jnp.pad(x, (0, m)))
-        return shares(values, x), shares(sizes.of_duals(problem, jnp.pad(z, (d, 0))), z)
+        values = measures.of_values(problem, jnp.pad(x, (0, m)))
+        return shares(values, x), shares(measures.of_duals(problem, jnp.pad(z, (d, 0))), z)
 
     return jax.tree.map(jnp.minimum, at(jnp.int32(0)), at(last))
 

@@ -1,8 +1,7 @@
-"""The ordinary entries of a table, as opposed to huge ones such as codes for "missing".
+"""A guess at the ordinary entries of a table, as opposed to huge ones such as codes for "missing".
 
 Columns are scaled by their largest entries, so beside one that is huge all the others look like
-rounding error. What is found here only makes tolerances tighter, and so a huge entry that is
-missed can end a path early, but cannot make it wrong.
+rounding error. What is found here chooses tolerances and a route, and never ends a path.
 """
 
 from typing import NamedTuple, Self
@@ -11,9 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._xla.arrays import Flag, Scalar, largest
-from ..._xla.kernels import reduced
-from .operators import Dense, Vector
+from ...._xla.arrays import Flag, Scalar, largest
+from ...._xla.kernels import reduced
+from ...._xla.lanes import any_lane, when
+from ..operators import Dense, Vector
+from .exact import Exact
 
 DEVIATIONS = 6  # The bulk reaches so many deviations above the mean of its smaller exponents,
 LEAST_REACH = 6  # and at least so many powers of two.
@@ -22,6 +23,13 @@ FEWEST = 8  # Fewer entries than this can be alike by chance.
 LEAST_CODE = 512  # Beside so large a value the small ones are data, and not rounding errors of 0.
 ALIKE = 15 / 16  # Codes as close as 997 and 999 count as one.
 HEAVY = 64  # A row is heavy if it outweighs the bulk by this factor.
+# The search for huge entries may miss those whose squares are within so many times their column's.
+HARMLESS = {"float64": 2**10, "float32": 2**6}
+UNITS_SHARE = 16  # Units only narrow some constraints, which does less harm.
+UNSEEN = {"float64": 256, "float32": 12}
+
+Matrix = Float[Array, "n d"]
+Weights = Float[Array, " n"] | None
 
 
 class Bulk(NamedTuple):
@@ -35,7 +43,7 @@ class Bulk(NamedTuple):
     floors: Float[Array, " variables"]  # the least size of a column's dual, and of a row's value
     primal: Scalar  # in these units, the least size of the whole solution
     dual: Scalar  # and that of its duals
-    contrast: Scalar  # the most that an entry, a weight or a target is above the ordinary ones
+    span: Scalar  # the most that an entry, a weight or a target is above the ordinary ones
 
     @classmethod
     def of(
@@ -73,6 +81,10 @@ class Bulk(NamedTuple):
     @property
     def has_heavy_rows(self) -> Flag:
         return (self.shares < 1).any()
+
+    def exact(self) -> Exact:
+        """Up to some span, one tolerance serves all variables, with digits to spare."""
+        return Exact(self.span > HARMLESS[self.span.dtype.name], self.span)
 
     def take(self, variables: Int[Array, " some"]) -> "Bulk":
         return Bulk(
@@ -175,3 +187,56 @@ class _Cluster(NamedTuple):
         )
         is_bulk = self.is_compact & ((2 * self.members > self.present) | is_coded & has_codes)
         return jnp.where(is_bulk, self.top, jnp.where(self.present > 0, self.peak, empty))
+
+
+def rough_median(X: Matrix, weights: Weights) -> Float[Array, " d"]:
+    """Each column's median over three rows that have weight, so that one outlier has no say."""
+    places = jnp.arange(3, dtype=jnp.int32)
+    if weights is None:
+        rows = places * (len(X) - 1) // 2
+    else:
+        before = jnp.cumsum(weights > 0, dtype=jnp.int32) - 1
+        rows = jnp.argmax(before[None, :] == (places * before[-1] // 2)[:, None], axis=1)
+    first, middle, last = jax.lax.stop_gradient(X[rows])
+    return jnp.clip(middle, jnp.minimum(first, last), jnp.maximum(first, last))
+
+
+def span_of_products(X: Matrix, weights: Weights, y: Vector | None = None) -> Scalar:
+    """How far huge entries, or a column in huge units, can outweigh the rest in XᵀVX or XᵀVy."""
+    X, weights, y = jax.lax.stop_gradient((X, weights, y))
+    (own, units), rows = spans(X, weights), jnp.asarray(len(X), X.dtype)
+    other = own if y is None else jnp.maximum(own, spans(y[:, None], weights)[0])
+    if weights is not None:
+        other *= largest(weights) / largest_ordinary(without_codes(weights))
+        rows = jnp.sum(weights > 0, dtype=X.dtype)
+    return jnp.maximum(jnp.maximum(own * other / rows, units / UNITS_SHARE), 1)
+
+
+def spans(X: Matrix, weights: Weights = None) -> tuple[Scalar, Scalar]:
+    """The most that an entry is above the ordinary ones of its column, and a column above another.
+
+    Entries are taken about zero and about their median, since an offset can hide either.
+    """
+    counts = jnp.ones(len(X), bool) if weights is None else weights > 0
+    rows, median = jnp.sum(counts, dtype=X.dtype), rough_median(X, weights)
+
+    def views() -> list[Matrix]:
+        return [jnp.where(counts[:, None], abs(view), 0) for view in (X, X - median[None, :])]
+
+    def votes(sizes: Matrix, peaks: Float[Array, " d"]) -> Matrix:
+        """For a search. Entries that may be codes have none, since they can be the majority."""
+        small = peaks / (UNSEEN[X.dtype.name] * rows) ** 0.5
+        code = jnp.where(peaks >= LEAST_CODE, jnp.minimum(peaks / 16, LEAST_CODE), jnp.inf)
+        against = (sizes < code[None, :]).astype(X.dtype)
+        return jnp.where(sizes < small[None, :], (sizes > 0).astype(X.dtype), -against)
+
+    def searched() -> Scalar:
+        sizes = jnp.hstack(views())
+        return largest(largest(sizes, axis=0) / largest_ordinary(without_codes(sizes)))
+
+    # Every call pays for this much, so it reads the data twice and writes no table.
+    peaks = reduced(maxima=views())
+    tallies = reduced(maxima=[], sums=list(map(votes, views(), peaks)))
+    found = when(any_lane(jnp.any(jnp.stack(tallies) > 0)), searched)
+    units = (largest(each) / jnp.min(each, where=each > 0, initial=jnp.inf) for each in peaks)
+    return jnp.maximum(found, 1), jnp.maximum(*units)
