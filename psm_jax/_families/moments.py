@@ -28,15 +28,15 @@ def harmless_origin(
     """The `origin`, or zero where it is so large that subtracting it would blur many entries.
 
     One that many rows share may be a code. The small entries are then the data, however few.
-    But zeros may be the code themselves, if the column has other large entries.
+    But zeros may be the code themselves, if the column has other large entries. A dummy stays one.
     """
     counts = (jnp.ones(len(X)) if weights is None else weights > 0).astype(X.dtype)
     kinds = origin[None, :] == X, BLURRING * jnp.abs(X) < jnp.abs(origin)[None, :], X == 0
     equal, small, zeros = reduced([], [jnp.where(k, counts[:, None], 0) for k in kinds])
     rows = jnp.sum(counts)
     may_be_code = (equal > jnp.maximum(MANY * rows, 1)) & (abs(origin) >= LEAST_CODE)
-    are_data = (small > zeros) | (zeros > 0) & (equal + zeros == rows)
-    return jnp.where(jnp.where(may_be_code, are_data, small > MANY * rows), 0, origin)
+    is_blurring = jnp.where(may_be_code, small > zeros, small > MANY * rows)
+    return jnp.where(is_blurring | (zeros > 0) & (equal + zeros == rows), 0, origin)
 
 
 def centred(

@@ -64,8 +64,9 @@ def rounded_onto_segment(
 
     if (own := of_values(problem, frozen.values, basis)) is not None:
         size = jnp.minimum(size, own)
-    elif problem.exact is not None:  # with twice the digits, only the rounding of λ is left
-        own = HEAVY * lam * jnp.abs(basis.rates(problem, positions).values) + tol.eps * size
+    if problem.exact is not None:  # with twice the digits, only the data and λ are rounded
+        own = tol.eps * size + (0 if problem.bulk is None else HEAVY * problem.bulk.primal)
+        own += HEAVY * lam * jnp.abs(basis.rates(problem, positions).values)
         size = jnp.where(problem.exact.is_needed, jnp.minimum(size, own), size)
     if problem.bulk is not None:  # the rounding of a huge coefficient is no small change of λ
         rounding = jnp.minimum(rounding, tol.slack * HEAVY * problem.bulk.primal)
@@ -99,9 +100,11 @@ def rounded_onto_segment(
         is_within_error = jnp.abs(slack) <= reach * jnp.abs(rate)
         closes = vanishes | may_vanish & is_within_error
         shift = _closing_shift(slack.ravel(), rate.ravel(), closes.ravel(), reach)
-        if problem.exact is not None:  # a real coefficient may be tiny, but a violation comes first
-            left = (slack + shift * rate).ravel()
-            shift += _closing_shift(left, rate.ravel(), left < 0, reach)
+        if problem.exact is not None:  # a narrow constraint comes first, however small its slack
+            _, lower, upper = finite(problem.costs.at(lam))
+            weights = jnp.where(positions == 0, finite(1 / (upper - lower)), 0)[None, :]
+            left, speed = (finite(each) * weights for each in (slack + shift * rate, rate))
+            shift += _closing_shift(left.ravel(), speed.ravel(), left.ravel() < 0, reach)
         return Point(shift * rates.values, shift * rates.duals)
 
     # The rates cost as much as the point, and only a read at a knot needs them.

@@ -50,7 +50,11 @@ def _completed_within_rounding(problem: Problem, cursor: Cursor, lambda_min: Sca
     tol, exact = tolerances(lambda_min.dtype), problem.exact
     size = problem.floors.primal if problem.bulk is None else problem.bulk.primal
     rate = jnp.maximum(jnp.max(problem.costs.rate[2]) / size, 1)
-    shift = (cursor.lam - lambda_min) * rate * (1 if exact is None else jnp.where(exact.is_needed, exact.span, 1))
+    shift = (
+        (cursor.lam - lambda_min)
+        * rate
+        * (1 if exact is None else jnp.where(exact.is_needed, exact.span, 1))
+    )
     is_rounding = (cursor.status == Status.INFEASIBLE.value) & (shift <= tol.violation)
     is_rounding |= (cursor.status == Status.PRECISION_LIMIT.value) & (shift < tol.near_end)
     complete = cursor._replace(lam=lambda_min, bottom=cursor.lam).with_status(Status.COMPLETE)
