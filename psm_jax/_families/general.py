@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .. import _limits
 from .._simplex.problem.costs import Costs, Floors, Problem
-from .._simplex.problem.huge.bulk import LEAST_CODE, Bulk, smallest
+from .._simplex.problem.huge.bulk import Bulk, smallest, unless_huge
 from .._simplex.problem.huge.exact import Exact
 from .._simplex.problem.operators import Dense, Vector
 from .._simplex.problem.scaling import Units, balance, typical
@@ -19,8 +19,6 @@ from .._simplex.status import RUNNING, Status
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Model, Sizes
 from .._xla.arrays import Flag, finite, largest, power_of_two
-
-HUGE = 2**14  # times the smaller bounds or costs, which float32 would begin to lose beside it
 
 
 class General(Model):
@@ -59,15 +57,6 @@ class Terms(NamedTuple):
     upper: Vector
 
 
-def _unless_huge(
-    scaled: Float[Array, "*shape"], given: Float[Array, "*shape"]
-) -> Float[Array, "*shape"]:
-    """The `scaled` terms, with zeros for those `given` ones that are far above the smaller ones."""
-    sizes = jnp.abs(given)
-    smaller = typical(jnp.where(sizes <= 2 * typical(sizes), sizes, 0))
-    return jnp.where(sizes < jnp.maximum(HUGE * smaller, LEAST_CODE), scaled, 0)
-
-
 def general(
     A: Float[Array, "m d"], base: Terms, rate: Terms, valid: Flag, live: Live
 ) -> Formulation:
@@ -80,8 +69,8 @@ def general(
     cost, cost_rate = base.cost * columns, rate.cost * columns
 
     # Huge bounds and costs often stand for none, and must not make the others look like rounding.
-    limits, limit_rates = map(_unless_huge, (bounds, bound_rates), given)
-    prices, price_rates = map(_unless_huge, (cost, cost_rate), (base.cost, rate.cost))
+    limits, limit_rates = map(unless_huge, (bounds, bound_rates), given)
+    prices, price_rates = map(unless_huge, (cost, cost_rate), (base.cost, rate.cost))
 
     # One unit of λ changes the bounds, or else the costs, by about their own size.
     by_bounds = (largest(bound_rates) > 0) & jnp.any(jnp.isfinite(bounds) & (bounds != 0))

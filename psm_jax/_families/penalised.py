@@ -17,7 +17,13 @@ from jaxtyping import Array, Float
 from .. import _inputs, _limits
 from .._inputs import Data
 from .._simplex.problem.costs import Costs, Floors, Positions, Problem
-from .._simplex.problem.huge.bulk import Bulk, largest_ordinary, ordinary_range, without_codes
+from .._simplex.problem.huge.bulk import (
+    Bulk,
+    central_point,
+    harmless_origin,
+    largest_ordinary,
+    ordinary_shares,
+)
 from .._simplex.problem.operators import Dense
 from .._simplex.problem.scaling import Units, column_scales, typical
 from .._simplex.start.kinks import Kinks
@@ -25,7 +31,6 @@ from .._solving.formulation import Formulation, Live
 from .._solving.model import Sizes
 from .._xla.arrays import Flag, Index, largest, power_of_two
 from .._xla.host import is_traced, numpy_for
-from .moments import central_point, harmless_origin
 from .restricted import Restricted, is_tight
 from .statistical import PerFit
 
@@ -97,8 +102,8 @@ class Penalised(Restricted):
         X, y, weights, intercept = self.design(kink, x0, y0, live)
 
         # One huge response or weight must not make all the others look like rounding error.
-        size = power_of_two(largest_ordinary(without_codes(y)))
-        price = power_of_two(largest_ordinary(widths, has_codes=False))
+        size = power_of_two(largest_ordinary(y))
+        price = power_of_two(largest_ordinary(widths))
         scale, below, above, y = column_scales(X), below / price, above / price, y / size
         widths, zero, one = widths / price, jnp.zeros_like(size), jnp.ones_like(size)
         misses = jnp.abs(y)  # of the fit that is nearest to θ = 0
@@ -109,7 +114,7 @@ class Penalised(Restricted):
             walls = self.walls()
             operator, own_scale = _stacked(operator, walls.matrix, walls.limits / size, scale)
             row_scale = jnp.append(row_scale, own_scale)
-            shares = jnp.append(shares, _ordinary_shares(walls.matrix))
+            shares = jnp.append(shares, ordinary_shares(walls.matrix))
             weights = jnp.pad(weights, (0, len(own_scale)))
             below, above = jnp.append(below, walls.below), jnp.append(above, walls.above)
             start = jnp.append(start, jnp.where(walls.above > 0, -1, 1).astype(jnp.int8))
@@ -118,7 +123,7 @@ class Penalised(Restricted):
         if self.penalty_matrix is not None:
             operator, own_scale = _stacked(operator, self.penalty_matrix, 0, scale)
             row_scale = jnp.concatenate([row_scale, own_scale])
-            shares = jnp.append(shares, _ordinary_shares(self.penalty_matrix))
+            shares = jnp.append(shares, ordinary_shares(self.penalty_matrix))
             weights = jnp.concatenate([jnp.zeros_like(weights), 1 / own_scale])
             start = jnp.pad(start, (0, len(own_scale)), constant_values=1)
             valid &= _inputs.all_finite(self.penalty_matrix)
@@ -131,7 +136,19 @@ class Penalised(Restricted):
         if (positive := self.positive_columns()) is not None:
             below = jnp.where(jnp.pad(positive, (0, len(row_scale))), -jnp.inf, below)
         costs = Costs.of(is_box=False, base=(0, below, above), rate=(0, -slopes, slopes))
-        bulk = _bulk(operator, X[:, : self.X.shape[1]], scale, y, widths, shares)
+        # Where terms vanish, those of a typical row stand in.
+        entries, (target, weight) = (
+            largest_ordinary(X, 0) * scale,
+            (jnp.minimum(typical(a), 1) for a in (y, widths)),
+        )
+        heaviness = jnp.pad(jnp.maximum(widths, 1), (0, len(shares) - len(y)), constant_values=1)
+        bulk = Bulk.of(
+            operator,
+            target * shares,
+            weight * jnp.where(entries > 0, entries, 1),
+            heaviness,
+            entries,
+        )
         problem = Problem(
             operator,
             costs,
@@ -205,32 +222,6 @@ class Penalised(Restricted):
 def _rank(rows: Float[np.ndarray, "rows d"]) -> int:
     sizes = np.abs(rows).max(axis=1, initial=0, keepdims=True)
     return int(np.linalg.matrix_rank(rows / np.where(sizes > 0, sizes, 1))) if rows.size else 0
-
-
-def _bulk(
-    operator: Dense,
-    X: Float[Array, "n d"],
-    scale: Float[Array, " columns"],
-    y: Float[Array, " n"],
-    widths: Float[Array, " n"],
-    shares: Float[Array, " rows"],
-) -> Bulk:
-    """Where terms vanish, those of a typical row stand in. X is unscaled, with no intercept."""
-    rows, columns = operator.shape
-    least, most = (
-        jnp.pad(sizes, (0, columns - X.shape[1]), constant_values=1) * scale
-        for sizes in ordinary_range(X)
-    )
-    target, weight = (jnp.minimum(typical(a), 1) for a in (y, widths))
-    weights = jnp.pad(jnp.maximum(widths, 1), (0, rows - len(widths)), constant_values=1)
-    floors = target * shares, weight * jnp.minimum(least, 1)
-    return Bulk.of(operator, *floors, weights, jnp.minimum(most, 1))
-
-
-def _ordinary_shares(D: Float[Array, "m d"]) -> Float[Array, " m"]:
-    """Each row is scaled by its largest entry. If that one is huge, the others are this small."""
-    peaks, others = (largest(a, axis=0) for a in (jax.lax.stop_gradient(D.T), without_codes(D.T)))
-    return jnp.where(peaks > 0, others / peaks, 1)
 
 
 def _stacked(

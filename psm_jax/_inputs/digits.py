@@ -3,17 +3,18 @@
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from .._simplex.problem.huge.bulk import LEAST_CODE
+from .._programs import Program
+from .._simplex.problem.huge.bulk import largest_ordinary
 from .._warnings import warn
+from .._xla.arrays import finite
 from .._xla.host import is_traced
 from .._xla.precision import use_float64
 from .arrays import Checked, Data, on_host, place
 from .names import Names, column_names
 
 BLUR = 2**-10  # a difference that rounding changes by this share has lost its meaning
-SPREAD = 16  # entries whose median is so far above their lower quartile have no usual size
 
 
 def warn_if_blurred(name: str, value: Data, rounded: Checked) -> None:
@@ -48,11 +49,11 @@ def likely_cause(arrays: Mapping[str, Checked], names: Names = None) -> str:
         (ratios.max(), name, np.unravel_index(ratios.argmax(), ratios.shape), ratios.shape)
         for name, values in arrays.items()
         if values.ndim and values.size and values.dtype.kind == "f"
-        for ratios in [_over_median(np.asarray(values))]
+        for ratios in [np.asarray(_over_ordinary(values))]
     ]
     ratio, name, index, shape = max(found, key=lambda each: each[0])
     # A product of two such entries takes half of the digits.
-    if ratio**4 * np.finfo(arrays[name].dtype).eps < 1:
+    if ratio < np.finfo(arrays[name].dtype).eps ** -0.25:
         return ""
     where = place(tuple(map(int, index)), names if shape[1:] == (len(names or ()),) else None)
     cure = "lower it" if "weight" in name else 'mend it if it is a code for "missing"'
@@ -62,16 +63,6 @@ def likely_cause(arrays: Mapping[str, Checked], names: Names = None) -> str:
     )
 
 
-def _over_median(values: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "rows ..."]:
-    """Each magnitude over the median of those in its column that are neither zero nor infinite.
-
-    A code may fill most of a column, so the copies of a large peak have no say in that median.
-    """
-    sizes = np.where(np.isfinite(values), np.abs(values), 0).astype(float)
-    usual = np.where(sizes < np.maximum(sizes.max(axis=0), LEAST_CODE), sizes, 0)
-    ordered, zeros = np.sort(usual, axis=0), np.sum(usual == 0, axis=0, keepdims=True)
-    quartile, median = (
-        np.take_along_axis(ordered, zeros + (len(sizes) - zeros - 1) // part, axis=0)
-        for part in (4, 2)
-    )
-    return sizes / np.where(median < SPREAD * quartile, median, np.inf)
+@Program
+def _over_ordinary(values: Float[Array, "rows ..."]) -> Float[Array, "rows ..."]:
+    return abs(finite(values)) / largest_ordinary(finite(values))[None]

@@ -5,11 +5,10 @@ import jax.numpy as jnp
 from .._docstrings import documented
 from .._families.constrained import constrained
 from .._families.linear import LeastSquares
-from .._families.moments import central_point
 from .._inputs import Data, DType, Number
 from .._paths.linear import LinearPath
 from .._paths.precision import in_best_precision
-from .._simplex.problem.huge.bulk import largest_ordinary, without_codes
+from .._simplex.problem.huge.bulk import central_point, largest_ordinary
 from .._simplex.problem.operators import Dense
 from .._simplex.problem.scaling import column_scales, equilibrate
 from .._solving.formulation import Formulation, Live
@@ -32,7 +31,7 @@ class CompressedSensing(LeastSquares):
         columns *= first
         matrix = rows[:, None] * X * columns[None, :]
         # Only in the user's units can a column be seen to be mostly codes.
-        entries = largest_ordinary(without_codes(X), empty=0)
+        entries = largest_ordinary(X, empty=0)
         entries *= columns * jnp.max(live.where("n", rows))
         return constrained(
             Dense(rows * y, matrix),
@@ -44,7 +43,7 @@ class CompressedSensing(LeastSquares):
             positive=self.positive_columns(),
             bounded_rows=counts,
             ordinary=(
-                rows * largest_ordinary(without_codes(y)),
+                rows * largest_ordinary(y),
                 jnp.minimum(entries, largest_ordinary(matrix, 0)),
             ),
         )

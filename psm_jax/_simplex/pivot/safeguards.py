@@ -43,7 +43,6 @@ def status_at_knot(
     # Rates keep the rounding error of a steep segment long after it has ended.
     needs_rebuild = (lam < limits.pause_lambda) | (cursor.pivots >= limits.pause_at)
     for side in moving:
-        needs_rebuild |= side.rate_error == jnp.inf
         needs_rebuild |= drop * side.rate_error > tolerances(lam.dtype).knot_error * side.tolerance
     return first_of(
         (cursor.status != RUNNING, cursor.status),
@@ -86,20 +85,15 @@ def own_element(own: Scalar, other: Scalar) -> Scalar:
     return jnp.where(jnp.abs(own - other) < jnp.abs(other) / 2, own, other)
 
 
-def direction_errors(
-    limits: Limits, far: Direction, cell: Index, element: Scalar, step: Scalar
-) -> tuple[Scalar, Scalar]:
+def direction_errors(far: Direction, cell: Index, element: Scalar) -> tuple[Scalar, Scalar]:
     """The estimated error in each entry of the near direction, and of the `far` one.
 
-    The former comes from that of the pivot `element`, which is in this `cell`. It is infinite if
-    the `step` is so long that no more pivots may follow before a rebuild.
+    The former comes from that of the pivot `element`, which is in this `cell`.
     """
     eps = tolerances(element.dtype).eps
     common = far.residual + eps * far.size
     own = (entry(residual + eps * size, cell) for size, residual in far.rescaled)
     near = eps + functools.reduce(jnp.minimum, own, common) / element
-    if limits.guide.longest_step is not None:
-        near = jnp.where(step * far.size > limits.guide.longest_step, jnp.inf, near)
     return near, common
 
 

@@ -135,9 +135,7 @@ def _pivot(
     )
     happens = status == RUNNING
     exchanges &= happens
-    errors = safeguards.direction_errors(
-        limits, direction, blocker.corner.cell, found.element, far_step.value
-    )
+    errors = safeguards.direction_errors(direction, blocker.corner.cell, found.element)
     updates = side_updates(
         trigger,
         blocker,

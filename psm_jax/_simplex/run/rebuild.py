@@ -13,7 +13,7 @@ from ..pivot.tableaux import Full, Reduced, Tableau
 from ..problem.basis import Basis, Point
 from ..problem.costs import Problem, pinned
 from ..problem.huge import measures
-from ..problem.huge.measures import TIE_SHARE, Guide, Magnitude
+from ..problem.huge.measures import TIE_SHARE, Doubts, Guide, Magnitude
 from ..problem.margins import Margins, margins
 from ..problem.operators import Vector
 from ..tolerances import tolerances
@@ -21,7 +21,6 @@ from . import check
 
 # A long step is made for a violation above this share of the largest that the check accepts.
 ENTERING_SHARE = 1 / 8
-FRAGILE = 1
 
 
 class Rebuilt(NamedTuple):
@@ -78,9 +77,10 @@ def rebuild(
     allowance = functools.partial(
         measures.allowance, problem, terms=abs(values * duals), sides=sides
     )
-    allowed, measured = allowance(lam), Point(value_errors, dual_errors)
+    allowed = allowance(lam)
     if problem.exact is not None:
-        slack -= (doubts := measures.doubts(problem, is_basic, measured, sides))[None, :]
+        doubts = Doubts.of(problem, is_basic, Point(value_errors, dual_errors), sides)
+        slack -= doubts.measured[None, :]
         tolerance = jnp.minimum(tolerance, TIE_SHARE * jnp.where(is_basic, *allowed))
 
     # Carried rates may have taken λ past a knot. It rises until every slack is open again.
@@ -101,10 +101,11 @@ def rebuild(
     if problem.exact is not None:
         most = jnp.where(is_basic, *allowance(lam))
         is_within = violation <= most + tol.violation * lam * jnp.maximum(*jnp.abs(rate))
-        is_within = jnp.all(is_within) & measures.has_converged(problem, measured, sides)
+        is_within = jnp.all(is_within) & doubts.has_converged
         is_accurate = jnp.where(problem.exact.is_needed, is_within, is_accurate)
-        rounding = doubts + FRAGILE * tol.eps * jnp.where(is_basic, x.sizes, z.sizes)
-        is_fragile = not problem.is_fixed and jnp.any((rounding > most) & (violation > -jnp.inf))
+        is_fragile = not problem.is_fixed and jnp.any(
+            (doubts.pivoted > most) & (violation > -jnp.inf)
+        )
         allowed = select(is_start, allowance(lam), allowed)
 
     def side(variables: Int[Array, " cells"], basic: bool, moves: bool, tolerance: Scalar) -> Side:

@@ -4,29 +4,27 @@ Columns are scaled by their largest entries, so beside one that is huge all the 
 rounding error. What is found here chooses tolerances and a route, and never ends a path.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ...._xla.arrays import Flag, Scalar, largest
 from ...._xla.kernels import reduced
 from ...._xla.lanes import any_lane, when
 from ..operators import Dense, Vector
+from ..scaling import typical
 from .exact import Exact
 
-DEVIATIONS = 6  # The bulk reaches so many deviations above the mean of its smaller exponents,
-LEAST_REACH = 6  # and at least so many powers of two.
-MOST_DEVIATION = 3  # Entries that are more spread out, as a kernel's are, have no bulk.
-FEWEST = 8  # Fewer entries than this can be alike by chance.
+HEAVY = 64  # An entry or a row is huge if it outweighs the ordinary ones by this factor.
+REACH = 256  # The ordinary entries are within this factor of the smaller half's geometric mean.
 LEAST_CODE = 512  # Beside so large a value the small ones are data, and not rounding errors of 0.
 ALIKE = 15 / 16  # Codes as close as 997 and 999 count as one.
-HEAVY = 64  # A row is heavy if it outweighs the bulk by this factor.
-# The search for huge entries may miss those whose squares are within so many times their column's.
-HARMLESS = {"float64": 2**10, "float32": 2**6}
-UNITS_SHARE = 16  # Units only narrow some constraints, which does less harm.
-UNSEEN = {"float64": 256, "float32": 12}
+MANY = 1 / 8  # of the rows
+HARMLESS = {"float64": 2**10, "float32": 2**6}  # Up to this span, one tolerance serves a `Dense`.
+UNITS_SHARE = 16  # Unlike units only narrow some constraints, and so do less harm than entries.
 
 Matrix = Float[Array, "n d"]
 Weights = Float[Array, " n"] | None
@@ -83,7 +81,6 @@ class Bulk(NamedTuple):
         return (self.shares < 1).any()
 
     def exact(self) -> Exact:
-        """Up to some span, one tolerance serves all variables, with digits to spare."""
         return Exact(self.span > HARMLESS[self.span.dtype.name], self.span)
 
     def take(self, variables: Int[Array, " some"]) -> "Bulk":
@@ -97,96 +94,58 @@ def smallest(values: Float[Array, "size ..."]) -> Float[Array, "..."]:
     return jnp.min(jnp.where(values == 0, 1, jnp.abs(values)), axis=0, initial=1)
 
 
-def without_codes(values: Float[Array, "size ..."]) -> Float[Array, "size ..."]:
-    """Down the first axis, zeros in place of one large value that stands far above all others.
-
-    However often it is repeated, it says nothing of their size.
-    """
-    values = jax.lax.stop_gradient(values)
-    return _without_peaks(values, *_peaks(values))
-
-
-def _peaks(values: Float[Array, "size ..."]) -> tuple[Float[Array, "..."], Bool[Array, "..."]]:
-    """Down the first axis, the largest magnitude, and whether it is a code."""
-    peak = jnp.maximum(*reduced([values, -values]))  # for a lone maximum, XLA would copy the table
-    others = jnp.where(jnp.abs(values) > ALIKE * peak[None], 0, values)
-    second = jnp.maximum(*reduced([others, -others]))
-    return peak, (peak >= LEAST_CODE) & (second > 0) & (HEAVY * second < peak)
-
-
-def _without_peaks(
-    values: Float[Array, "size ..."], peak: Float[Array, "..."], is_code: Bool[Array, "..."]
-) -> Float[Array, "size ..."]:
-    return jnp.where((jnp.abs(values) > ALIKE * peak[None]) & is_code[None], 0, values)
-
-
-def largest_ordinary(
-    values: Float[Array, "size ..."], empty: float = 1, has_codes: bool = True
-) -> Float[Array, "..."]:
+def largest_ordinary(values: Float[Array, "size ..."], empty: float = 1) -> Float[Array, "..."]:
     """Down the first axis, the largest magnitude that is not far above most of the others.
 
-    Data that `has_codes` may be mostly those. If all the values are zero, the result is `empty`.
+    If all the values are zero, the result is `empty`.
     """
-    return _Cluster.lowest(values).largest_ordinary(empty, has_codes)
+    peak, ordinary = _largest_of_all_and_ordinary(lambda: jax.lax.stop_gradient(values))
+    return jnp.where(peak > 0, ordinary, empty)
 
 
-def ordinary_range(X: Float[Array, "rows columns"]) -> tuple[Vector, Vector]:
-    """For each column of data under one penalty, its least and its largest ordinary size.
+def _largest_of_all_and_ordinary(table: Callable[[], Matrix]) -> tuple[Vector, Vector]:
+    """The `table` is made again in each pass, so that XLA need not write it."""
+    peak = jnp.maximum(*reduced([table(), -table()]))  # for a lone maximum, XLA would copy it
+    code = jnp.where(peak >= LEAST_CODE, ALIKE * peak, jnp.inf)
 
-    The former is that of the entries that must not be lost. A kernel's tail off to nothing, and
-    are negligible beside those that all columns have.
+    def below(limit: Vector) -> Matrix:
+        """However often a code is repeated, it says nothing of the other entries' size."""
+        return jnp.where(abs(table()) < jnp.minimum(limit, code)[None], abs(table()), 0)
+
+    def searched() -> Vector:
+        within = below(REACH * _geometric_mean(below(2 * middle))[0])
+        top, members = reduced([within], [(within > 0).astype(peak.dtype)])
+        return jnp.where(2 * members > count, top, 0)  # a kernel's entries tail off, with no bulk
+
+    middle, count = _geometric_mean(below(code))
+    is_far = (count > 0) & (peak > REACH * middle)
+    top = when(any_lane(jnp.any(is_far)), searched)
+    return peak, jnp.where(is_far & (top > 0), top, peak)
+
+
+def _geometric_mean(sizes: Matrix) -> tuple[Vector, Vector]:
+    """That of the sizes that are not zero, to a factor of two; and their number."""
+    info = jnp.finfo(sizes.dtype)
+    biased = jax.lax.bitcast_convert_type(sizes, f"int{info.bits}") >> info.nmant
+    terms = biased > 0, jnp.where(biased > 0, biased - info.maxexp + 1, 0)
+    count, total = reduced([], [each.astype(sizes.dtype) for each in terms])
+    return jnp.exp2(total / jnp.maximum(count, 1) + 0.5), count
+
+
+def ordinary_shares(D: Float[Array, "m d"]) -> Float[Array, " m"]:
+    """Each row is scaled by its largest entry. If that one is huge, the others are this small."""
+    peak, top = _largest_of_all_and_ordinary(lambda: jax.lax.stop_gradient(D.T))
+    return jnp.where(peak > 0, top / peak, 1)
+
+
+def unless_huge(scaled: Float[Array, "*shape"], given: Float[Array, "*shape"]) -> Array:
+    """The `scaled` terms of an LP, with zeros for `given` ones that are far above the smaller.
+
+    Bounds and costs that stand for none need not be alike, and may be the majority.
     """
-    X = jax.lax.stop_gradient(X)
-    peaks, is_code = _peaks(X)
-    # What is a code in one column is one in all, even where there is nothing else to compare.
-    is_code |= (peaks == largest(jnp.where(is_code, peaks, 0))) & (peaks > 0)
-    X = _without_peaks(X, peaks, is_code)
-    low, rows = _Cluster.lowest(X), largest_ordinary(largest(X, axis=1))
-    common = jnp.minimum(jnp.min(jnp.where(low.present > 0, low.peak, jnp.inf)), rows)
-    least = jnp.where(low.is_compact & (low.members >= FEWEST), low.top, common)
-    return least, jnp.where(is_code & (low.present == 0), common, low.largest_ordinary(empty=0))
-
-
-class _Cluster(NamedTuple):
-    """The smaller magnitudes among those that are not zero."""
-
-    top: Float[Array, "..."]
-    members: Float[Array, "..."]
-    is_compact: Bool[Array, "..."]
-    peak: Float[Array, "..."]  # the largest of all
-    present: Float[Array, "..."]  # and their number
-
-    @classmethod
-    def lowest(cls, values: Float[Array, "size ..."]) -> Self:
-        """Huge entries raise the mean exponent, so they have no say among those below that mean."""
-        sizes = jnp.abs(jax.lax.stop_gradient(values))
-        info = jnp.finfo(sizes.dtype)
-        bits = jax.lax.bitcast_convert_type(sizes, jnp.dtype(f"int{info.bits}"))
-        is_there = (bits >> info.nmant) > 0
-        # Without their bias the exponents are small, and so their sums keep their digits.
-        exponents = ((bits >> info.nmant) - info.maxexp).astype(sizes.dtype)
-
-        def powers(where: Array, terms: Array, count: int) -> list[Array]:
-            return [jnp.where(where, terms**k, 0) for k in range(count)]
-
-        peak, present, total = reduced([sizes], powers(is_there, exponents, 2))
-        middle = total / jnp.maximum(present, 1)
-        is_low = is_there & (exponents <= middle[None] + 0.5)
-        count, *sums = reduced([], powers(is_low, middle[None] - exponents, 3))
-        depth, squares = (each / jnp.maximum(count, 1) for each in sums)
-        deviation = jnp.sqrt(jnp.maximum(squares - depth**2, 0))
-
-        reach = middle - depth + jnp.maximum(DEVIATIONS * deviation, LEAST_REACH)
-        is_within = is_there & (exponents <= reach[None])
-        top, members = reduced([jnp.where(is_within, sizes, 0)], [is_within.astype(sizes.dtype)])
-        return cls(top, members, deviation <= MOST_DEVIATION, peak, present)
-
-    def largest_ordinary(self, empty: float, has_codes: bool = True) -> Float[Array, "..."]:
-        is_coded = (self.peak >= LEAST_CODE) & (
-            self.members >= jnp.minimum(self.present / 4, FEWEST)
-        )
-        is_bulk = self.is_compact & ((2 * self.members > self.present) | is_coded & has_codes)
-        return jnp.where(is_bulk, self.top, jnp.where(self.present > 0, self.peak, empty))
+    sizes = jnp.abs(given)
+    smaller = typical(jnp.where(sizes <= 2 * typical(sizes), sizes, 0))
+    return jnp.where(sizes < jnp.maximum(HEAVY * REACH * smaller, LEAST_CODE), scaled, 0)
 
 
 def rough_median(X: Matrix, weights: Weights) -> Float[Array, " d"]:
@@ -201,42 +160,46 @@ def rough_median(X: Matrix, weights: Weights) -> Float[Array, " d"]:
     return jnp.clip(middle, jnp.minimum(first, last), jnp.maximum(first, last))
 
 
+def central_point(X: Matrix, weights: Weights) -> Vector:
+    """A point among the ordinary entries of each column."""
+    return harmless_origin(X, weights, rough_median(X, weights))
+
+
+def harmless_origin(X: Matrix, weights: Weights, origin: Vector) -> Vector:
+    """The `origin`, or zero where it is so large that subtracting it would blur many entries.
+
+    One that many rows share may be a code. The small entries are then the data, however few.
+    But zeros may be the code themselves, if the column has other large entries. A dummy stays one.
+    """
+    counts = (jnp.ones(len(X)) if weights is None else weights > 0).astype(X.dtype)
+    kinds = origin[None, :] == X, HEAVY * jnp.abs(X) < jnp.abs(origin)[None, :], X == 0
+    equal, small, zeros = reduced([], [jnp.where(k, counts[:, None], 0) for k in kinds])
+    rows = jnp.sum(counts)
+    may_be_code = (equal > jnp.maximum(MANY * rows, 1)) & (abs(origin) >= LEAST_CODE)
+    is_blurring = jnp.where(may_be_code, small > zeros, small > MANY * rows)
+    return jnp.where(is_blurring | (zeros > 0) & (equal + zeros == rows), 0, origin)
+
+
 def span_of_products(X: Matrix, weights: Weights, y: Vector | None = None) -> Scalar:
     """How far huge entries, or a column in huge units, can outweigh the rest in XᵀVX or XᵀVy."""
-    X, weights, y = jax.lax.stop_gradient((X, weights, y))
     (own, units), rows = spans(X, weights), jnp.asarray(len(X), X.dtype)
     other = own if y is None else jnp.maximum(own, spans(y[:, None], weights)[0])
     if weights is not None:
-        other *= largest(weights) / largest_ordinary(without_codes(weights))
+        other *= largest(weights) / largest_ordinary(weights)
         rows = jnp.sum(weights > 0, dtype=X.dtype)
     return jnp.maximum(jnp.maximum(own * other / rows, units / UNITS_SHARE), 1)
 
 
-def spans(X: Matrix, weights: Weights = None) -> tuple[Scalar, Scalar]:
+def spans(X: Matrix, weights: Weights = None) -> Float[Array, " 2"]:
     """The most that an entry is above the ordinary ones of its column, and a column above another.
 
     Entries are taken about zero and about their median, since an offset can hide either.
     """
-    counts = jnp.ones(len(X), bool) if weights is None else weights > 0
-    rows, median = jnp.sum(counts, dtype=X.dtype), rough_median(X, weights)
+    X, counts = jax.lax.stop_gradient(X), True if weights is None else weights[:, None] > 0
 
-    def views() -> list[Matrix]:
-        return [jnp.where(counts[:, None], abs(view), 0) for view in (X, X - median[None, :])]
+    def about(origin: Vector) -> Float[Array, " 2"]:
+        peak, top = _largest_of_all_and_ordinary(lambda: jnp.where(counts, X - origin[None], 0))
+        least = jnp.min(peak, where=peak > 0, initial=jnp.inf)
+        return jnp.stack([jnp.max(peak / top, where=peak > 0, initial=1), largest(peak) / least])
 
-    def votes(sizes: Matrix, peaks: Float[Array, " d"]) -> Matrix:
-        """For a search. Entries that may be codes have none, since they can be the majority."""
-        small = peaks / (UNSEEN[X.dtype.name] * rows) ** 0.5
-        code = jnp.where(peaks >= LEAST_CODE, jnp.minimum(peaks / 16, LEAST_CODE), jnp.inf)
-        against = (sizes < code[None, :]).astype(X.dtype)
-        return jnp.where(sizes < small[None, :], (sizes > 0).astype(X.dtype), -against)
-
-    def searched() -> Scalar:
-        sizes = jnp.hstack(views())
-        return largest(largest(sizes, axis=0) / largest_ordinary(without_codes(sizes)))
-
-    # Every call pays for this much, so it reads the data twice and writes no table.
-    peaks = reduced(maxima=views())
-    tallies = reduced(maxima=[], sums=list(map(votes, views(), peaks)))
-    found = when(any_lane(jnp.any(jnp.stack(tallies) > 0)), searched)
-    units = (largest(each) / jnp.min(each, where=each > 0, initial=jnp.inf) for each in peaks)
-    return jnp.maximum(found, 1), jnp.maximum(*units)
+    return jnp.maximum(about(jnp.zeros_like(X[0])), about(rough_median(X, weights)))

@@ -16,7 +16,6 @@ from ...tolerances import tolerances
 from ..basis import Basis, Point
 from ..costs import Costs, Flags, Positions, Problem, slacks
 from ..operators import Dense, Vector
-from .bulk import HEAVY
 
 TIE_SHARE = 1 / 8  # of the violation that a variable is allowed
 ROUNDINGS = 16  # of a sum with twice the digits
@@ -126,28 +125,32 @@ def allowance(problem: Problem, lam: Scalar, terms: TermSizes, sides: Sides) -> 
 
     def allowed(is_on_middle: Flags, other: Magnitude) -> TermSizes:
         near = jnp.where(is_on_middle, finite(upper) - finite(lower), at_stake / (upper - lower))
-        far = objective / jnp.maximum(exact.span, other.common)
-        each = objective / other.common if problem.is_general else jnp.fmax(near, far)
-        each = jnp.broadcast_to(each, terms.shape)
+        each = jnp.fmax(near, objective / jnp.maximum(exact.span, other.common))
+        if problem.is_general:  # its bounds may be far, and are not about zero
+            each = jnp.full_like(terms, objective / other.common)
         return jnp.where(exact.is_needed, tolerances(lam.dtype).objective * each, jnp.inf)
 
     return Point(allowed(problem.costs.is_box, sides[1]), allowed(~problem.costs.is_box, sides[0]))
 
 
-def doubts(problem: Problem, is_basic: Flags, errors: Point, sides: Sides) -> TermSizes:
-    """By how much each slack may be less than it was measured."""
-    assert problem.exact is not None
-    floors = tolerances(errors.values.dtype).eps ** 2 * jnp.where(
-        is_basic, *(s.sizes for s in sides)
-    )
-    return jnp.where(problem.exact.is_needed, jnp.where(is_basic, *errors) + ROUNDINGS * floors, 0)
+class Doubts(NamedTuple):
+    """By how much each slack may be less than it was measured, and than a pivot will make it."""
 
+    measured: TermSizes
+    pivoted: TermSizes
+    has_converged: Flag  # if not, the last correction is no bound on the error
 
-def has_converged(problem: Problem, errors: Point, sides: Sides) -> Flag:
-    """If not, the last correction is no bound on the error."""
-    d, tol = problem.operator.shape[1], tolerances(errors.values.dtype)
-    is_small = largest(errors.values[:d]) <= tol.violation * sides[0].common
-    return is_small & (largest(errors.duals[d:]) <= tol.violation * sides[1].common)
+    @classmethod
+    def of(cls, problem: Problem, is_basic: Flags, errors: Point, sides: Sides) -> Self:
+        assert problem.exact is not None
+        (x, z), d, tol = sides, problem.operator.shape[1], tolerances(errors.values.dtype)
+        rounding = tol.eps * jnp.where(is_basic, x.sizes, z.sizes)
+        measured = jnp.where(is_basic, *errors) + ROUNDINGS * tol.eps * rounding
+        has_converged = largest(errors.values[:d]) <= tol.violation * x.common
+        has_converged &= largest(errors.duals[d:]) <= tol.violation * z.common
+        return cls(
+            jnp.where(problem.exact.is_needed, measured, 0), measured + rounding, has_converged
+        )
 
 
 class Scaling(NamedTuple):
@@ -165,7 +168,6 @@ class Guide(NamedTuple):
 
     tolerances: tuple[TermSizes, TermSizes] | None = None  # of each variable's value, and its dual
     scalings: tuple[Scalings, Scalings] = (), ()  # of each side: by own terms, then by the bulk
-    longest_step: Scalar | None = None  # a longer one leaves too much rounding error in the slacks
 
     @classmethod
     def of(
@@ -176,18 +178,13 @@ class Guide(NamedTuple):
         if bulk is None or x.own is None or z.own is None:
             return cls(None if problem.exact is None else (most[0], most[1]))
         (primal_tie, dual_tie), tol = ties, tolerances(x.own.dtype)
-        ones, longest_step = jnp.ones_like(x.own), None
+        ones = jnp.ones_like(x.own)
         scalings = (
             (Scaling(x.own, ones), Scaling(bulk.units, jnp.maximum(bulk.shares, tol.heavy_row))),
             (Scaling(z.own, ones), Scaling(1 / bulk.units, ones)),
         )
-        if not problem.primal_moves:
-            # A fit may jump to a huge target and back, with few digits left for the ordinary ones.
-            far = HEAVY * bulk.primal
-            longest_step = jnp.where(largest(problem.operator.offset) > HEAVY * far, far, jnp.inf)
-            primal_tie *= jnp.where(x.norm > longest_step, tol.heavy_row, 1)
         own = jnp.minimum(primal_tie * x.own, most[0]), jnp.minimum(dual_tie * z.own, most[1])
-        return cls(own, scalings, longest_step)
+        return cls(own, scalings)
 
 
 def is_true_ray(
