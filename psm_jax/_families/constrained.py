@@ -59,13 +59,12 @@ def constrained(
     least_slope = 1 / jnp.maximum(cheapness * price, 1)
     noise, bound = jnp.maximum(1, summands / size), jnp.minimum(1, lam / size / narrowness)
     floors = Floors(noise, least_slope, least_slope / 100, bound * noise, summands / size)
-    floors, bulk, exact = jax.lax.stop_gradient(floors), None, exact and exact.scaled(scales, size)
+    floors, bulk = jax.lax.stop_gradient(floors), None
     if ordinary is not None:
         assert isinstance(operator, Dense)
-        bulk = Bulk.of(
-            operator, ordinary[0] / size, jnp.maximum(slopes, least_slope), 1.0, ordinary[1]
-        )
-        exact = bulk.exact()
+        least = ordinary[0] / size, jnp.maximum(slopes, least_slope)
+        bulk = Bulk.of(operator, *least, 1.0, ordinary[1])
+    exact = bulk.exact() if bulk else exact and exact.scaled(scales, size)
     problem = Problem(
         operator,
         columns + rows,

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .. import _inputs
 from .._inputs import Data, Names
 from .._paths.matrix import GraphPath
-from .._simplex.problem.huge.bulk import span_of_products
+from .._simplex.problem.huge.bulk import span_of
 from .._simplex.problem.huge.exact import Covariance, Exact
 from .._solving.formulation import Live
 from .._xla.arrays import Flag, Scalar, dot
@@ -48,16 +48,14 @@ class Sample(NamedTuple):
         """The number of rows, or their total weight."""
         return self.shape[0] if self.weights is None else jnp.sum(self.weights)
 
-    def unrounded(self, ridge: Scalar | None) -> Covariance:
+    def unrounded(self, ridge: Scalar | None = None) -> Covariance:
         assert self.X is not None
-        weights = jnp.ones_like(self.X[:, 0]) if self.weights is None else self.weights
-        return Covariance(self.X, weights / self.rows, jnp.ones((1, len(weights)), bool), ridge)
+        sums = Covariance.of(self.X, self.weights, True)
+        return sums._replace(weights=sums.weights / self.rows, ridge=ridge)
 
     def exact(self, ridge: Scalar | None = None) -> Exact | None:
         """A covariance that is given has no rows that it could have lost."""
-        if self.X is None:
-            return None
-        return Exact.of(span_of_products(self.X, self.weights), self.unrounded(ridge))
+        return None if self.X is None else Exact.of(span_of(S := self.unrounded(ridge)), S)
 
     def covariance(self) -> tuple[Float[Array, "d d"], Flag]:
         """Divided by n, or by the sum of the weights; and whether the input was valid."""

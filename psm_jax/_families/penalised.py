@@ -25,7 +25,7 @@ from .._simplex.problem.huge.bulk import (
     ordinary_shares,
 )
 from .._simplex.problem.operators import Dense
-from .._simplex.problem.scaling import Units, column_scales, typical
+from .._simplex.problem.scaling import Units, column_scales
 from .._simplex.start.kinks import Kinks
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Sizes
@@ -136,28 +136,9 @@ class Penalised(Restricted):
         if (positive := self.positive_columns()) is not None:
             below = jnp.where(jnp.pad(positive, (0, len(row_scale))), -jnp.inf, below)
         costs = Costs.of(is_box=False, base=(0, below, above), rate=(0, -slopes, slopes))
-        # Where terms vanish, those of a typical row stand in.
-        entries, (target, weight) = (
-            largest_ordinary(X, 0) * scale,
-            (jnp.minimum(typical(a), 1) for a in (y, widths)),
-        )
-        heaviness = jnp.pad(jnp.maximum(widths, 1), (0, len(shares) - len(y)), constant_values=1)
-        bulk = Bulk.of(
-            operator,
-            target * shares,
-            weight * jnp.where(entries > 0, entries, 1),
-            heaviness,
-            entries,
-        )
-        problem = Problem(
-            operator,
-            costs,
-            floors,
-            primal_moves=False,
-            dual_moves=True,
-            bulk=bulk,
-            exact=bulk.exact(),
-        )
+        bulk = Bulk.of_loss(operator, largest_ordinary(X, 0) * scale, widths, shares)
+        problem = Problem(operator, costs, floors, primal_moves=False, dual_moves=True)
+        problem = problem.replace(bulk=bulk, exact=bulk.exact())
         units = Units(scale * size, -price * row_scale, lam, size * price)
         return Formulation.of(problem, units, start, valid & self.is_usable(), live, intercept)
 

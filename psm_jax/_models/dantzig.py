@@ -12,7 +12,7 @@ from .._families.moments import centred, weighted_rows
 from .._inputs import Data, DType, Number
 from .._paths.linear import LinearPath
 from .._paths.precision import in_best_precision
-from .._simplex.problem.huge.bulk import span_of_products
+from .._simplex.problem.huge.bulk import span_of
 from .._simplex.problem.huge.exact import Covariance, Exact
 from .._solving.formulation import Formulation, Intercept, Live
 from .._solving.model import solves
@@ -54,11 +54,9 @@ class Dantzig(GramModel, LeastSquares):
         )
 
     def exact(self, live: Live) -> Exact:
-        weights = jnp.ones_like(self.y) if self.sample_weight is None else self.sample_weight
         is_centred = self.fit_intercept and live.masks.get("fit_intercept", True)
-        gram = Covariance(self.X, weights, jnp.full((1, len(weights)), is_centred))
-        span = span_of_products(self.X, self.sample_weight, self.y)
-        return Exact.of(span, gram, target=lambda: gram.against(Split.of(self.y)))
+        gram = Covariance.of(self.X, self.sample_weight, is_centred)
+        return Exact.of(span_of(gram, self.y), gram, target=lambda: gram.against(Split.of(self.y)))
 
 
 @solves(Dantzig)

@@ -14,7 +14,7 @@ from .._families.statistical import Fit, PerFit, RowWeights
 from .._inputs import Data, DType, Number, Ridge
 from .._paths.matrix import GraphPath
 from .._paths.precision import in_best_precision
-from .._simplex.problem.huge.bulk import span_of_products
+from .._simplex.problem.huge.bulk import span_of
 from .._simplex.problem.huge.exact import Exact
 from .._solving.formulation import Formulation, Live
 from .._solving.model import solves
@@ -74,21 +74,18 @@ class DifferentialNetwork(Sandwich, GraphModel):
 
     def formulate(self, live: Live) -> Formulation:
         (Sx, Sy), rho, valid = self.ridged(self.both(), live)
-        summands = jnp.abs(Sx) + jnp.abs(Sy)
-        return sandwich(
-            Sx, Sy, Sx - Sy, summands, self.penalty_weights, valid, live, self.exact(rho)
-        )
+        summands, exact = jnp.abs(Sx) + jnp.abs(Sy), self.exact(rho)
+        return sandwich(Sx, Sy, Sx - Sy, summands, self.penalty_weights, valid, live, exact)
 
     def exact(self, ridge: Scalar | None) -> Exact | None:
         if self.X is None:
             return None
-        first, second = (sample.unrounded(ridge) for sample in self.both())
-        spans = [span_of_products(*sample[:2]) for sample in self.both()]
+        Sx, Sy = (sample.unrounded(ridge) for sample in self.both())
 
         def difference() -> Split:
-            return first.matrix().less(second.matrix()).map(jnp.ravel)
+            return Sx.matrix().less(Sy.matrix()).map(jnp.ravel)
 
-        return Exact.of(spans[0] * spans[1], first, second, target=difference)
+        return Exact.of(span_of(Sx) * span_of(Sy), Sx, Sy, target=difference)
 
     def held_out(self, fits: Fit, weights: RowWeights) -> PerFit:
         Sx, Sy = self.covariances(weights)

@@ -17,8 +17,8 @@ from .._families.statistical import Fit, PerFit
 from .._inputs import Data, DType, Number, Ridge
 from .._paths.linear import ClassifierPath
 from .._paths.precision import in_best_precision
-from .._simplex.problem.huge.bulk import span_of_products
-from .._simplex.problem.huge.exact import Covariance, Exact
+from .._simplex.problem.huge.bulk import span_of
+from .._simplex.problem.huge.exact import Exact
 from .._solving.formulation import Formulation, Intercept, Live
 from .._solving.model import Sizes, solves
 from .._solving.solve import solve
@@ -89,17 +89,11 @@ class LPD(GramModel, Ridged, Classifier):
 
     def exact(self, live: Live, ridge: Scalar | None) -> Exact:
         """μ₊ - μ₋ is the covariance of X with ±1 over the share of each row's class."""
-        signs = self.signs(live)[0]
-        weights = jnp.ones_like(signs) if self.sample_weight is None else self.sample_weight
-        weights, classes = weights / jnp.sum(weights), jnp.stack([signs > 0, signs < 0])
-        shares = dot(classes.astype(signs.dtype), weights)
-        scores = Split.of(signs / jnp.where(signs > 0, *shares))
-        total = Covariance(self.X, weights, jnp.ones((1, len(signs)), bool))
-        span, within = (
-            span_of_products(self.X, self.sample_weight),
-            Covariance(self.X, weights, classes, ridge),
-        )
-        return Exact.of(span, within, target=lambda: total.against(scores))
+        signs, total = self.signs(live)[0], Sample(self.X, self.sample_weight, None).unrounded()
+        within = total._replace(groups=jnp.stack([signs > 0, signs < 0]), ridge=ridge)
+        shares = dot(within.groups.astype(signs.dtype), total.weights)
+        scores = Split.of(signs / jnp.where(signs > 0, shares[0], shares[1]))
+        return Exact.of(span_of(total), within, target=lambda: total.against(scores))
 
     def losses(self, y: Rows, fitted: Rows) -> Rows:
         return ((fitted > 0) != (y > 0)).astype(fitted.dtype)

@@ -1,6 +1,5 @@
 """The matrix Dantzig selector."""
 
-import math
 from typing import Self
 
 import jax.numpy as jnp
@@ -41,7 +40,7 @@ class MatrixDantzig(Sandwich, StatisticalModel):
 
     def formulate(self, live: Live) -> Formulation:
         data = (self.X, self.Z, self.Y)
-        span = math.prod(spans(table)[0] for table in (self.X, self.Z.T, self.Y))
+        span = spans(self.X)[0] * spans(self.Z.T)[0] * spans(self.Y)[0]
         exact = Exact.of(span, self.X, self.Z.T)
         return sandwich(*data, 0 * self.Y, self.penalty_weights, jnp.array(True), live, exact)
 

@@ -172,16 +172,15 @@ class Batch:
             tops = None if top is None else np.broadcast_to(top, self.shape).ravel()[numbers]
             return StackedGroup(self.model, self.padding, whole, tops, numbers, size=self.size)  # type: ignore[arg-type]
 
+        def early(shapes: Formulated) -> None:
+            meanwhile(group(shapes))
+
         def formulated(is_tidy: bool) -> Formulated:
             if self.size > 1:
-                return self._formulated_stack(
-                    numbers, self.size, is_tidy, lambda f: meanwhile(group(f))
-                )
+                return self._formulated_stack(numbers, self.size, is_tidy, early)
             own = self._padded(numbers, 1)[1].items() if key else ()
             model = self._first.replace(**{name: array[0, ...] for name, array in own})
-            return formulate.overlapping(
-                lambda f: meanwhile(group(f)), model, self._live, is_tidy=is_tidy
-            )
+            return formulate.overlapping(early, model, self._live, is_tidy=is_tidy)
 
         if key in self._kept:
             return group(self._kept[key])
@@ -194,7 +193,7 @@ class Batch:
 
     def _shared_by_all(self, is_tidy: bool) -> Formulated:
         if is_tidy not in self._shares:
-            self._shares[is_tidy] = self._formulated_stack(range(1), 1, is_tidy)
+            self._shares[is_tidy] = self._formulated_stack(range(1), 1, is_tidy, lambda _: None)
         return self._shares[is_tidy]
 
     def _member(self, number: int) -> Model:
@@ -209,17 +208,11 @@ class Batch:
         }
 
     def _formulated_stack(
-        self,
-        numbers: range,
-        size: int,
-        is_tidy: bool,
-        meanwhile: Callable[[Formulated], None] = lambda _: None,
+        self, numbers: range, size: int, is_tidy: bool, meanwhile: Callable[[Formulated], None]
     ) -> Formulated:
         arguments = *self._padded(numbers, size), self._live
-        is_formed = self.model.repays_forming(self.count)
-        return _formulate_stack.overlapping(
-            meanwhile, *arguments, size=size, is_formed=is_formed, is_tidy=is_tidy
-        )
+        options = {"is_formed": self.model.repays_forming(self.count), "is_tidy": is_tidy}
+        return _formulate_stack.overlapping(meanwhile, *arguments, size=size, **options)
 
 
 @Program

@@ -4,7 +4,7 @@ import abc
 import enum
 from collections.abc import Callable
 from dataclasses import field
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from .._inputs import all_finite
 from .._simplex.problem.basis import Basis, Point
 from .._simplex.problem.certificate import Certificate, certify, total_cost, total_penalty
 from .._simplex.problem.costs import Positions, Problem
+from .._simplex.problem.huge.bulk import Bulk
 from .._simplex.problem.huge.exact import Exact
 from .._simplex.problem.margins import rounded_onto_segment
 from .._simplex.problem.operators import Vector
@@ -101,22 +102,13 @@ class Formulated(Struct):
     def tidied(self) -> Self:
         """Without what only huge entries need, so that other tables get a simpler engine."""
 
-        def is_part(node: object) -> bool:
-            return isinstance(node, Problem | Exact)
-
-        def without(node: Any) -> Any:
-            if not is_part(node):
-                return node
-            exact = node if isinstance(node, Exact) else node.exact
-            needs.append(exact is not None and exact.is_needed)
-            if node is exact:
-                return None
-            # A general problem's costs and bounds may be huge too.
-            return node.replace(exact=None, bulk=node.bulk if node.is_general else None)
-
-        needs: list[Flag | bool] = [False]
-        tidy = jax.tree.map(without, self, is_leaf=is_part)
-        return tidy.replace(has_huge_entries=jnp.any(jnp.stack(needs)))
+        # The costs and bounds of a general problem differ too much to share one tolerance.
+        is_general = isinstance(self.problems, Problem) and self.problems.is_general
+        kinds = (Exact,) if is_general else (Exact, Bulk)
+        parts, structure = jax.tree.flatten(self, lambda part: isinstance(part, kinds))
+        needs = jnp.array([part.is_needed for part in parts if isinstance(part, Exact)], bool)
+        tidy = jax.tree.unflatten(structure, (None if isinstance(a, kinds) else a for a in parts))
+        return tidy.replace(has_huge_entries=needs.any())
 
     @property
     @abc.abstractmethod

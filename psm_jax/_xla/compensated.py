@@ -29,9 +29,6 @@ class Split(NamedTuple):
         """For a linear `function` that rounds nothing."""
         return Split(function(self.head), function(self.tail))
 
-    def minus(self, other: "Split") -> Float[Array, "*shape"]:
-        return (self.head - other.head) + (self.tail - other.tail)
-
     def plus(self, other: "Split") -> "Split":
         """Knuth's two-sum keeps what the sum of the heads rounds off."""
         head = self.head + other.head

@@ -335,3 +335,23 @@ def test_the_nulls_of_an_arrow_dictionary_are_missing_values():
     ]:
         with pytest.raises(ValueError, match=where):
             call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "bits"),
+    [(702_601, 64), (702_641, 64), (701_737, 64), (702_314, 32), (703_246, 64), (700_410, 32)]
+    + [(638, 64), (1940, 32), (1316, 64), (1393, 32)],
+)
+def test_knots_and_ends_that_only_twice_the_digits_can_place(seed, bits):
+    case = Case(seed)
+    case.is_batched = False
+    assert case.verdict(bits)[0] == [], case.name
+
+
+@pytest.mark.slow
+def test_a_dummy_for_a_huge_response_leaves_the_other_coefficients_their_digits():
+    X, y = plane(60, 4)
+    X[:, 3], y[0] = np.arange(60) == 0, 1e20
+    found = psm_jax.dantzig_path(X, y).coef(0.0)
+    np.testing.assert_allclose(found, [*np.linalg.lstsq(X[1:, :3], y[1:])[0], 1e20], rtol=1e-8)

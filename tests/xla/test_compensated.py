@@ -2,6 +2,7 @@ from fractions import Fraction
 
 import jax
 import numpy as np
+import pytest
 
 from psm_jax._xla.compensated import Split, split_sum
 
@@ -30,3 +31,15 @@ def test_a_difference_of_split_sums_loses_nothing_also_when_compiled():
     rational = np.vectorize(Fraction)
     head, tail = (rational(np.asarray(part)) for part in found)
     assert tail.any() and (head + tail == rational(first) - rational(second)).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_compiled_product_has_twice_the_digits_whatever_the_sizes(dtype, axis):
+    rng, rational = np.random.default_rng(0), np.vectorize(lambda value: Fraction(float(value)))
+    matrix = (rng.normal(size=(30, 30)) * 10.0 ** rng.integers(-8, 8, (30, 30))).astype(dtype)
+    head, tail = (rng.normal(size=(2, 30)) * [[1], [np.finfo(dtype).eps]]).astype(dtype)
+    found = jax.jit(Split.dot, static_argnums=2)(Split(head, tail), matrix, axis)
+    terms = np.moveaxis(rational(matrix), axis, 1) * (rational(head) + rational(tail))
+    error = rational(np.asarray(found.head)) + rational(np.asarray(found.tail)) - terms.sum(axis=1)
+    assert max(abs(error) / abs(terms).sum(axis=1)) < 16 * float(np.finfo(dtype).eps) ** 2

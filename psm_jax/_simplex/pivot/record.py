@@ -41,9 +41,8 @@ class Cursor(NamedTuple):
         zero, ones = xp.zeros(lanes, "int32"), xp.ones(lanes, dtype)
         status = zero + xp.asarray(status, "int32")
         lam = xp.where(status == RUNNING, ones * lam, xp.inf)
-        return cls(
-            positions, lam, zero, status, ones * xp.inf, zero, -ones, 0 * ones, zero, zero > 0
-        )
+        levels = ones * xp.inf, zero, -ones, 0 * ones
+        return cls(positions, lam, zero, status, *levels, zero, zero > 0)
 
     def with_status(self, status: ArrayLike) -> Self:
         return self._replace(status=numpy_for(self, status).asarray(status, "int32"))

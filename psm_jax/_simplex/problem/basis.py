@@ -132,7 +132,7 @@ class Basis(NamedTuple):
         def misfit(x: Vector) -> Vector:
             if not problem.is_compensated:
                 return wanted.value - rows_of((self.columns, x), *rest, at=self.rows)
-            return goal.minus(operator.split_times((self.columns, x), at=self.rows))
+            return goal.less(operator.split_times((self.columns, x), at=self.rows)).value
 
         x = refined(lambda x: dot(self.inverse, misfit(x)), wanted.base)
         columns = fixed.value[:d].at[self.columns].set(x, mode="drop")
@@ -159,7 +159,9 @@ class Basis(NamedTuple):
 
         def misfit(u: Vector) -> Vector:
             if problem.is_compensated:
-                return goal.minus(operator.split_transposed_times((self.rows, u), at=self.columns))
+                return goal.less(
+                    operator.split_transposed_times((self.rows, u), self.columns)
+                ).value
             own = operator.transposed_times((self.rows, u), at=self.columns)
             return wanted.value - taken(pull, self.columns) - own
 

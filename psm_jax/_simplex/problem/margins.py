@@ -13,7 +13,7 @@ from ..tolerances import tolerances
 from .basis import Basis, Point
 from .costs import Positions, Problem, slacks
 from .huge.bulk import HEAVY
-from .huge.measures import of_values
+from .huge.measures import coefficient_sizes
 from .operators import Vector
 
 SHORT_RISE = 1e-3  # the share of λ by which it may rise to open even a tiny violation
@@ -62,12 +62,7 @@ def rounded_onto_segment(
     size = jnp.maximum(largest(frozen.values[:d]), jnp.minimum(problem.floors.bound, 1))
     rounding = tol.slack * size
 
-    if (own := of_values(problem, frozen.values, basis)) is not None:
-        size = jnp.minimum(size, own)
-    if problem.exact is not None:  # with twice the digits, only the data and λ are rounded
-        own = tol.eps * size + (0 if problem.bulk is None else HEAVY * problem.bulk.primal)
-        own += HEAVY * lam * jnp.abs(basis.rates(problem, positions).values)
-        size = jnp.where(problem.exact.is_needed, jnp.minimum(size, own), size)
+    size = coefficient_sizes(problem, basis, positions, lam, frozen.values, size)
     if problem.bulk is not None:  # the rounding of a huge coefficient is no small change of λ
         rounding = jnp.minimum(rounding, tol.slack * HEAVY * problem.bulk.primal)
 

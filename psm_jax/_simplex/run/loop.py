@@ -29,6 +29,7 @@ from .reasons import Reason
 from .rebuild import Rebuilt, rebuild
 
 PIVOTS_PER_TEST = 8  # an accelerator waits for the host at each test of a loop's condition
+MEASURED_DROP = 1 / 8  # what a measured basis is allowed shrinks with λ, so it is soon renewed
 
 
 class Goal(NamedTuple):
@@ -142,17 +143,16 @@ def rebuilt(problem: Problem, goal: Goal, slots: int, schedule: str, state: Stat
         (backoff.is_hopeless(checkpoint), Status.PRECISION_LIMIT),
         (~passed, PAUSED),
     )
-    drop = (
-        tol.drop if problem.exact is None else jnp.where(problem.exact.is_needed, 1 / 8, tol.drop)
-    )
+    checks_each_pivot = not problem.is_fixed and fresh.is_fragile  # of a fit only the end counts
+    is_measured = problem.exact is not None and problem.exact.is_needed
     limits = Limits(
         goal.lambda_min,
         goal.max_pivots,
         goal.max_active,
         goal.is_at_rank,
         rebuilt_at=checkpoint.pivots,
-        pause_at=checkpoint.pivots + jnp.where(fresh.is_fragile, 1, backoff.update_limit),
-        pause_lambda=drop * checkpoint.lam,
+        pause_at=checkpoint.pivots + jnp.where(checks_each_pivot, 1, backoff.update_limit),
+        pause_lambda=jnp.where(is_measured, MEASURED_DROP, tol.drop) * checkpoint.lam,
         relaxation=relaxation,
         max_ties=32 + 4 * goal.max_active,
         guide=fresh.guide,

@@ -1,6 +1,5 @@
 """Write down the dictionary of a basis from the data, and check that it is optimal."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,8 +11,7 @@ from ..pivot.record import Cursor
 from ..pivot.tableaux import Full, Reduced, Tableau
 from ..problem.basis import Basis, Point
 from ..problem.costs import Problem, pinned
-from ..problem.huge import measures
-from ..problem.huge.measures import TIE_SHARE, Doubts, Guide, Magnitude
+from ..problem.huge.measures import TIE_SHARE, Doubts, Guide, Magnitude, allowance
 from ..problem.margins import Margins, margins
 from ..problem.operators import Vector
 from ..tolerances import tolerances
@@ -30,7 +28,7 @@ class Rebuilt(NamedTuple):
     passes: Flag  # whether the basis passes the check
     objective: Scalar | None  # at a fixed λ, up to a constant
     guide: Guide
-    is_fragile: Flag | bool  # whether a pivot's own rounding is more than is allowed
+    is_fragile: Flag  # whether a pivot rounds more than is allowed, so that each needs a check
 
 
 def rebuild(
@@ -62,7 +60,7 @@ def rebuild(
     values, value_errors = basis.solved_values(problem, positions, lam)
     x = Magnitude.primal(problem, basis, is_basic, values)
     if problem.is_fixed:  # any basis is feasible, once each variable is on its own side
-        most = TIE_SHARE * measures.allowance(problem, lam, values, (x, x)).values
+        most = TIE_SHARE * allowance(problem, lam, values, (x, x)).values
         ties = jnp.minimum((tol.slack * tol.violation) ** 0.5 * x.sizes, most)
         positions = costs.sides_of(values, positions, ties)
     pins = pinned(costs.at(lam), positions)
@@ -70,17 +68,17 @@ def rebuild(
     sides = x, z = x, Magnitude.dual(problem, basis, duals)
     point, rates = Point(values, duals), basis.rates(problem, positions)
     slack, rate = margins(problem, positions, lam, point, rates)
-    primal_tie = relaxation * tol.slack
-    # At a fixed λ, a violation that the check accepts may be noise, and must not be chased.
-    dual_tie = ENTERING_SHARE * tol.violation if problem.is_fixed else primal_tie
+    primal_tie = dual_tie = relaxation * tol.slack
+    if problem.is_fixed:  # a violation that the check accepts may be noise, and must not be chased
+        dual_tie = jnp.full_like(lam, ENTERING_SHARE * tol.violation)
     tolerance = jnp.where(is_basic, primal_tie * x.sizes, dual_tie * z.sizes)
-    allowance = functools.partial(
-        measures.allowance, problem, terms=abs(values * duals), sides=sides
-    )
-    allowed = allowance(lam)
+    terms = abs(values * duals)
+    allowed = allowance(problem, lam, terms, sides)
+    residual = jnp.abs(jnp.where(is_basic, duals, values) - pins)
     if problem.exact is not None:
         doubts = Doubts.of(problem, is_basic, Point(value_errors, dual_errors), sides)
         slack -= doubts.measured[None, :]
+        residual = jnp.where(problem.exact.is_needed, 0, residual)  # the doubts take its place
         tolerance = jnp.minimum(tolerance, TIE_SHARE * jnp.where(is_basic, *allowed))
 
     # Carried rates may have taken λ past a knot. It rises until every slack is open again.
@@ -88,7 +86,6 @@ def rebuild(
     slack, lam = slack + rise * rate, lam + rise
 
     violation = jnp.maximum(*(-slack - 8 * tol.eps * lam * jnp.abs(rate)))  # λ is rounded too
-    residual = jnp.abs(jnp.where(is_basic, duals, values) - pins)
     is_on_the_way: Flag | bool = False
     if problem.is_fixed:  # on the way to the optimum, duals lie beyond their corners
         is_on_the_way = jnp.any(~is_basic & (violation > tolerance))
@@ -96,17 +93,19 @@ def rebuild(
     errors = Point(
         jnp.where(is_basic, violation, residual), jnp.where(is_basic, residual, violation)
     )
-    arguments = problem, basis, is_basic, point, slack, errors, sides, relaxation
-    is_accurate, is_fragile = check.is_accurate(*arguments) | is_on_the_way, False
+    is_accurate = check.is_accurate(
+        problem, basis, is_basic, point, slack, errors, sides, relaxation
+    )
+    is_accurate, is_fragile = is_accurate | is_on_the_way, jnp.array(False)
     if problem.exact is not None:
-        most = jnp.where(is_basic, *allowance(lam))
+        risen = allowance(problem, lam, terms, sides)
+        most = jnp.where(is_basic, *risen)
         is_within = violation <= most + tol.violation * lam * jnp.maximum(*jnp.abs(rate))
         is_within = jnp.all(is_within) & doubts.has_converged
         is_accurate = jnp.where(problem.exact.is_needed, is_within, is_accurate)
-        is_fragile = not problem.is_fixed and jnp.any(
-            (doubts.pivoted > most) & (violation > -jnp.inf)
-        )
-        allowed = select(is_start, allowance(lam), allowed)
+        is_fragile = jnp.any((doubts.pivoted > most) & (violation > -jnp.inf))
+        # After a rise, the pivots must still see the violations that caused it.
+        allowed = select(is_start, risen, allowed)
 
     def side(variables: Int[Array, " cells"], basic: bool, moves: bool, tolerance: Scalar) -> Side:
         own = _in_cells(jnp.where((is_basic == basic)[None, :], slack, jnp.inf), variables, jnp.inf)
@@ -122,7 +121,7 @@ def rebuild(
     cursor = cursor._replace(lam=lam, positions=positions)
     objective = _gain_on_zero(problem, lam, duals) if problem.is_fixed else None
     passes = check.is_feasible(errors, sides) & is_accurate
-    guide = Guide.of(problem, sides, (primal_tie, dual_tie), allowed)
+    guide = Guide.of(problem, sides, Point(primal_tie, dual_tie), allowed)
     return Rebuilt(tableau, (primal, dual), cursor, passes, objective, guide, is_fragile)
 
 

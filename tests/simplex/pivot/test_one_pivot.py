@@ -21,7 +21,7 @@ from psm_jax._simplex.pivot import ratio
 from psm_jax._simplex.pivot.dictionary import DUAL, PRIMAL
 from psm_jax._simplex.pivot.record import Cursor
 from psm_jax._simplex.pivot.step import step
-from psm_jax._simplex.problem.costs import Contrast, Costs, Floors, Problem
+from psm_jax._simplex.problem.costs import Costs, Floors, Problem
 from psm_jax._simplex.problem.operators import Dense
 from psm_jax._simplex.run import loop
 from psm_jax._simplex.status import RUNNING
@@ -35,7 +35,7 @@ def start():
     columns = Costs.of(True, base=(jnp.array([-3.0, -2.0]), 0, jnp.inf), rate=(1, 0, 0))
     rows = Costs.of(True, base=(0, -jnp.inf, jnp.array([4.0, 2.0])), rate=(0, 0, 1))
     matrix = jnp.array([[1.0, 1.0], [2.0, 1.0]])
-    floors = Floors(*jnp.array([1.0, 1, 1, 0, 0]), Contrast(*jnp.ones(2)))
+    floors = Floors(*jnp.array([1.0, 1, 1, 0, 0]))
     problem = Problem(Dense(jnp.zeros(2), matrix), columns + rows, floors, True, True)
     cursor = Cursor.begin(np.array([-1, -1, 0, 0], np.int8), RUNNING, float, 5.0)
     goal = loop.Goal(jnp.zeros(()), *map(jnp.int32, (9, 9, 2)), jnp.array(True))

@@ -16,7 +16,7 @@ from ...._xla.kernels import reduced
 from ...._xla.lanes import any_lane, when
 from ..operators import Dense, Vector
 from ..scaling import typical
-from .exact import Exact
+from .exact import Covariance, Exact
 
 HEAVY = 64  # An entry or a row is huge if it outweighs the ordinary ones by this factor.
 REACH = 256  # The ordinary entries are within this factor of the smaller half's geometric mean.
@@ -76,6 +76,14 @@ class Bulk(NamedTuple):
             largest(sizes),
         )
 
+    @classmethod
+    def of_loss(cls, operator: Dense, ordinary: Vector, weights: Vector, shares: Vector) -> Self:
+        """The first rows have those `weights`. Where terms vanish, a typical row's stand in."""
+        n, floors = len(weights), jnp.where(ordinary > 0, ordinary, 1)
+        target, weight = (jnp.minimum(typical(a), 1) for a in (operator.offset[:n], weights))
+        weights = jnp.pad(jnp.maximum(weights, 1), (0, len(shares) - n), constant_values=1)
+        return cls.of(operator, target * shares, weight * floors, weights, ordinary)
+
     @property
     def has_heavy_rows(self) -> Flag:
         return (self.shares < 1).any()
@@ -84,9 +92,7 @@ class Bulk(NamedTuple):
         return Exact(self.span > HARMLESS[self.span.dtype.name], self.span)
 
     def take(self, variables: Int[Array, " some"]) -> "Bulk":
-        return Bulk(
-            self.units[variables], self.shares[variables], self.floors[variables], *self[3:]
-        )
+        return Bulk._make((*(each[variables] for each in self[:3]), *self[3:]))
 
 
 def smallest(values: Float[Array, "size ..."]) -> Float[Array, "..."]:
@@ -180,14 +186,13 @@ def harmless_origin(X: Matrix, weights: Weights, origin: Vector) -> Vector:
     return jnp.where(is_blurring | (zeros > 0) & (equal + zeros == rows), 0, origin)
 
 
-def span_of_products(X: Matrix, weights: Weights, y: Vector | None = None) -> Scalar:
+def span_of(covariance: Covariance, y: Vector | None = None) -> Scalar:
     """How far huge entries, or a column in huge units, can outweigh the rest in XᵀVX or XᵀVy."""
-    (own, units), rows = spans(X, weights), jnp.asarray(len(X), X.dtype)
+    X, weights, *_ = covariance
+    own, units = spans(X, weights)
     other = own if y is None else jnp.maximum(own, spans(y[:, None], weights)[0])
-    if weights is not None:
-        other *= largest(weights) / largest_ordinary(weights)
-        rows = jnp.sum(weights > 0, dtype=X.dtype)
-    return jnp.maximum(jnp.maximum(own * other / rows, units / UNITS_SHARE), 1)
+    heaviest = largest(weights) / largest_ordinary(weights) / jnp.sum(weights > 0, dtype=X.dtype)
+    return jnp.maximum(jnp.maximum(own * other * heaviest, units / UNITS_SHARE), 1)
 
 
 def spans(X: Matrix, weights: Weights = None) -> Float[Array, " 2"]:

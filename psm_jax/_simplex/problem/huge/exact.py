@@ -34,6 +34,11 @@ class Covariance(NamedTuple):
     groups: Bool[Array, "groups n"]
     ridge: Scalar | None = None
 
+    @classmethod
+    def of(cls, X: Float[Array, "n d"], weights: Vector | None, is_centred: Flag | bool) -> Self:
+        weights = jnp.ones_like(X[:, 0]) if weights is None else weights
+        return cls(X, weights, jnp.full((1, len(X)), is_centred))
+
     def _dot(self, vector: Split, axis: int) -> Split:
         """An offset would use up digits, so rows that will be centred begin from the heaviest."""
         origin = jnp.where(self.groups.any(), self.X[jnp.argmax(self.weights)], 0)
@@ -101,7 +106,7 @@ class Exact(Struct):
         x = x.map(lambda part: part * before)
         for factor in self.factors:  # each takes the first axis, and leaves its own last
             size = factor.X.shape[1] if isinstance(factor, Covariance) else factor.shape[side]
-            columns = x.map(lambda part, size=size: part.reshape(size, -1).T)
+            columns = Split(*(part.reshape(size, -1).T for part in x))
             x = jax.lax.map(functools.partial(_times, factor, side), columns)
         return x.map(lambda part: part.ravel() * after)
 

@@ -12,10 +12,13 @@ from jaxtyping import Array, Float
 
 from ...._xla.arrays import Flag, Index, Scalar, dot, finite, largest
 from ...._xla.kernels import reduced
+from ...._xla.lanes import any_lane, when
 from ...tolerances import tolerances
 from ..basis import Basis, Point
 from ..costs import Costs, Flags, Positions, Problem, slacks
 from ..operators import Dense, Vector
+from ..operators.terms import taken
+from .bulk import HEAVY
 
 TIE_SHARE = 1 / 8  # of the violation that a variable is allowed
 ROUNDINGS = 16  # of a sum with twice the digits
@@ -38,11 +41,11 @@ def of_values(problem: Problem, values: Vector, basis: Basis | None = None) -> T
     x, rest = jnp.abs(values[:d]), jnp.abs(operator.offset) + bulk.floors[d:]
     columns = jnp.full_like(x, jnp.inf)
     if basis is not None:
-        tight = _tight_terms(operator, basis, x, rest)
-        solved = dot(jnp.abs(basis.inverse), tight)
+        tight = dot(abs(taken(operator.matrix, basis.rows)), x) + taken(rest, basis.rows)
+        solved = dot(abs(basis.inverse), tight)
         columns = columns.at[basis.columns].set(solved, mode="drop")
         x = x.at[basis.columns].max(solved, mode="drop")
-    own = jnp.concatenate([columns, row_terms(operator, x) + rest])
+    own = jnp.concatenate([columns, jnp.sum(abs(operator.matrix * x[None, :]), axis=1) + rest])
     whole = norm(values[:d] / bulk.units[:d]) + bulk.primal
     shares = jnp.maximum(bulk.shares, tolerances(values.dtype).compensation)
     in_bulk = whole * bulk.units * shares
@@ -67,19 +70,24 @@ def of_duals(problem: Problem, duals: Vector, basis: Basis | None = None) -> Ter
     return jnp.minimum(jnp.concatenate([columns, rows]), in_bulk)
 
 
-def row_terms(operator: Dense, x: Vector) -> Vector:
-    """|M||x|."""
-    return jnp.sum(jnp.abs(operator.matrix * x[None, :]), axis=1)
+def coefficient_sizes(
+    problem: Problem, basis: Basis, positions: Positions, lam: Scalar, values: Vector, size: Scalar
+) -> TermSizes:
+    """The sizes, at most that one, beside which a coefficient that is read may be a rounding."""
+    own, exact = of_values(problem, values, basis), problem.exact
+    sizes = size if own is None else jnp.minimum(size, own)
+    if exact is None:
+        return sizes
+    # With twice the digits, only the data and λ are rounded.
+    rates = when(any_lane(exact.is_needed), lambda: basis.rates(problem, positions).values)
+    rounded = HEAVY * (lam * abs(rates) + (0 if problem.bulk is None else problem.bulk.primal))
+    measured = jnp.minimum(sizes, rounded + tolerances(lam.dtype).eps * sizes)
+    return jnp.where(exact.is_needed, measured, sizes)
 
 
 def column_terms(operator: Dense, z: Vector) -> Vector:
     """|M|ᵀ|z|."""
     return jnp.sum(jnp.abs(operator.matrix * z[:, None]), axis=0)
-
-
-def _tight_terms(operator: Dense, basis: Basis, x: Vector, rest: Vector) -> Vector:
-    rows = jnp.take(operator.matrix, basis.rows, 0, mode="clip")
-    return dot(jnp.abs(rows), x) + rest.at[basis.rows].get(mode="clip")
 
 
 class Magnitude(NamedTuple):
@@ -144,13 +152,12 @@ class Doubts(NamedTuple):
     def of(cls, problem: Problem, is_basic: Flags, errors: Point, sides: Sides) -> Self:
         assert problem.exact is not None
         (x, z), d, tol = sides, problem.operator.shape[1], tolerances(errors.values.dtype)
-        rounding = tol.eps * jnp.where(is_basic, x.sizes, z.sizes)
+        rounding = tol.eps * jnp.where(is_basic, x.sizes, jnp.minimum(z.sizes, z.norm))
         measured = jnp.where(is_basic, *errors) + ROUNDINGS * tol.eps * rounding
         has_converged = largest(errors.values[:d]) <= tol.violation * x.common
         has_converged &= largest(errors.duals[d:]) <= tol.violation * z.common
-        return cls(
-            jnp.where(problem.exact.is_needed, measured, 0), measured + rounding, has_converged
-        )
+        measured = jnp.where(problem.exact.is_needed, measured, 0)
+        return cls(measured, measured + rounding, has_converged)
 
 
 class Scaling(NamedTuple):
@@ -170,21 +177,16 @@ class Guide(NamedTuple):
     scalings: tuple[Scalings, Scalings] = (), ()  # of each side: by own terms, then by the bulk
 
     @classmethod
-    def of(
-        cls, problem: Problem, sides: Sides, ties: tuple[Scalar, Scalar], allowed: Point
-    ) -> Self:
+    def of(cls, problem: Problem, sides: Sides, ties: Point, allowed: Point) -> Self:
         """The `ties` are shares of each side's sizes."""
         (x, z), bulk, most = sides, problem.bulk, [TIE_SHARE * each for each in allowed]
         if bulk is None or x.own is None or z.own is None:
             return cls(None if problem.exact is None else (most[0], most[1]))
-        (primal_tie, dual_tie), tol = ties, tolerances(x.own.dtype)
-        ones = jnp.ones_like(x.own)
-        scalings = (
-            (Scaling(x.own, ones), Scaling(bulk.units, jnp.maximum(bulk.shares, tol.heavy_row))),
-            (Scaling(z.own, ones), Scaling(1 / bulk.units, ones)),
-        )
-        own = jnp.minimum(primal_tie * x.own, most[0]), jnp.minimum(dual_tie * z.own, most[1])
-        return cls(own, scalings)
+        ones, heavy = jnp.ones_like(x.own), tolerances(x.own.dtype).heavy_row
+        primal = Scaling(x.own, ones), Scaling(bulk.units, jnp.maximum(bulk.shares, heavy))
+        dual = Scaling(z.own, ones), Scaling(1 / bulk.units, ones)
+        own = jnp.minimum(ties.values * x.own, most[0]), jnp.minimum(ties.duals * z.own, most[1])
+        return cls(own, (primal, dual))
 
 
 def is_true_ray(
@@ -201,8 +203,6 @@ def is_true_ray(
     change, error = (jnp.where(is_basic, *pair) for pair in zip(values, duals, strict=True))
     size = jnp.maximum(largest(change), 1)
     speeds = (error + tol.eps**2 * size)[None, :] - slacks(zeros, positions, change)
-    has_end = jnp.stack(costs.corners(positions)) & (
-        slacks(costs.base, positions, zeros[0]) < jnp.inf
-    )
-    may_block = has_end & (is_basic != is_basic[trigger])[None, :]
+    ends = jnp.stack(costs.corners(positions)), slacks(costs.base, positions, zeros[0]) < jnp.inf
+    may_block = ends[0] & ends[1] & (is_basic != is_basic[trigger])[None, :]
     return ~jnp.any(may_block & ~(speeds * problem.exact.span <= tol.objective * size))

@@ -1,0 +1,71 @@
+"""Tables with nothing amiss, whose rows are of very unlike sizes. None may end a path early."""
+
+import jax
+import numpy as np
+import pytest
+
+import psm_jax
+from benchmarks.hard_inputs import SOUND_TABLES, sound_table
+from benchmarks.soak import MODELS
+from benchmarks.soak_tables import LOSSES, SoundCase
+from psm_jax import Status
+from psm_jax.estimators import DantzigSelector, QuantileLasso
+
+
+def households():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(1, 9, (60, 4)) * np.where(np.arange(60) < 10, 1, 1e7)[:, None]
+    return X, X @ [1.0, 2, 3, 4] + 1e5 * rng.standard_normal(60)
+
+
+def test_households_among_firms():
+    X, y = households()
+    np.testing.assert_allclose(psm_jax.dantzig_path(X, y).coef(0.0), np.linalg.lstsq(X, y)[0])
+
+
+@pytest.mark.slow
+def test_the_estimator_on_households_among_firms():
+    np.testing.assert_allclose(DantzigSelector().fit(*households()).coef_, [1, 2, 3, 4], atol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", sorted({*MODELS, *LOSSES}))
+def test_every_model_completes_and_is_right(model):
+    for seed, kind in enumerate(SOUND_TABLES * 2):
+        case = SoundCase(seed, model=model, is_batched=False, kind=kind)
+        assert case.verdict(64) == ([], False), case.name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [454, 580])
+def test_dummies_beside_variances_of_1e20(seed):
+    case = SoundCase(seed, is_batched=False)
+    assert case.name == "clime, debts, with all dummies" and case.verdict(64) == ([], False)
+
+
+@pytest.mark.slow
+def test_a_duplicate_price_beside_volumes():
+    X, y = sound_table("volumes", 60, 4, np.random.default_rng(0))
+    fits = [QuantileLasso(alpha=0).fit(Z, y).predict(Z) for Z in (X, X[:, [0, 1, 2, 3, 1]])]
+    assert np.abs(fits[1] - y).sum() == pytest.approx(np.abs(fits[0] - y).sum(), rel=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("function", [psm_jax.dantzig_path, psm_jax.lad_lasso_path])
+def test_a_total_that_is_the_rounded_sum_of_its_parts_counts_as_collinear(function):
+    X, y = households()
+    X[10:] /= 1e7
+    X[0] *= 1e6  # one firm
+    wider = np.column_stack([X, X[:, 0] + X[:, 1]])
+    path, narrow = function(wider, y), function(X, y)
+    assert path.status == Status.COMPLETE
+    np.testing.assert_allclose(path.predict(wider, 0.0), narrow.predict(X, 0.0), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_measured_path_has_the_gradient_of_least_squares():
+    X, y = households()
+    X[10:] /= 1e7
+    X[0] *= 1e6
+    found = jax.jit(jax.jacobian(lambda y: psm_jax.dantzig_path(X, y).coef(0.0)))(y)
+    np.testing.assert_allclose(found, np.linalg.pinv(X), rtol=1e-5, atol=1e-9)
