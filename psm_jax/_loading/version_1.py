@@ -31,11 +31,13 @@ from .._paths.matrix import Edge
 from .._paths.path import Path
 from .._saving import Saved
 from .._simplex.problem.certificate import Certificate
+from .._simplex.problem.huge.bulk import span_of
+from .._simplex.problem.huge.exact import Covariance, Exact
 from .._solving.formulation import Intercept, Live
 from .._solving.history import History
 from .._solving.model import Model
 from .._warnings import PathWarning
-from .._xla.arrays import Flag
+from .._xla.arrays import Flag, Scalar
 
 
 class CentredDantzig(Dantzig):
@@ -49,6 +51,9 @@ class CentredDantzig(Dantzig):
     def centred(self, live: Live) -> tuple[Array, Array, Intercept]:
         return self.X, self.y, Intercept(self.y_mean, -self.x_mean)
 
+    def exact(self, live: Live) -> Exact:
+        return Dantzig(self.X, self.y).exact(live)
+
 
 class PooledLPD(LPD):
     """X is a root of the pooled covariance, and y only names the two classes."""
@@ -60,6 +65,9 @@ class PooledLPD(LPD):
 
     def moments(self, live: Live) -> tuple[Array, Array, Array, Flag]:
         return self.X, self.mean_difference, self.midpoint, jnp.array(True)
+
+    def exact(self, live: Live, ridge: Scalar | None) -> Exact:
+        return Exact.of(span_of(pooled := Covariance.of(self.X, None, False)), pooled)
 
 
 class _Old:

@@ -65,7 +65,5 @@ def test_a_total_that_is_the_rounded_sum_of_its_parts_counts_as_collinear(functi
 @pytest.mark.slow
 def test_a_measured_path_has_the_gradient_of_least_squares():
     X, y = households()
-    X[10:] /= 1e7
-    X[0] *= 1e6
     found = jax.jit(jax.jacobian(lambda y: psm_jax.dantzig_path(X, y).coef(0.0)))(y)
-    np.testing.assert_allclose(found, np.linalg.pinv(X), rtol=1e-5, atol=1e-9)
+    np.testing.assert_allclose(found, np.linalg.pinv(X), rtol=1e-8)

@@ -76,7 +76,8 @@ def rebuild(
     allowed = allowance(problem, lam, terms, sides)
     residual = jnp.abs(jnp.where(is_basic, duals, values) - pins)
     if problem.exact is not None:
-        doubts = Doubts.of(problem, is_basic, Point(value_errors, dual_errors), sides)
+        solved = values[: problem.operator.shape[1]], Point(value_errors, dual_errors)
+        doubts = Doubts.of(problem, basis, is_basic, *solved, sides)
         slack -= doubts.measured[None, :]
         residual = jnp.where(problem.exact.is_needed, 0, residual)  # the doubts take its place
         tolerance = jnp.minimum(tolerance, TIE_SHARE * jnp.where(is_basic, *allowed))

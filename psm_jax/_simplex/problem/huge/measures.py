@@ -38,18 +38,25 @@ def of_values(problem: Problem, values: Vector, basis: Basis | None = None) -> T
     if bulk is None:
         return None
     assert isinstance(operator, Dense)
-    x, rest = jnp.abs(values[:d]), jnp.abs(operator.offset) + bulk.floors[d:]
-    columns = jnp.full_like(x, jnp.inf)
+    x, columns = jnp.abs(values[:d]), jnp.full(d, jnp.inf, values.dtype)
     if basis is not None:
-        tight = dot(abs(taken(operator.matrix, basis.rows)), x) + taken(rest, basis.rows)
-        solved = dot(abs(basis.inverse), tight)
+        solved = _solved_terms(problem, basis, x)
         columns = columns.at[basis.columns].set(solved, mode="drop")
         x = x.at[basis.columns].max(solved, mode="drop")
-    own = jnp.concatenate([columns, jnp.sum(abs(operator.matrix * x[None, :]), axis=1) + rest])
+    rows = jnp.sum(abs(operator.matrix * x[None, :]), axis=1) + abs(operator.offset)
+    own = jnp.concatenate([columns, rows + bulk.floors[d:]])
     whole = norm(values[:d] / bulk.units[:d]) + bulk.primal
     shares = jnp.maximum(bulk.shares, tolerances(values.dtype).compensation)
     in_bulk = whole * bulk.units * shares
     return jnp.minimum(own, in_bulk + jnp.abs(values) + jnp.pad(bulk.floors[d:], (d, 0)))
+
+
+def _solved_terms(problem: Problem, basis: Basis, x: Vector) -> Vector:
+    """Skeel's |W|(|M||x| + |b|), of which a rounding is the error of a solve for x."""
+    operator, bulk = problem.operator, problem.bulk
+    assert isinstance(operator, Dense) and bulk is not None
+    rest = taken(abs(operator.offset) + bulk.floors[len(x) :], basis.rows)
+    return dot(abs(basis.inverse), dot(abs(taken(operator.matrix, basis.rows)), abs(x)) + rest)
 
 
 def of_duals(problem: Problem, duals: Vector, basis: Basis | None = None) -> TermSizes | None:
@@ -149,13 +156,18 @@ class Doubts(NamedTuple):
     has_converged: Flag  # if not, the last correction is no bound on the error
 
     @classmethod
-    def of(cls, problem: Problem, is_basic: Flags, errors: Point, sides: Sides) -> Self:
+    def of(
+        cls, problem: Problem, basis: Basis, is_basic: Flags, x: Vector, errors: Point, sides: Sides
+    ) -> Self:
         assert problem.exact is not None
-        (x, z), d, tol = sides, problem.operator.shape[1], tolerances(errors.values.dtype)
-        rounding = tol.eps * jnp.where(is_basic, x.sizes, jnp.minimum(z.sizes, z.norm))
+        (primal, dual), d, tol = sides, len(x), tolerances(x.dtype)
+        rounding = tol.eps * jnp.where(is_basic, primal.sizes, jnp.minimum(dual.sizes, dual.norm))
         measured = jnp.where(is_basic, *errors) + ROUNDINGS * tol.eps * rounding
-        has_converged = largest(errors.values[:d]) <= tol.violation * x.common
-        has_converged &= largest(errors.duals[d:]) <= tol.violation * z.common
+        has_converged = largest(errors.values[:d]) <= tol.violation * primal.common
+        has_converged &= largest(errors.duals[d:]) <= tol.violation * dual.common
+        if problem.bulk is not None:  # if a solve has no digits, another W may not converge
+            most = jnp.maximum(primal.common, 1) / ROUNDINGS
+            has_converged &= tol.eps * largest(_solved_terms(problem, basis, x)) <= most
         measured = jnp.where(problem.exact.is_needed, measured, 0)
         return cls(measured, measured + rounding, has_converged)
 
