@@ -83,7 +83,7 @@ def rounded_onto_segment(
     )
 
     def correction() -> Point:
-        rates = basis.rates(problem, positions)
+        rates = basis.rates(problem.replace(exact=None), positions)  # the shift is tiny
         rate = margins(problem, positions, lam, moving, rates).rate
         reach = tol.violation * lam
         if not problem.dual_moves:

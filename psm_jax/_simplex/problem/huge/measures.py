@@ -86,7 +86,8 @@ def coefficient_sizes(
     if exact is None:
         return sizes
     # With twice the digits, only the data and λ are rounded.
-    rates = when(any_lane(exact.is_needed), lambda: basis.rates(problem, positions).values)
+    plain = problem.replace(exact=None)
+    rates = when(any_lane(exact.is_needed), lambda: basis.rates(plain, positions).values)
     rounded = HEAVY * (lam * abs(rates) + (0 if problem.bulk is None else problem.bulk.primal))
     measured = jnp.minimum(sizes, rounded + tolerances(lam.dtype).eps * sizes)
     return jnp.where(exact.is_needed, measured, sizes)
