@@ -19,7 +19,7 @@ from .._paths.precision import in_best_precision
 from .._solving.formulation import Live
 from .._solving.model import solves
 from .._solving.solve import solve
-from .._solving.stops import Stops
+from .._solving.stops import checked_call
 from .._xla.host import is_traced
 
 Matrix = Float[np.ndarray, "d d"]
@@ -176,8 +176,4 @@ def clime_path(
         Cai, Liu and Luo, "A Constrained ℓ₁ Minimization Approach to Sparse Precision Matrix
         Estimation" (2011).
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress, mesh)
-    model = CLIME.checked(
-        X, cov=cov, ridge=ridge, penalty_weights=penalty_weights, sample_weight=sample_weight
-    )
-    return solve(model, stops)
+    return solve(*checked_call(CLIME, locals()))

@@ -14,7 +14,7 @@ from .._simplex.problem.scaling import column_scales, equilibrate
 from .._solving.formulation import Formulation, Live
 from .._solving.model import solves
 from .._solving.solve import solve
-from .._solving.stops import Stops
+from .._solving.stops import checked_call
 
 
 class CompressedSensing(LeastSquares):
@@ -86,13 +86,4 @@ def compressed_sensing_path(
         >>> psm_jax.compressed_sensing_path([[1, 2]], [4]).coef(0.0).tolist()
         [0.0, 2.0]
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = CompressedSensing.checked(
-        X,
-        y,
-        fit_intercept=fit_intercept,
-        positive=positive,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-    )
-    return solve(model, stops)
+    return solve(*checked_call(CompressedSensing, locals()))

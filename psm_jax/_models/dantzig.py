@@ -17,7 +17,7 @@ from .._simplex.problem.huge.exact import Covariance, Exact
 from .._solving.formulation import Formulation, Intercept, Live
 from .._solving.model import solves
 from .._solving.solve import solve
-from .._solving.stops import Stops
+from .._solving.stops import checked_call
 from .._xla.arrays import dot
 from .._xla.compensated import Split
 
@@ -102,13 +102,4 @@ def dantzig_path(
         Pang, Vanderbei, Liu and Zhao, "Parametric Simplex Method for Sparse Learning" (2017),
         equation (2.3). They credit the model to Candès and Tao (2007).
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = Dantzig.checked(
-        X,
-        y,
-        fit_intercept=fit_intercept,
-        positive=positive,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-    )
-    return solve(model, stops)
+    return solve(*checked_call(Dantzig, locals()))

@@ -19,7 +19,7 @@ from .._simplex.problem.huge.exact import Exact
 from .._solving.formulation import Formulation, Live
 from .._solving.model import solves
 from .._solving.solve import solve
-from .._solving.stops import Stops
+from .._solving.stops import checked_call
 from .._xla.arrays import Scalar
 from .._xla.compensated import Split
 
@@ -146,8 +146,4 @@ def diffnet_path(
         Pang, Vanderbei, Liu and Zhao, "Parametric Simplex Method for Sparse Learning" (2017),
         equation (2.6).
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = DifferentialNetwork.checked(
-        X, Y, cov=cov, ridge=ridge, penalty_weights=penalty_weights, sample_weight=sample_weight
-    )
-    return solve(model, stops)
+    return solve(*checked_call(DifferentialNetwork, locals()))

@@ -22,7 +22,7 @@ from .._simplex.problem.huge.exact import Exact
 from .._solving.formulation import Formulation, Intercept, Live
 from .._solving.model import Sizes, solves
 from .._solving.solve import solve
-from .._solving.stops import Stops
+from .._solving.stops import checked_call
 from .._xla.arrays import Flag, Scalar, dot
 from .._xla.compensated import Split
 from .._xla.host import numpy_for
@@ -154,13 +154,4 @@ def lpd_path(
     References:
         Cai and Liu, "A Direct Estimation Approach to Sparse Linear Discriminant Analysis" (2011).
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = LPD.checked(
-        X,
-        y,
-        ridge=ridge,
-        positive=positive,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-    )
-    return solve(model, stops)
+    return solve(*checked_call(LPD, locals()))

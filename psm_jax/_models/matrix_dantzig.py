@@ -18,7 +18,7 @@ from .._simplex.problem.huge.exact import Exact
 from .._solving.formulation import Formulation, Live
 from .._solving.model import solves
 from .._solving.solve import solve
-from .._solving.stops import Stops
+from .._solving.stops import checked_call
 
 
 class MatrixDantzig(Sandwich, StatisticalModel):
@@ -98,6 +98,4 @@ def matrix_dantzig_path(
         Pang, Vanderbei, Liu and Zhao, "Parametric Simplex Method for Sparse Learning" (2017),
         equation (2.7).
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = MatrixDantzig.checked(X, Z, Y, penalty_weights=penalty_weights)
-    return solve(model, stops)
+    return solve(*checked_call(MatrixDantzig, locals()))

@@ -21,7 +21,7 @@ from .._solving.fits import fits_at, for_the_device
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Sizes, solves
 from .._solving.solve import solve
-from .._solving.stops import Stops
+from .._solving.stops import checked_call
 
 
 class _Laplace(Penalised, Regression):
@@ -150,21 +150,7 @@ def quantile_path(
         >>> psm_jax.quantile_path(X, y, 0.9, lambda_max=0.5, lambda_min=0.5).coef(0.5).tolist()
         [9.0]
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = Quantile.checked(
-        X,
-        y,
-        quantile,
-        lambda_max=lambda_max,
-        fit_intercept=fit_intercept,
-        positive=positive,
-        constraints=constraints,
-        bounds=bounds,
-        penalty_matrix=penalty_matrix,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-    )
-    return solve(model, stops)
+    return solve(*checked_call(Quantile, locals()))
 
 
 @solves(LADLasso)
@@ -206,17 +192,4 @@ def lad_lasso_path(
         >>> psm_jax.lad_lasso_path([[1], [1], [1]], [1, 2, 9]).coef(0.5).tolist()
         [2.0]
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = LADLasso.checked(
-        X,
-        y,
-        lambda_max=lambda_max,
-        fit_intercept=fit_intercept,
-        positive=positive,
-        constraints=constraints,
-        bounds=bounds,
-        penalty_matrix=penalty_matrix,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-    )
-    return solve(model, stops)
+    return solve(*checked_call(LADLasso, locals()))

@@ -17,7 +17,7 @@ from .._simplex.start.kinks import FromBelow
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Sizes
 from .._solving.solve import solve
-from .._solving.stops import Stops
+from .._solving.stops import checked_call
 
 # At τ = 1 any fit above the data is optimal, so the first basis is found a little below.
 NEAR_ONE = 63 / 64
@@ -30,6 +30,10 @@ class AllQuantiles(Penalised):
     path_type = QuantileProcess
     parameter = "τ"
     never_settles = True
+
+    @classmethod
+    def checked(cls, X: Data, y: Data, lam: Data, **keywords: Data) -> Self:  # type: ignore[override]
+        return super().checked(X, y, lam=_inputs.scalar("lam", lam), **keywords)
 
     def loss(self, live: Live) -> Loss:
         ones, valid = jnp.ones_like(self.y), (self.lam >= 0) & (self.lam < jnp.inf)
@@ -91,17 +95,4 @@ def quantile_process(
         >>> process.coef([0.1, 0.5, 0.9]).tolist()
         [[1.0], [2.0], [9.0]]
     """
-    stops = Stops.checked(0, None, max_pivots, time_limit, progress)
-    model = AllQuantiles.checked(
-        X,
-        y,
-        lam=_inputs.scalar("lam", lam),
-        fit_intercept=fit_intercept,
-        positive=positive,
-        constraints=constraints,
-        bounds=bounds,
-        penalty_matrix=penalty_matrix,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-    )
-    return solve(model, stops)
+    return solve(*checked_call(AllQuantiles, locals()))

@@ -12,7 +12,7 @@ from .._paths.precision import in_best_precision
 from .._solving.formulation import Live
 from .._solving.model import solves
 from .._solving.solve import solve
-from .._solving.stops import Stops
+from .._solving.stops import checked_call
 from .._xla.host import numpy_for
 
 
@@ -79,17 +79,4 @@ def svm_path(
         Pang, Vanderbei, Liu and Zhao, "Parametric Simplex Method for Sparse Learning" (2017),
         equation (2.5).
     """
-    stops = Stops.checked(lambda_min, max_nonzeros, max_pivots, time_limit, progress)
-    model = SVM.checked(
-        X,
-        y,
-        lambda_max=lambda_max,
-        fit_intercept=fit_intercept,
-        positive=positive,
-        constraints=constraints,
-        bounds=bounds,
-        penalty_matrix=penalty_matrix,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-    )
-    return solve(model, stops)
+    return solve(*checked_call(SVM, locals()))

@@ -1,8 +1,9 @@
 """Rules and intervals under `vmap`. They get all the replicates at once, or the only one."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import numpy as np
@@ -60,21 +61,25 @@ class Replicates:
         return on_device(jax.tree.map(masked, tree)) if self.shape else tree
 
 
-def over_replicates(name: str, rule: Callable[..., Tree], *operands: object) -> Tree:
-    """`rule(replicates, *operands)`, whose arrays get the axes of the `vmap`s around the call."""
+def over_replicates(name: str, rule: Callable[..., Tree], *given: object) -> Tree:
+    """`rule(replicates, *given)`, whose arrays get the axes of the `vmap`s around the call."""
 
     def on_host(shape: Shape, *operands: object) -> Tree:
         replicates = Replicates(shape)
         with silenced(bool(shape)), jax.core.eval_context():
-            found = rule(replicates, *map(_in_working_dtype, operands))
+            found = rule(replicates, *map(functools.partial(_in_lanes, shape), operands, given))
         return replicates.finished(found)
 
-    return concrete_or_traced(on_host, lambda *_: _refuse(name), *operands)
+    return concrete_or_traced(on_host, lambda *_: _refuse(name), *given)
 
 
-def _in_working_dtype(operand: Tree) -> Tree:
-    """A path has its own digits, and widens its data only if it has to prepare them again."""
-    return operand if hasattr(operand, "_history") else in_working_dtype(operand)
+def _in_lanes(shape: Shape, operand: Any, given: Any) -> Any:
+    """A path has its own digits, and keeps what it has prepared if that was for these lanes."""
+    if not hasattr(given, "_history"):
+        return in_working_dtype(operand)
+    is_same = getattr(given._prepared, "shape", None) == shape
+    prepared = given._prepared if is_same else None
+    return operand._spread_over(shape)._keeping(_prepared=prepared) if shape else given
 
 
 def require_concrete(name: str, *operands: object) -> None:

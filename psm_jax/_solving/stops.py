@@ -1,7 +1,8 @@
 """The keywords that end a path, and the buffers that they call for."""
 
 import functools
-from typing import NamedTuple, cast
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from jax.sharding import Mesh
@@ -12,6 +13,8 @@ from .._xla.arrays import Scalar
 from . import size_classes
 from .model import Model
 from .padding import Padding
+
+Kind = TypeVar("Kind", bound=Model)
 
 
 class Stops(NamedTuple):
@@ -28,7 +31,7 @@ class Stops(NamedTuple):
     @classmethod
     def checked(
         cls,
-        lambda_min: _inputs.Data,
+        lambda_min: _inputs.Data = None,
         max_nonzeros: int | None = None,
         max_pivots: int | None = None,
         time_limit: float | None = None,
@@ -92,3 +95,10 @@ class Stops(NamedTuple):
             depth=self.depth,
             parameter=model.parameter,
         )
+
+
+def checked_call(kind: type[Kind], arguments: Mapping[str, Any]) -> tuple[Kind, Stops]:
+    """The model and the stops that all the `arguments` of a path function describe."""
+    own = {name: value for name, value in arguments.items() if name != "dtype"}  # it is in force
+    stops = Stops.checked(**{name: own.pop(name) for name in Stops._fields if name in own})
+    return kind.checked(**own), stops  # type: ignore[attr-defined]

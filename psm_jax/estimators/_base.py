@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import inspect
 import numbers
 import warnings
 from collections.abc import Callable, Iterator
@@ -115,15 +116,16 @@ class PathEstimator(BaseEstimator):
     ) -> list[Fitted]:
         """One fit, or one for each entry of the `changes`, such as responses or quantiles.
 
+        The function gets the `keywords`, and any other parameter that it shares with the estimator.
         The `columns` are the names that X had, against which the other arguments are checked.
         The `offset` of the model of some rows is added to the intercepts that are fitted on them.
         """
         names = getattr(self, "feature_names_in_", None)
         named = _inputs.Named(data[0], columns), *data[1:]
         with _inputs.precision("float64" if _inputs.device_has_float64() else "float32"):
-            study = self._study(
-                function, named, keywords | {"penalty_weights": self.penalty_weights}
-            )
+            own = inspect.signature(function).parameters.keys() & self.get_params(deep=False).keys()
+            keywords = {name: getattr(self, name) for name in own} | keywords
+            study = self._study(function, named, keywords)
             model = study.model.replace(
                 feature_names=None if names is None else tuple(map(str, names))
             )

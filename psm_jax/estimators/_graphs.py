@@ -84,7 +84,6 @@ class CLIME(PathEstimator):
             clime_path,
             X,
             columns=columns,
-            ridge=self.ridge,
             sample_weight=sample_weight,
             folds=self._folds(params, sample_weight),
         )
@@ -185,9 +184,7 @@ class DifferentialNetwork(PathEstimator):
         if folds.metadata or not _splits_any_rows(folds.cv):
             folds = folds._replace(joint=(X, codes))
         groups = X[codes == 0], X[codes == 1]
-        (fitted,) = self._solve(
-            diffnet_path, *groups, columns=columns, ridge=self.ridge, folds=folds
-        )
+        (fitted,) = self._solve(diffnet_path, *groups, columns=columns, folds=folds)
         self.difference_, self.ridge_ = fitted.coef, fitted.ridge
         self._keep([fitted])
         first, second = (group.mean(axis=0) for group in groups)

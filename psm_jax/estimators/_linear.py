@@ -133,8 +133,6 @@ class DantzigSelector(_Regressor):
             dantzig_path,
             X,
             y,
-            fit_intercept=self.fit_intercept,
-            positive=self.positive,
             sample_weight=sample_weight,
             folds=self._folds(params, sample_weight),
         )
@@ -222,11 +220,6 @@ class QuantileLasso(_Regressor):
             y,
             {"quantile": levels} if levels.ndim else None,
             quantile=levels.flat[0],
-            fit_intercept=self.fit_intercept,
-            positive=self.positive,
-            constraints=self.constraints,
-            bounds=self.bounds,
-            penalty_matrix=self.penalty_matrix,
             sample_weight=sample_weight,
             folds=self._folds(params, sample_weight),
         )
@@ -287,7 +280,7 @@ class _Classifier(ClassifierMixin, _Linear):
         coefs, intercepts, *_, ridges = map(list, zip(*fits, strict=True))
         self.coef_, self.intercept_ = np.array(coefs), np.array(intercepts)
         self._keep(fits, is_one=len(fits) == 1)
-        if "ridge" in keywords:
+        if "ridge" in self.get_params(deep=False):
             self.ridge_ = np.array(ridges) if len(fits) > 1 else ridges[0]
         return self
 
@@ -375,11 +368,6 @@ class SparseSVC(_Classifier):
             X,
             y,
             self.class_weight,
-            fit_intercept=self.fit_intercept,
-            positive=self.positive,
-            constraints=self.constraints,
-            bounds=self.bounds,
-            penalty_matrix=self.penalty_matrix,
             sample_weight=sample_weight,
             folds=self._folds(params, sample_weight),
         )
@@ -459,11 +447,5 @@ class LPDClassifier(_Classifier):
             The estimator.
         """
         return self._fit(
-            lpd_path,
-            X,
-            y,
-            ridge=self.ridge,
-            positive=self.positive,
-            sample_weight=sample_weight,
-            folds=self._folds(params, sample_weight),
+            lpd_path, X, y, sample_weight=sample_weight, folds=self._folds(params, sample_weight)
         )

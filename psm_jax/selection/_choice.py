@@ -1,7 +1,7 @@
 """The result of a rule."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -12,7 +12,6 @@ from .. import _tables
 from .._docstrings import documented
 from .._paths.matrix import Edge, GraphPath, edges_of
 from .._paths.path import Path
-from .._solving.mapped_rules import Replicates, over_replicates
 from .._warnings import warn
 from .._xla.batched import Lane
 from .._xla.host import is_traced
@@ -89,6 +88,11 @@ class Choice(Mappable):
     @classmethod
     def _without_path(cls, **fields: Any) -> Self:
         return cls(**{"path": None} | fields)  # type: ignore[arg-type]
+
+    def _on(self, path: Path) -> Self:
+        """What a rule has found for its replicates, as the choice on their path."""
+        choice = dataclasses.replace(self, path=path)
+        return choice if is_traced(choice) else choice._as_one()
 
     @property
     def _batch_shape(self) -> Shape:
@@ -168,20 +172,6 @@ class Choice(Mappable):
             f"Choice({model}λ = {self.lam:.6g} by {self.rule}, "
             f"{np.count_nonzero(self.coef)} nonzeros, {len(self.lambdas)} values scored)"
         )
-
-
-def over_paths(name: str, rule: Callable[..., Choice], path: Path, *operands: object) -> Choice:
-    """`rule(replicates, paths, *operands)`, whose result has no path until it is given this one."""
-
-    def on_host(replicates: Replicates, paths: Path, *operands: object) -> Choice:
-        if replicates.shape:
-            is_same = getattr(path._prepared, "shape", None) == replicates.shape
-            paths = paths._spread_over(replicates.shape)
-            paths._keeping(_prepared=path._prepared if is_same else None)
-        return rule(replicates, paths if replicates.shape else path, *operands)
-
-    choice = dataclasses.replace(over_replicates(name, on_host, path, *operands), path=path)
-    return choice if is_traced(choice) else choice._as_one()
 
 
 def gathered(

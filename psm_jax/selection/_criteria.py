@@ -16,13 +16,13 @@ from .._paths.path import Path
 from .._paths.precision import on_host_in_own_precision
 from .._paths.reading import distinct_knots, solution_of
 from .._simplex.status import Status
-from .._solving.mapped_rules import Replicates, require_concrete
+from .._solving.mapped_rules import Replicates, over_replicates, require_concrete
 from .._solving.solver import Solution
 from .._warnings import silenced
 from .._xla.batched import Lane, lane_of, spread_over
 from .._xla.host import is_traced
 from .._xla.precision import rounds_results
-from ._choice import Choice, has_turned, is_at_end, least, names_of_bic, over_paths
+from ._choice import Choice, has_turned, is_at_end, least, names_of_bic
 from ._fits import (
     Lambdas,
     chunks,
@@ -151,7 +151,7 @@ def least_bic(
         paths = uncut(paths) if is_whole else paths
         return _chosen(replicates, paths, models, gamma, sigma, weight_type, length, names)
 
-    return over_paths("bic", rule, path, model, gamma, sigma)
+    return over_replicates("bic", rule, path, model, gamma, sigma)._on(path)
 
 
 def _chosen(

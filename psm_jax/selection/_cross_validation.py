@@ -16,13 +16,13 @@ from .._paths.precision import in_best_precision
 from .._paths.reading import solution_of
 from .._simplex.buffers import Clock
 from .._simplex.status import Status
-from .._solving.mapped_rules import Replicates, require_concrete
+from .._solving.mapped_rules import Replicates, over_replicates, require_concrete
 from .._solving.messages import advice_for
 from .._solving.solve import is_transformed, plain_call
 from .._warnings import warn
 from .._xla.batched import Lane, lane_of, spread_over
 from .._xla.host import fetched, is_traced
-from ._choice import Choice, Curve, gathered, has_turned, is_at_end, least, over_paths
+from ._choice import Choice, Curve, gathered, has_turned, is_at_end, least
 from ._fits import fit_at, on_host, stand_in
 from ._fold_scores import fold_scores
 from ._folds import Splits, Splitter, folds_of_replicates
@@ -168,7 +168,9 @@ def least_held_out_loss(
     with plain_call(study.stops) if is_single else contextlib.nullcontext(Clock()) as clock:
         while is_open:
             path = clock.result = path_for_grid(study)
-            choice = over_paths("cross_validate", chosen, path, study.model, study.scale, own)
+            choice = over_replicates(
+                "cross_validate", chosen, path, study.model, study.scale, own
+            )._on(path)
             study = study.widened() or study
         return choice
 

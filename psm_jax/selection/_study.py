@@ -16,7 +16,7 @@ from .._paths.precision import in_own_precision
 from .._paths.reading import read_at
 from .._solving.mapped_rules import Replicates, over_replicates
 from .._solving.solve import solve
-from .._solving.stops import Stops
+from .._solving.stops import Stops, checked_call
 from .._xla.batched import spread_over
 from .._xla.precision import working_dtype
 
@@ -47,10 +47,7 @@ class Study(NamedTuple):
         limits = "lambda_min", "max_nonzeros", "max_pivots"
         is_limited = any(bound.arguments.get(name) is not None for name in limits)
         bound.apply_defaults()
-        arguments = bound.arguments
-        arguments.pop("dtype", None)  # the rule has applied it already
-        stops = Stops.checked(**{k: arguments.pop(k) for k in Stops._fields if k in arguments})
-        model = kind.checked(**arguments)
+        model, stops = checked_call(kind, bound.arguments)
         if any(rows is None for rows in model.sample_rows()):
             raise TypeError(f"{function.__name__} needs rows here: cov cannot be resampled.")
         scale = over_replicates("standardize", _deviations, model) if standardize else None

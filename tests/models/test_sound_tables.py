@@ -66,4 +66,6 @@ def test_a_total_that_is_the_rounded_sum_of_its_parts_counts_as_collinear(functi
 def test_a_measured_path_has_the_gradient_of_least_squares():
     X, y = households()
     found = jax.jit(jax.jacobian(lambda y: psm_jax.dantzig_path(X, y).coef(0.0)))(y)
-    np.testing.assert_allclose(found, np.linalg.pinv(X), rtol=1e-8, atol=1e-22)  # pinv rounds normwise
+    np.testing.assert_allclose(
+        found, np.linalg.pinv(X), rtol=1e-8, atol=1e-22
+    )  # pinv rounds normwise

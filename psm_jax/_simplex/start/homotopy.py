@@ -1,4 +1,4 @@
-"""Starts for a problem of kinks, where only the dual moves: the same loop, on changed slopes.
+"""Starts from the same loop, on changed costs.
 
 Each takes a cursor with no pivots, and gives one. If a run on the way fails, so has the result.
 """
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ..._programs import Program
 from ..._xla.arrays import Scalar
-from ..._xla.host import numpy_for
+from ..._xla.host import fetched, numpy_for
 from ..pivot.record import Cursor
 from ..problem.costs import Costs, Positions, Problem
 from ..problem.huge.bulk import smallest
@@ -31,11 +31,14 @@ def raised_to(task: Task, cursor: Cursor, top: Scalar) -> Cursor:
     return restarted(task.follow(reflected, cursor._replace(lam=top - cursor.lam), zero), top)
 
 
-def raised_to_infinity(task: Task, cursor: Cursor, lam: Scalar) -> Cursor:
-    """From an optimum at `lam`, a basis that is optimal from the result's λ on."""
-    xp, (inverted, zero) = numpy_for(cursor, lam), _inverted(task.problem, lam)
-    reached = task.follow(inverted, cursor._replace(lam=cursor.lam / lam), zero)
-    return restarted(reached, lam / xp.where(reached.pivots > 0, reached.knot / 2, 1))
+def raised_to_infinity(task: Task, cursor: Cursor, lam: Scalar) -> tuple[Cursor, Scalar]:
+    """From an optimum at `lam`, the last basis as λ rises, and a λ within its segment."""
+    xp = numpy_for(task.problem, cursor, lam)
+    reach, start = xp.maximum(lam, 1), cursor._replace(lam=xp.ones_like(lam))
+    inverted, end = _inverted(task.problem, lam, reach)
+    reached = fetched(task.follow(inverted, start, end))
+    inside = xp.where(reached.pivots > 0, (reached.knot + reached.lam) / 2, 1)
+    return reached, lam + reach * (1 - inside) / inside
 
 
 def restarted(reached: Cursor, lam: Scalar) -> Cursor:
@@ -64,12 +67,18 @@ def _reflected(problem: Problem, top: Scalar) -> tuple[Problem, Scalar]:
 
 
 @Program
-def _inverted(problem: Problem, lam: Scalar) -> tuple[Problem, Scalar]:
-    """The problem at λ/μ, times μ. It is affine in μ, and μ = 0 is an infinite λ."""
+def _inverted(problem: Problem, lam: Scalar, reach: Scalar) -> tuple[Problem, Scalar]:
+    """The problem in a parameter μ that falls from 1 to 0 as λ rises, and the μ at which to stop."""
+    costs, floors, tol = (
+        problem.costs.towards_infinity(lam, reach),
+        problem.floors,
+        tolerances(lam.dtype),
+    )
+    if problem.is_general:  # at μ = 0 itself, whatever does not grow with λ would be lost
+        return problem.replace(costs=costs), jnp.full_like(lam, tol.eps**0.45)
     # Only the penalties are left there, and the lightest must not pass for rounding error.
-    lightest, floors = smallest(problem.costs.rate[2]), problem.floors
-    share = jnp.minimum(lightest / tolerances(lam.dtype).eps ** 0.5, 1)
+    lightest = smallest(problem.costs.rate[2])
+    share = jnp.minimum(lightest / tol.eps**0.5, 1)
     dual, objective = jnp.minimum(floors.dual, lam * lightest), lam * share * floors.objective
     floors = floors._replace(dual=dual, objective=objective)
-    costs = problem.costs.towards_infinity(lam, lam)
     return problem.replace(costs=costs, floors=floors), jnp.zeros_like(lam)

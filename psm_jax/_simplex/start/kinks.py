@@ -89,8 +89,7 @@ class Kinks(Search):
         lam = xp.where(is_direct, large * np.inf, large)
         cursor = self._freed(task, crash, lam, takes_long_steps)
         below = cursor.with_status(xp.where(is_direct, Status.COMPLETE.value, cursor.status))
-        with np.errstate(invalid="ignore"):
-            raised = homotopy.raised_to_infinity(task, below, large)
+        raised = homotopy.restarted(*homotopy.raised_to_infinity(task, below, large))
         cursor = jax.tree.map(functools.partial(xp.where, is_direct), cursor, raised)
         return cursor._replace(lam=xp.maximum(cursor.lam, lambda_min))
 

@@ -14,6 +14,7 @@ from ..pivot.record import Cursor
 from ..problem.costs import Costs, Flags, Positions, Problem
 from ..status import RUNNING, Status, is_ray
 from ..tolerances import tolerances
+from .homotopy import raised_to_infinity
 from .ranging import Range, ranged
 from .task import Search, Start, Task
 
@@ -60,7 +61,7 @@ class SelfDual(Search):
             lam = 2 * fetched(ranged(problem, first.positions, low).lowest) + 1
             search = find_optimum(task, search._replace(lam=lam))
             # Raise λ until the basis stops changing or the optimum ceases to exist.
-            search = fetched(_after_climb(search, task.follow(*_mirrored(problem, search))))
+            search = _climbed(task, fetched(search))
             limit = fetched(ranged(problem, search.positions, search.lam).highest)
         else:
             limit = task.top
@@ -115,7 +116,7 @@ def _after_attempt(search: Bracket, cursor: Cursor, found: Range) -> Bracket:
     low = jnp.where(rate > 0, jnp.maximum(root, search.low), search.low)
     high = jnp.where(rate < 0, jnp.minimum(root, search.high), search.high)
     # At the root itself rounding may find the same ray again, so λ always moves a little.
-    least = 2 * tol.eps * _reach(search) * search.attempts.astype(root.dtype)
+    least = 2 * tol.eps * jnp.maximum(search.lam, 1) * search.attempts.astype(root.dtype)
     target = jnp.where(-slack > least * jnp.abs(rate), root, search.lam + jnp.sign(rate) * least)
 
     unbounded = cursor.status == Status.UNBOUNDED.value
@@ -139,31 +140,13 @@ def _after_attempt(search: Bracket, cursor: Cursor, found: Range) -> Bracket:
     )
 
 
-def _reach(search: Bracket) -> Scalar:
-    return jnp.maximum(search.lam, 1)
-
-
-@Program
-def _mirrored(problem: Problem, search: Bracket) -> tuple[Problem, Cursor, Scalar]:
-    """The problem in a parameter μ that falls from 1 to 0 as λ rises from the search's."""
-    costs = problem.costs.towards_infinity(search.lam, _reach(search))
-    one = jnp.ones_like(search.lam)
-    status = jnp.where(search.status == Status.COMPLETE.value, RUNNING, search.status)
-    cursor = Cursor.begin(search.positions, status, one.dtype, one)
-    # At μ = 0 itself, whatever does not grow with λ would be lost in rounding.
-    return problem.replace(costs=costs), cursor, one * tolerances(one.dtype).eps ** 0.45
-
-
-@Program
-def _after_climb(search: Bracket, cursor: Cursor) -> Bracket:
-    climbed = (search.status == Status.COMPLETE.value) & (cursor.pivots > 0)
-    inside = (cursor.knot + cursor.lam) / 2  # a point within the last segment
-    lam = search.lam + _reach(search) * (1 - inside) / inside
-    is_cut_short = (cursor.status == Status.TIME_LIMIT.value) | (
-        cursor.status == Status.INTERRUPTED.value
+def _climbed(task: Task, search: Bracket) -> Bracket:
+    xp, is_optimal = numpy_for(task.problem, search), search.status == Status.COMPLETE.value
+    status = xp.where(is_optimal, RUNNING, search.status)
+    start = Cursor.begin(search.positions, status, search.lam.dtype)
+    reached, lam = raised_to_infinity(task, start, search.lam)
+    is_cut_short = xp.isin(
+        reached.status, np.array([Status.TIME_LIMIT, Status.INTERRUPTED], "int32")
     )
-    return search._replace(
-        status=jnp.where(is_cut_short, cursor.status, search.status),
-        positions=jnp.where(climbed, cursor.positions, search.positions),
-        lam=jnp.where(climbed, lam, search.lam),
-    )
+    status = xp.where(is_cut_short, reached.status, search.status)
+    return search._replace(status=status, positions=reached.positions, lam=lam)
