@@ -12,7 +12,7 @@ import numpy as np
 
 import psm_jax
 from psm_jax import Status
-from psm_jax._xla.precision import solving_in
+from psm_jax._xla.process import solving_in
 
 from . import reference
 from .hard_inputs import KINDS, design, two_classes

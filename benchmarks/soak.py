@@ -22,7 +22,7 @@ import scipy.linalg
 import psm_jax
 from psm_jax import Status
 from psm_jax._inputs import x64
-from psm_jax._xla.precision import solving_in
+from psm_jax._xla.process import solving_in
 
 from . import reference
 from .hard_inputs import KINDS, design, two_classes

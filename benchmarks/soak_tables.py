@@ -16,7 +16,7 @@ import numpy as np
 
 import psm_jax
 from psm_jax import Status
-from psm_jax._xla.precision import solving_in
+from psm_jax._xla.process import solving_in
 
 from . import exact, soak
 from .hard_inputs import BLEMISHES, CODES, SOUND_TABLES, TABLES, blemished, sound_table, table

@@ -14,8 +14,7 @@ import jax
 import numpy as np
 
 import psm_jax
-from psm_jax._programs import share_on_host
-from psm_jax._programs.program import _Job
+from psm_jax._programs import _Job, share_on_host
 
 from .timing import describe_machine, duration, header, row, timed
 from .workloads import TABLES

@@ -1,5 +1,7 @@
 """The site: `python -m sphinx -W -c docs . site` writes it, from `site/docs/index.html`."""
 
+import re
+
 import psm_jax
 
 project, release, author = "psm_jax", psm_jax.__version__, "The psm_jax developers"
@@ -33,6 +35,14 @@ def is_tuple_field(app, what, name, item, skip, options):
     return (item.__doc__ or "").startswith("Alias for field number") or None
 
 
+def with_units_kept(app, name, source):
+    """In a table, a line does not break between a number and its unit."""
+    unit = re.compile(r"(?<=\d) (?=([mµ]?s|MB)\b)")
+    lines = source[0].splitlines(keepends=True)
+    source[0] = "".join(unit.sub("\u00a0", line) if line[0] == "|" else line for line in lines)
+
+
 def setup(app):
     app.connect("autodoc-process-signature", without_private_arguments)
     app.connect("autodoc-skip-member", is_tuple_field)
+    app.connect("source-read", with_units_kept)

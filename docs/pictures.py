@@ -1,4 +1,4 @@
-"""Draw the pictures of the README and `which-model.md`: `python docs/pictures.py`."""
+"""Draw the pictures of the README and the manual: `python docs/pictures.py`."""
 
 import pathlib
 
@@ -97,10 +97,18 @@ def diabetes():
     figure.savefig(FOLDER.parent / "diabetes.png", dpi=100)
 
 
+def bands(rng):
+    X, schools = rng.uniform(0, 2, (600, 2)), np.arange(600) // 10
+    y = X[:, 0] + (0.5 + X[:, 1]) * rng.standard_normal(600) + rng.standard_normal(60)[schools]
+    psm_jax.inference.quantile_intervals(X, y, [0.1, 0.25, 0.5, 0.75, 0.9], groups=schools).plot()
+    plt.gcf().savefig(FOLDER / "bands.png", dpi=90)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     FOLDER.mkdir(exist_ok=True)
     diabetes()
+    bands(np.random.default_rng(0))
     models = dantzig, compressed_sensing, quantile, svm, lpd, clime, diffnet, matrix_dantzig, lp
     for draw in models:
         figure, ax = plt.subplots(figsize=(4.4, 2.9), layout="constrained")

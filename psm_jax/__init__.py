@@ -2,7 +2,7 @@
 
 from . import blocks, datasets, inference, selection
 from ._differences import differences
-from ._loading import load
+from ._files.loading import load
 from ._models.clime import clime_path
 from ._models.compressed_sensing import compressed_sensing_path
 from ._models.dantzig import dantzig_path
@@ -14,18 +14,17 @@ from ._models.parametric_lp import ParametricLP, lp_path
 from ._models.quantile import lad_lasso_path, quantile_path
 from ._models.quantile_process import quantile_process
 from ._models.svm import svm_path
-from ._paths.linear import ClassifierPath, LinearPath
+from ._notices import PathWarning
+from ._paths.linear import ClassifierPath, LinearPath, QuantileProcess
 from ._paths.lp import LPPath
 from ._paths.matrix import GraphPath, MatrixPath, PrecisionPath
 from ._paths.path import Path
-from ._paths.quantile_process import QuantileProcess
 from ._paths.result import LinprogResult
 from ._replicates import map_replicates
 from ._simplex.problem.certificate import Certificate
 from ._simplex.status import Status
-from ._warnings import PathWarning
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Certificate",

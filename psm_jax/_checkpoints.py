@@ -16,8 +16,8 @@ import jax.extend.core
 import numpy as np
 from jaxtyping import PyTree
 
+from ._files import saving
 from ._paths.solved import is_path
-from ._saving import archive
 
 Members = dict[str, np.ndarray]
 
@@ -59,7 +59,7 @@ class Checkpoint:
         capacities = [node._capacity for node in nodes if is_path(node)]
         members = {f"result_{place}": a for place, a in enumerate(jax.tree.leaves(result))}
         members |= {"study": self.study, "start": start, "size": size, "capacities": capacities}
-        archive.write(self._file(start), members)
+        saving.write(self._file(start), members)
 
     def _file(self, start: int) -> pathlib.Path:
         return self.folder / f"group-{start:09}.npz"
@@ -68,7 +68,7 @@ class Checkpoint:
         """None if it is absent or damaged."""
         try:
             with open(file, "rb") as stream:
-                members = archive.read(stream)
+                members = saving.read(stream)
             study, *_ = (members[name] for name in ("study", "start", "size", "capacities"))
         except MemoryError:
             raise

@@ -13,14 +13,13 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from . import _inputs, _progress
+from . import _inputs, _notices
 from ._checkpoints import Checkpoint
 from ._docstrings import documented
 from ._paths.solved import is_path
 from ._xla.cores import cores, map_on_devices, memory_limited_to
 from ._xla.host import is_traced
-from ._xla.lanes import default_device, plans_for_accelerator
-from ._xla.meshes import no_mesh
+from ._xla.lanes import default_device, no_mesh, plans_for_accelerator
 from ._xla.process import host_settings, refuse_forked_process
 from ._xla.transforms import shapes_only
 
@@ -96,7 +95,7 @@ def map_replicates(
 
     devices = [default_device()] * cores() if mesh is None else mesh.local_devices
     processes = 1 if mesh is None else len({device.process_index for device in mesh.devices.flat})
-    with host_settings(), _progress.shown(progress, "replicates", count), no_mesh():
+    with host_settings(), _notices.shown(progress, "replicates", count), no_mesh():
         # Half of the memory is for the function's arrays, and half for the solver's copies.
         sharers = len(devices) if mesh is None else 1
         jaxpr, like = _traced(functools.partial(replicate, shared_on(devices[0])), lanes)
@@ -121,12 +120,12 @@ def map_replicates(
             result = None if kept is None else kept.load(start, size)
             if result is None:
                 group = jax.tree.map(functools.partial(_group, start=start, size=size), lanes)
-                with _progress.muted(), memory_limited_to(room):
+                with _notices.muted(), memory_limited_to(room):
                     mapped = jax.vmap(functools.partial(replicate, shared_on(default_device())))
                     result = jax.device_get(mapped(group))
                 if kept is not None and start < count:
                     kept.save(start, size, result)
-            _progress.report(min(processes * size, max(count - start, 0)))
+            _notices.report(min(processes * size, max(count - start, 0)))
             return result
 
         # The processes take the groups in turn, so that they also share what is left of a study.

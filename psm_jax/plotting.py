@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ._display.drawing import Axes
 from ._docstrings import documented
-from ._drawing import Axes
 from ._paths.matrix import MatrixPath
 from ._paths.path import Path
 from .inference import Intervals, QuantileIntervals

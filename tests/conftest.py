@@ -14,10 +14,10 @@ import hypothesis
 import jax
 import pytest
 
+from psm_jax import _programs
 from psm_jax._inputs import x64
-from psm_jax._programs import program
-from psm_jax._programs.program import CROWDED, _share_of_maps_used
-from psm_jax._xla.precision import solving_in
+from psm_jax._programs import CROWDED, _share_of_maps_used
+from psm_jax._xla.process import solving_in
 
 # Most of the tests' time is compiling, and without its optimiser XLA needs a third of it.
 # Set XLA_FLAGS, even to nothing, to test the code that users get.
@@ -66,7 +66,7 @@ def x64_off():
 @pytest.fixture
 def unloaded(monkeypatch):
     """No program is in memory, so each is stored again if the cache on disk has dropped it."""
-    monkeypatch.setattr(program, "_jobs", type(program._jobs)())
+    monkeypatch.setattr(_programs, "_jobs", type(_programs._jobs)())
 
 
 @pytest.fixture(autouse=True)

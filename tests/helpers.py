@@ -13,7 +13,7 @@ import pytest
 import psm_jax
 from benchmarks import reference
 from benchmarks.hard_inputs import design
-from psm_jax._programs.program import _Job
+from psm_jax._programs import _Job
 
 ROOT = Path(__file__).resolve().parents[1]
 WIDE, TALL = (16, 24), (30, 6)

@@ -4,8 +4,9 @@ import jax
 import numpy as np
 import pytest
 
+from psm_jax import _check
 from psm_jax.__main__ import main
-from psm_jax._check import CASES, report
+from psm_jax._check import CASES
 from psm_jax._check.cases import study_error, tuned
 
 pytestmark = pytest.mark.slow
@@ -34,14 +35,14 @@ def test_the_judge_of_a_study_passes_its_result_and_no_neighbour():
 
 def test_the_command_fails_on_one_wrong_lane_or_a_crash(monkeypatch, capsys):
     command, case = ["check", "--models", "quantile", "--replicates", "5"], CASES["quantile"]
-    reports, in_new_process = [], report.in_new_process
+    reports, in_new_process = [], _check.in_new_process
     monkeypatch.setattr(
-        report, "in_new_process", lambda *a: reports.append(in_new_process(*a)) or reports[-1]
+        _check, "in_new_process", lambda *a: reports.append(in_new_process(*a)) or reports[-1]
     )
     assert main(command) == 0
     assert capsys.readouterr().out.count("| ok |") == 2
     # The faults below are in this process alone, so new ones would only report the same again.
-    monkeypatch.setattr(report, "in_new_process", lambda *_: reports[-1])
+    monkeypatch.setattr(_check, "in_new_process", lambda *_: reports[-1])
 
     def spoiled(X, y):
         answer = case.solve(X, y)

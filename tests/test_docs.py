@@ -19,7 +19,9 @@ def test_examples(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     assert blocks
     setup = f"import os, psm_jax; os.chdir({str(tmp_path)!r})"
-    run_python("\n".join([setup, *blocks]))
+    printed = run_python("\n".join([setup, *blocks]))
+    for shown in re.findall(r"```output\n(.*?)```", page.read_text(), re.DOTALL):
+        assert shown.split() and " ".join(shown.split()) in " ".join(printed.split())
 
 
 @pytest.mark.slow

@@ -9,11 +9,10 @@ import numpy as np
 import pytest
 
 import psm_jax
-from psm_jax import selection
+from psm_jax import _programs, selection
 from psm_jax._inputs import x64
-from psm_jax._programs import program
 from psm_jax._simplex.status import Status
-from psm_jax._solving.messages import advice
+from psm_jax._solving.solve import advice
 from tests.helpers import MODELS, TALL, arguments, data, middle, read, run
 
 
@@ -89,7 +88,7 @@ def test_a_float64_path_is_read_on_the_cpu_if_the_device_has_no_float64(monkeypa
         return jax.config.jax_default_device or types.SimpleNamespace(platform="tpu")
 
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    monkeypatch.setattr(program, "default_device", default_device)
+    monkeypatch.setattr(_programs, "default_device", default_device)
     X, y = data(shape=TALL)
     with pytest.raises(ValueError, match="A TPU has no float64"):
         psm_jax.dantzig_path(X, y, dtype="float64")

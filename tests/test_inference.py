@@ -188,7 +188,7 @@ def test_the_default_variance_is_bell_and_mccaffreys(groups, weight_type, monkey
     result = debiased(X, y, **options)
     np.testing.assert_allclose(result.stderr, stderr)
     np.testing.assert_allclose(result.upper, scipy.stats.t.ppf(0.975, degrees, result.coef, stderr))
-    monkeypatch.setattr("psm_jax.inference._leverage.WORK", 0)  # as on a large table
+    monkeypatch.setattr("psm_jax.inference._noise.WORK", 0)  # as on a large table
     bounded = debiased(X, y, **options)
     np.testing.assert_allclose(bounded.stderr, stderr)
     assert np.all(bounded.upper >= result.upper)

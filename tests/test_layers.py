@@ -20,31 +20,12 @@ ENGINE = [
     "driver",
 ]
 LAYERS = [
-    *(
-        "_docstrings",
-        "_drawing",
-        "_limits",
-        "_progress",
-        "_tables",
-        "_warnings",
-        "_xla",
-        "_programs",
-        *(f"_simplex.{part}" for part in ENGINE),
-    ),
-    *("_inputs", "_solving", "_saving", "_paths", "_families", "_models", "_loading"),
-    *(
-        "_checkpoints",
-        "_replicates",
-        "_differences",
-        "blocks",
-        "datasets",
-        "selection",
-        "inference",
-        "plotting",
-        "estimators",
-        "_check",
-        "__main__",
-    ),
+    *("_docstrings", "_display", "_limits", "_notices", "_xla", "_programs"),
+    *(f"_simplex.{part}" for part in ENGINE),
+    *("_inputs", "_solving", "_files.saving", "_paths", "_models"),
+    *("_files.version_1", "_files.loading", "_checkpoints", "_replicates", "_differences"),
+    *("blocks", "datasets", "selection", "inference", "plotting", "estimators"),
+    *("_check", "__main__"),
 ]
 
 
@@ -75,7 +56,7 @@ def layer(module):
 
 def test_no_import_goes_in_a_circle():
     graph = imports()
-    assert "psm_jax._drawing" in graph["psm_jax._paths.matrix"]  # it is inside a function
+    assert "psm_jax._display.drawing" in graph["psm_jax._paths.matrix"]  # it is inside a function
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 

@@ -17,9 +17,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._notices import PathWarning
 from .._programs import compiles
-from .._warnings import PathWarning
-from .._xla.precision import device_has_float64, solving_in
+from .._xla.process import device_has_float64, solving_in
 from .cases import CASES
 
 VARIABLE = "PSM_JAX_CACHE_DIR"

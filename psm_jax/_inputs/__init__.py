@@ -3,23 +3,28 @@
 Concrete values that are wrong raise at once. Traced ones cannot be seen, so they set a status.
 """
 
-from .._xla.precision import device_has_float64, precision, working_dtype, x64
+from .._xla.process import device_has_float64, precision, working_dtype, x64
 from .arrays import (
     Checked,
     Data,
     DType,
     Named,
+    Names,
     Number,
     Numbers,
     Ridge,
     array,
+    axis_labels,
+    column_names,
+    labels_of,
     matrix,
     on_host,
     refuse_missing,
     refuse_oversize,
+    require_column_order,
+    same_columns,
     vector,
 )
-from .digits import likely_cause, warn_if_blurred
 from .keywords import (
     Seed,
     WeightType,
@@ -40,9 +45,15 @@ from .keywords import (
     seconds,
     weight_type,
 )
-from .names import Names, axis_labels, column_names, labels_of, require_column_order, same_columns
-from .options import Options
-from .programs import basis, bounds, constraints, cost_vector
-from .restrictions import restrictions
-from .tables import covariance, labels, sandwich
-from .traced import all_finite, asymmetry, class_signs, usable_weights
+from .programs import Options, basis, bounds, constraints, cost_vector, restrictions
+from .tables import (
+    all_finite,
+    asymmetry,
+    class_signs,
+    covariance,
+    labels,
+    likely_cause,
+    sandwich,
+    usable_weights,
+    warn_if_blurred,
+)

@@ -1,7 +1,9 @@
-"""Anything that holds numbers becomes a finite array, or an error that names the place."""
+"""Anything that holds numbers becomes a finite array with named columns, or an error."""
 
+import collections
 import math
-from collections.abc import Sequence
+import numbers
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,9 +14,10 @@ from typing_extensions import TypeAliasType
 from .._limits import MAX_ENTRIES, refuse_above
 from .._xla.float64 import viewed
 from .._xla.host import is_traced
-from .._xla.meshes import replicated
-from .._xla.precision import refuse_own_dtype_in_a_trace, rounds_results, working_dtype
-from .names import Names, column_names, is_arrow
+from .._xla.lanes import replicated
+from .._xla.process import refuse_own_dtype_in_a_trace, rounds_results, working_dtype
+
+Names = tuple[str | int, ...] | None
 
 # These aliases keep their names in the signatures that `help()` shows.
 Data = TypeAliasType("Data", Any)  # arrays, lists, frames, series and sparse matrices
@@ -24,6 +27,78 @@ Ridge = TypeAliasType("Ridge", ArrayLike | str)  # a number, or "auto"
 DType = TypeAliasType("DType", DTypeLike)
 Checked = Any  # a NumPy array or a tracer, in the working dtype
 _NOT_REAL = str, bytes, np.complexfloating, np.datetime64, np.timedelta64
+
+
+def column_names(value: Any) -> Names:
+    """Those of a frame. pandas, Polars and Arrow are known by their attributes, not imported."""
+    if len(getattr(value, "shape", ())) != 2:
+        return None
+    names = getattr(value, "column_names" if is_arrow(value) else "columns", None)
+    return None if names is None else as_names(names)
+
+
+def as_names(labels: Iterable[object]) -> tuple[str | int, ...]:
+    return tuple(int(c) if isinstance(c, numbers.Integral) else str(c) for c in labels)
+
+
+def is_arrow(value: Any) -> bool:
+    """Its `columns` are the data. A pandas frame has an attribute for each of its own columns."""
+    return hasattr(type(value), "column_names")
+
+
+def same_columns(first_name: str, first: Names, second_name: str, second: Names) -> Names:
+    """The names that two tables of equal width share."""
+    if first is None or second is None:
+        return first or second
+    for j, (a, b) in enumerate(zip(first, second, strict=True)):
+        if a != b:
+            raise ValueError(
+                f"{first_name} and {second_name} have different columns: column {j} is "
+                f"{a!r} in {first_name} and {b!r} in {second_name}. Give them one order."
+            )
+    return first
+
+
+def axis_labels(value: Any, axis: int) -> Names:
+    """The labels of a series, or along that axis of a frame. A single row or column is a vector."""
+    shape = getattr(value, "shape", ())
+    if len(shape) == 2 and shape[axis] == 1:
+        axis = 1 - axis
+    if hasattr(value, "iloc") and (len(shape) == 1 or axis == 0):
+        return as_names(value.index)
+    return column_names(value) if axis else None
+
+
+def require_column_order(name: str, value: Any, names: Names, axis: int = 0, of: str = "X") -> None:
+    """Everything is read by position, so labels that name the columns must be in their order.
+
+    That `axis` of the value runs over the columns. Mere numbers of rows are not such labels.
+    """
+    if names is None:
+        return
+    for row in value if isinstance(value, list | tuple) and axis else [value]:
+        labels = axis_labels(row, axis)
+        if labels is None or len(labels) != len(names):
+            continue
+        is_numbering = all(isinstance(label, int) for label in labels) and (
+            labels == tuple(range(len(names))) or set(labels).isdisjoint(names)
+        )
+        if set(labels) == set(names) or not is_numbering:
+            same_columns(of, names, name, labels)
+
+
+def labels_of(columns: Iterable[int], names: Names) -> list[str | int]:
+    """The names of some columns, or their numbers. A name that two columns share says nothing."""
+    labels = [int(j) if names is None else names[j] for j in columns]
+    counts = collections.Counter(names or ())
+    for label in labels:
+        if counts[label] > 1:
+            places = [j for j, name in enumerate(names or ()) if name == label]
+            raise ValueError(
+                f"The name {label!r} is a duplicate: columns {places} have it. "
+                "Rename them, or read coef(), which goes by position."
+            )
+    return labels
 
 
 class Named(NamedTuple):

@@ -15,16 +15,18 @@ from .._xla.host import is_traced
 from .arrays import (
     Checked,
     Data,
+    Names,
     array,
+    as_names,
     first_true,
     flattened,
     matrix,
     on_host,
     place,
     refuse_missing,
+    require_column_order,
     vector,
 )
-from .names import Names, as_names, require_column_order
 
 Seed = TypeAliasType("Seed", int | np.random.RandomState | None)
 WeightType = Literal["sampling", "frequency", "precision"]

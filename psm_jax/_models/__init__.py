@@ -1,1 +1,1 @@
-"""The models. Each file states one problem, and all else that is true of it."""
+"""The models, one in each file, and the families that state what some of them share."""

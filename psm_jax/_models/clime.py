@@ -10,9 +10,6 @@ from jaxtyping import Array, Float
 
 from .. import _inputs, _limits
 from .._docstrings import documented
-from .._families.columns import ColumnFormulations, InverseModel
-from .._families.graph import GraphModel, Sample
-from .._families.statistical import Fit, PerFit, RowWeights
 from .._inputs import Data, DType, Names, Number, Ridge
 from .._paths.matrix import PrecisionPath
 from .._paths.precision import in_best_precision
@@ -21,6 +18,8 @@ from .._solving.model import solves
 from .._solving.solve import solve
 from .._solving.stops import checked_call
 from .._xla.host import is_traced
+from .graph import ColumnFormulations, GraphModel, InverseModel, Sample
+from .statistical import Fit, PerFit, RowWeights
 
 Matrix = Float[np.ndarray, "d d"]
 

@@ -3,8 +3,6 @@
 import jax.numpy as jnp
 
 from .._docstrings import documented
-from .._families.constrained import constrained
-from .._families.linear import LeastSquares
 from .._inputs import Data, DType, Number
 from .._paths.linear import LinearPath
 from .._paths.precision import in_best_precision
@@ -15,6 +13,8 @@ from .._solving.formulation import Formulation, Live
 from .._solving.model import solves
 from .._solving.solve import solve
 from .._solving.stops import checked_call
+from .constrained import constrained
+from .linear import LeastSquares
 
 
 class CompressedSensing(LeastSquares):

@@ -9,11 +9,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._families.columns import ColumnFormulations, EachLane
-from .._simplex.problem.costs import Costs
-from .._simplex.problem.stack import LaneIndex
+from .._simplex.problem.costs import Costs, LaneIndex
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Sizes
+from .graph import ColumnFormulations, EachLane
 from .quantile import Restarted
 
 

@@ -5,10 +5,6 @@ from jaxtyping import Array, Float
 
 from .. import _inputs
 from .._docstrings import documented
-from .._families.constrained import constrained
-from .._families.gram import GramModel, normalised_gram
-from .._families.linear import LeastSquares
-from .._families.moments import centred, weighted_rows
 from .._inputs import Data, DType, Number
 from .._paths.linear import LinearPath
 from .._paths.precision import in_best_precision
@@ -20,6 +16,9 @@ from .._solving.solve import solve
 from .._solving.stops import checked_call
 from .._xla.arrays import dot
 from .._xla.compensated import Split
+from .constrained import GramModel, constrained, normalised_gram
+from .linear import LeastSquares
+from .statistical import centred, weighted_rows
 
 
 class Dantzig(GramModel, LeastSquares):

@@ -8,9 +8,6 @@ from jaxtyping import Array, Float
 
 from .. import _inputs
 from .._docstrings import documented
-from .._families.graph import GraphModel, Sample
-from .._families.kronecker import Sandwich, sandwich
-from .._families.statistical import Fit, PerFit, RowWeights
 from .._inputs import Data, DType, Number, Ridge
 from .._paths.matrix import GraphPath
 from .._paths.precision import in_best_precision
@@ -22,6 +19,9 @@ from .._solving.solve import solve
 from .._solving.stops import checked_call
 from .._xla.arrays import Scalar
 from .._xla.compensated import Split
+from .constrained import Sandwich, sandwich
+from .graph import GraphModel, Sample
+from .statistical import Fit, PerFit, RowWeights
 
 Matrix = Float[np.ndarray, "d d"]
 

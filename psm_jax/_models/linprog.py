@@ -11,23 +11,22 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .. import _inputs, _limits
 from .._docstrings import documented
-from .._families.general import General, Terms, general
 from .._inputs import Data, DType
 from .._limits import INFINITE
+from .._notices import warn
 from .._paths.precision import exported, in_best_precision
 from .._paths.result import LinprogResult, Sensitivity
 from .._simplex.status import Status
 from .._solving.formulation import Formulation, Live
-from .._solving.messages import advice
 from .._solving.optima import Optimum, optimum_of
-from .._solving.solve import is_transformed
+from .._solving.solve import advice, is_transformed
 from .._solving.stops import Stops
-from .._warnings import warn
 from .._xla.arrays import Index
 from .._xla.host import fetched, is_traced, matmul, nan_unless, numpy_for, without_gradient
-from .._xla.meshes import with_automatic_sharding
+from .._xla.lanes import with_automatic_sharding
+from .general import General, Terms, general
 
-_SCIPY_CODES = {
+_SCIPY_STATUS = {
     Status.COMPLETE: 0,
     Status.MAX_PIVOTS: 1,
     Status.TIME_LIMIT: 1,
@@ -226,7 +225,7 @@ def _result(model: LinearProgram, optimum: Optimum, layout: _Layout) -> LinprogR
         Sensitivity(x - lower, xp.where(at_lower, reduced, 0)),
         Sensitivity(upper - x, xp.where(at_lower, 0, reduced)),
     )
-    code = xp.array([_SCIPY_CODES.get(status, 4) for status in Status], "int32")[optimum.status]
+    status = xp.array([_SCIPY_STATUS.get(each, 4) for each in Status], "int32")[optimum.status]
     return LinprogResult(
-        *nan_unless(code == 0, fields, c.sum(axis=-1), model), code, optimum.pivots
+        *nan_unless(status == 0, fields, c.sum(axis=-1), model), status, optimum.pivots
     )

@@ -7,13 +7,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._docstrings import documented
-from .._families.constrained import constrained
-from .._families.gram import GramModel, normalised_gram
-from .._families.graph import Sample
-from .._families.linear import Classifier, Rows
-from .._families.moments import centred, weighted_rows
-from .._families.ridge import Ridged, root_of_covariance
-from .._families.statistical import Fit, PerFit
 from .._inputs import Data, DType, Number, Ridge
 from .._paths.linear import ClassifierPath
 from .._paths.precision import in_best_precision
@@ -26,6 +19,10 @@ from .._solving.stops import checked_call
 from .._xla.arrays import Flag, Scalar, dot
 from .._xla.compensated import Split
 from .._xla.host import numpy_for
+from .constrained import GramModel, constrained, normalised_gram
+from .graph import Sample
+from .linear import Classifier, Rows
+from .statistical import Fit, PerFit, Ridged, centred, root_of_covariance, weighted_rows
 
 RIDGED_NONZEROS = 100
 Vector = Float[Array, " d"]

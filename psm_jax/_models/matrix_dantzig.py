@@ -8,8 +8,6 @@ from jaxtyping import Array, Float
 
 from .. import _inputs
 from .._docstrings import documented
-from .._families.kronecker import Sandwich, sandwich
-from .._families.statistical import Fit, PerFit, RowWeights, Scale, StatisticalModel
 from .._inputs import Data, DType, Number
 from .._paths.matrix import MatrixPath
 from .._paths.precision import in_best_precision
@@ -19,6 +17,8 @@ from .._solving.formulation import Formulation, Live
 from .._solving.model import solves
 from .._solving.solve import solve
 from .._solving.stops import checked_call
+from .constrained import Sandwich, sandwich
+from .statistical import Fit, PerFit, RowWeights, Scale, StatisticalModel
 
 
 class MatrixDantzig(Sandwich, StatisticalModel):

@@ -12,18 +12,18 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .. import _inputs, _limits
 from .._docstrings import documented
-from .._families.general import General, Terms, general
 from .._inputs import Data, DType, Number
 from .._paths.lp import LPPath
 from .._paths.precision import are_float32, in_best_precision
-from .._simplex.start.ranging import is_invertible
+from .._simplex.start.self_dual import is_invertible
 from .._simplex.status import Status
 from .._solving.formulation import Formulation, Live
 from .._solving.solve import solve
 from .._solving.stops import Stops
+from .._xla.arrays import STATIC
 from .._xla.host import fetched, is_traced, on_device
-from .._xla.struct import STATIC
 from .._xla.transforms import is_concrete
+from .general import General, Terms, general
 
 
 class _Unrounded:

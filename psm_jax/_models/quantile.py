@@ -9,19 +9,18 @@ from jaxtyping import Array, Float, Int8
 
 from .. import _inputs
 from .._docstrings import documented
-from .._families.linear import Regression, Rows
-from .._families.penalised import Loss, Penalised
-from .._families.restricted import is_tight
-from .._families.statistical import Fit, PerFit
 from .._inputs import Data, DType, Number
 from .._paths.linear import LinearPath
 from .._paths.precision import in_best_precision
 from .._simplex.start.kinks import Kinks
-from .._solving.fits import fits_at, for_the_device
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Sizes, solves
+from .._solving.optima import fits_at, for_the_device
 from .._solving.solve import solve
 from .._solving.stops import checked_call
+from .linear import Regression, Rows
+from .penalised import Loss, Penalised, is_tight
+from .statistical import Fit, PerFit
 
 
 class _Laplace(Penalised, Regression):

@@ -8,16 +8,16 @@ from jaxtyping import Array, Float
 
 from .. import _inputs
 from .._docstrings import documented
-from .._families.penalised import Loss, Penalised
 from .._inputs import Data, DType, Number
+from .._paths.linear import QuantileProcess
 from .._paths.precision import in_best_precision
-from .._paths.quantile_process import QuantileProcess
 from .._simplex.problem.costs import Costs
 from .._simplex.start.kinks import FromBelow
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Sizes
 from .._solving.solve import solve
 from .._solving.stops import checked_call
+from .penalised import Loss, Penalised
 
 # At τ = 1 any fit above the data is optimal, so the first basis is found a little below.
 NEAR_ONE = 63 / 64
@@ -53,7 +53,7 @@ class AllQuantiles(Penalised):
         return fixed.replace(problem=fixed.problem.replace(costs=costs), units=units)
 
     def search(self, sizes: Sizes) -> FromBelow:
-        return FromBelow(sizes.get("m", 0), has_walls=self.is_restricted, near=NEAR_ONE)
+        return FromBelow(sizes.get("m", 0), has_walls=self.is_restricted, basis_at=NEAR_ONE)
 
     def on(self, X: Data, y: Data, sample_weight: Data) -> Self:
         raise TypeError("A quantile process has one λ, so there is none to choose.")

@@ -4,8 +4,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._docstrings import documented
-from .._families.linear import Classifier, Rows
-from .._families.penalised import Loss, Penalised
 from .._inputs import Data, DType, Number
 from .._paths.linear import ClassifierPath
 from .._paths.precision import in_best_precision
@@ -14,6 +12,8 @@ from .._solving.model import solves
 from .._solving.solve import solve
 from .._solving.stops import checked_call
 from .._xla.host import numpy_for
+from .linear import Classifier, Rows
+from .penalised import Loss, Penalised
 
 
 class SVM(Penalised, Classifier):

@@ -10,9 +10,8 @@ from .._inputs import Number
 from .._simplex.status import Status
 from .._solving.solve import plain_path
 from .._solving.stops import Stops
-from .._xla.batched import lane_of
-from .._xla.host import fetched, is_traced
-from .._xla.precision import where_it_runs
+from .._xla.host import fetched, is_traced, lane_of
+from .._xla.process import where_it_runs
 from .solved import Solved
 
 AnyPath = TypeVar("AnyPath", bound=Solved)

@@ -8,7 +8,7 @@ from .._docstrings import documented
 from .._inputs import Numbers
 from .._solving.history import History
 from .._solving.model import Model
-from . import pictures
+from . import views
 from .path import Path
 from .precision import for_users
 from .reading import read_at
@@ -51,4 +51,4 @@ class LPPath(Path):
         return read_at(self, lam).solution
 
     def _drawn(self, ax: "Axes | None", labels: int, lam: float | None) -> "Axes":
-        return pictures.curves(self, self.knots, ax, labels, lam, is_program=True)
+        return views.curves(self, self.knots, ax, labels, lam, is_program=True)

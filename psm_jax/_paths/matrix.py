@@ -9,9 +9,9 @@ from .. import _inputs
 from .._docstrings import documented
 from .._inputs import Numbers
 from .._xla.host import fetched, numpy_for
-from .budget import estimate
 from .path import Path
 from .precision import for_users
+from .reading import estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,13 +49,13 @@ class MatrixPath(Path):
         return estimate(self, lam, l1_norm)[0]
 
     def _drawn(self, ax: "Axes | None", labels: int, lam: float | None) -> "Axes":
-        from .. import _drawing
+        from .._display import drawing
 
         lam = float(fetched(self.lambda_min)) if lam is None else lam
         matrix, title = np.asarray(fetched(self.coef(lam))), f"{self.model} at λ = {lam:.3g}"
         edges = np.triu(matrix, 1) if isinstance(self, GraphPath) else matrix
         limit = np.abs(edges).max() or np.abs(matrix).max() or 1
-        return _drawing.heat_map(ax, matrix, limit, self.feature_names, title)
+        return drawing.heat_map(ax, matrix, limit, self.feature_names, title)
 
 
 class GraphPath(MatrixPath):

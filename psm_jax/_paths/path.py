@@ -10,21 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .. import _saving, _tables
+from .. import _display
 from .._docstrings import documented
+from .._files import saving
 from .._inputs import Number, Numbers
 from .._simplex.problem.certificate import Certificate
 from .._simplex.status import Status
 from .._solving.formulation import Detail
-from .._xla.batched import resident
-from .._xla.host import fetched, is_traced
-from .._xla.meshes import with_automatic_sharding
+from .._xla.host import fetched, is_traced, resident
+from .._xla.lanes import with_automatic_sharding
 from .._xla.process import host_settings
-from . import extending, pictures
-from .changes import changes
+from . import extending, views
 from .precision import exported, for_users, on_host_in_own_precision
 from .reading import distinct_knots, read_at
 from .solved import Solved
+from .views import changes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -175,7 +175,7 @@ class Path(Solved):
         return self._drawn(ax, labels, lam)
 
     def _drawn(self, ax: "Axes | None", labels: int, lam: float | None) -> "Axes":
-        return pictures.curves(self, self.knots, ax, labels, lam)
+        return views.curves(self, self.knots, ax, labels, lam)
 
     def to_frame(self) -> "DataFrame":
         """A pandas frame with a row for each knot.
@@ -185,12 +185,12 @@ class Path(Solved):
             active or inactive there; and `active`, their number just below. On tied data an
             active coefficient can be zero. Under a penalty matrix they are the rows of D.
         """
-        return _tables.frame(changes(self, self.knots))
+        return _display.frame(changes(self, self.knots))
 
     def _repr_html_(self) -> str:
         is_single = isinstance(self.status, np.ndarray | jax.Array) and not self.status.ndim
         has_knots = is_single and not is_traced(self)
-        return _tables.html_table(repr(self), changes(self, self.knots) if has_knots else {})
+        return _display.html_table(repr(self), changes(self, self.knots) if has_knots else {})
 
     def save(self, file: str | os.PathLike[str] | IO[bytes]) -> None:
         """Write the path, with its data, to one `.npz` file that `psm_jax.load` reads.
@@ -198,15 +198,15 @@ class Path(Solved):
         Args:
             file: A file's name, or a binary stream.
         """
-        _saving.save(self._saved(), file)
+        saving.save(self._saved(), file)
 
-    def _saved(self) -> _saving.Saved:
+    def _saved(self) -> saving.Saved:
         path = self._wide() if self._dtype == "float64" and not is_traced(self) else self
         model = path._model if is_traced(path) else fetched(path)._model_to_solve()
-        return _saving.Saved(model, path._history, self._capacity, self._is_cut, self._is_rounded)
+        return saving.Saved(model, path._history, self._capacity, self._is_cut, self._is_rounded)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _saving.pickled(self._saved())
+        return saving.pickled(self._saved())
 
     def __setstate__(self, classes: tuple[Hashable, Hashable]) -> None:
         """Labels that a file cannot hold, such as dates, come beside it in a pickle."""
@@ -250,9 +250,9 @@ class Path(Solved):
         shown, dtype = fetched(self._shown()), self.lambda_min.dtype
         status, top, end = shown["status"], shown["lambda_max"], shown["lambda_min"]
         if status.ndim:
-            codes, counts = np.unique(status, return_counts=True)
+            kinds, counts = np.unique(status, return_counts=True)
             ends = ", ".join(
-                f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True)
+                f"{n} {Status(kind).name}" for kind, n in zip(kinds, counts, strict=True)
             )
             return f"{name}, batch of {status.shape}: {ends}, {dtype})"
         ending = Status(int(status))

@@ -17,8 +17,8 @@ from jax.typing import DTypeLike
 from .._xla.arrays import Tree
 from .._xla.float64 import in_float64, rounded
 from .._xla.host import is_traced, on_device
-from .._xla.meshes import with_automatic_sharding
-from .._xla.precision import (
+from .._xla.lanes import with_automatic_sharding
+from .._xla.process import (
     device_has_float64,
     has_more_digits,
     precision,

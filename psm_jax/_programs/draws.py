@@ -11,12 +11,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from .._xla.batched import spread_over
-from .._xla.host import is_traced
+from .._xla.host import is_traced, spread_over
 from .._xla.lanes import Result, with_lapack
-from .._xla.precision import working_dtype
+from .._xla.process import working_dtype
 from .._xla.transforms import Shape, concrete_or_traced
-from .program import Program, hot
+from . import Program, hot
 
 Design = Callable[..., Result]
 

@@ -13,22 +13,18 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from .. import _progress
+from .. import _notices
 from .._programs import Program
-from .._xla.batched import indices_of
 from .._xla.cores import map_on_cores
-from .._xla.host import fetched, is_traced
+from .._xla.host import fetched, indices_of, is_traced
 from .._xla.lanes import plans_for_accelerator, runs_in_step, schedule
-from . import routes
+from . import routes, working_set
 from .buffers import Buffers, Clock
 from .pivot.record import Cursor, Record
-from .problem.costs import Problem
-from .problem.stack import Lanes
-from .run import rounds
-from .run.advance import advance
+from .problem.costs import Lanes, Problem
+from .run.calls import Rounds, advance, has_large_basis
 from .run.loop import Goal
 from .status import RUNNING, Status
-from .working_set import sifting
 
 WORK_PER_CALL = 3e9  # about a second on two cores. A count, not a clock, so that runs repeat.
 ACCELERATED_WORK = 32  # an accelerator may do so many times that, since each call reinverts
@@ -129,8 +125,8 @@ class _Driver:
         self.schedule = "in_step" if runs_in_step() else "in_turn"
         if isinstance(problems, Problem):  # what a pivot does not read must not name its program
             problems = problems.for_pivoting(buffers.slots(buffers.capacity))
-        self.problems, self.sifting = problems, sifting.Sifting(problems)
-        self.rounds = rounds.Rounds(problems, RECORD, WORK_PER_CALL, self.schedule)
+        self.problems, self.sifting = problems, working_set.Sifting(problems)
+        self.rounds = Rounds(problems, RECORD, WORK_PER_CALL, self.schedule)
 
     def prepare(self) -> None:
         slots = self.buffers.slots(self.buffers.capacity)
@@ -189,7 +185,7 @@ class _Driver:
         return calls
 
     def _call(self, affordable: float) -> list[tuple[Numbers, Record]]:
-        """One round of calls of the loop, each on a core of its own."""
+        """The next calls of the loop, each on a core of its own."""
         buffers, cursor, calls = self.buffers, self.cursor, self._next_calls()
         lowest, lanes = self._lowest_needed(cursor), sum(map(len, calls))
         if buffers.depth is not None and cursor.onset.min() < 0:  # its end is not known yet
@@ -216,11 +212,11 @@ class _Driver:
         # Every process of a mesh must make its calls in the same order.
         return map_on_cores(call, calls, None if buffers.mesh is None else 1)
 
-    def _shortcut(self, slots: int) -> sifting.Sifting | rounds.Rounds | None:
+    def _shortcut(self, slots: int) -> working_set.Sifting | Rounds | None:
         """What takes one large problem further than a call of the whole loop does, if anything."""
-        if sifting.is_worthwhile(self.problems, slots):
+        if working_set.is_worthwhile(self.problems, slots):
             return None if self.sifting.gives_way(int(self.cursor.pivots.max())) else self.sifting
-        return self.rounds if rounds.has_large_basis(self.problems, slots) else None
+        return self.rounds if has_large_basis(self.problems, slots) else None
 
     def _arguments(
         self, numbers: Numbers, lowest: PerLane, pivots: int
@@ -241,7 +237,7 @@ class _Driver:
         return Statics(slots=slots, size=size, schedule=self.schedule, mesh=self.buffers.mesh)
 
     def _take(self, records: list[tuple[Numbers, Record]]) -> None:
-        """Keep a round's pivots, and set running again what only the limits of a call stopped."""
+        """Keep the calls' pivots, and set running again what only the limits of a call stopped."""
         buffers, cursor = self.buffers, Cursor(*map(np.array, self.cursor))  # type: ignore[arg-type]
         for numbers, record in records:
             if buffers.pivots:
@@ -270,8 +266,8 @@ class _Driver:
 
     def _report(self, pivots: int, lambda_unit: Float[Array, "*#lanes"] | None) -> None:
         if lambda_unit is None:
-            _progress.report(pivots, "finding a start")
+            _notices.report(pivots, "finding a start")
         else:
             lams = self.cursor.lam.reshape(self.shape) * lambda_unit
             highest = np.max(lams, where=lams < np.inf, initial=0)
-            _progress.report(pivots, f"{self.buffers.parameter} = {highest:.4g}")
+            _notices.report(pivots, f"{self.buffers.parameter} = {highest:.4g}")

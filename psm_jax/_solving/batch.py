@@ -12,22 +12,18 @@ from jaxtyping import Array, Shaped
 
 from .. import _limits
 from .._programs import Program
-from .._simplex import routes
+from .._simplex import routes, working_set
 from .._simplex.buffers import Buffers
-from .._simplex.run.advance import lane_bytes
-from .._simplex.working_set import sifting
+from .._simplex.run.calls import lane_bytes
 from .._xla.arrays import Tree
-from .._xla.batched import indices_of, is_shared, lane_of, resident
-from .._xla.blas import one_blas_thread
-from .._xla.cores import map_on_cores, memory_budget
-from .._xla.host import fetched
+from .._xla.cores import map_on_cores, memory_budget, one_blas_thread
+from .._xla.host import fetched, indices_of, is_shared, lane_of, resident
 from .._xla.lanes import Result, mapped_leaves, plans_for_accelerator, runs_in_step, vmap_apart
 from .._xla.transforms import Shape
-from . import size_classes
 from .formulation import Formulated, Formulation, Live
 from .groups import Group, StackedGroup, formulate
 from .model import Model
-from .padding import Padding
+from .padding import Padding, slots
 from .stops import Stops
 
 FEW_COLUMNS = 8  # models with no more lanes than this are stacked like those with one
@@ -103,7 +99,9 @@ class Batch:
             return False
         problem, slots = self._shared.problem, self.slots(self.model.capacity())
         is_mostly_shared = _bytes(self._shared) > own_bytes and not problem.dual_moves
-        return sifting.is_worthwhile(problem.for_pivoting(slots), slots) and not is_mostly_shared
+        return (
+            working_set.is_worthwhile(problem.for_pivoting(slots), slots) and not is_mostly_shared
+        )
 
     @property
     def first_capacity(self) -> int:
@@ -119,7 +117,7 @@ class Batch:
         model, sizes = self.model, self.padding.sizes
         if self._has_many_lanes and capacity <= model.lane_capacity():
             return min(model.lane_capacity(), model.rank(sizes))
-        return size_classes.slots(model, sizes, min(capacity, model.rank(sizes)))
+        return slots(model, sizes, min(capacity, model.rank(sizes)))
 
     def buffers(self, stops: Stops) -> Buffers:
         """Those of the `stops`, but lanes start with the slots that they are likely to need."""

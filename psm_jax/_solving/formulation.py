@@ -14,18 +14,16 @@ from jaxtyping import Array, Bool, Float
 from .._inputs import all_finite
 from .._simplex.problem.basis import Basis, Point
 from .._simplex.problem.certificate import Certificate, certify, total_cost, total_penalty
-from .._simplex.problem.costs import Positions, Problem
+from .._simplex.problem.costs import LaneIndex, Lanes, Positions, Problem
 from .._simplex.problem.huge.bulk import Bulk
 from .._simplex.problem.huge.exact import Exact
 from .._simplex.problem.margins import rounded_onto_segment
 from .._simplex.problem.operators import Vector
 from .._simplex.problem.scaling import Units
-from .._simplex.problem.stack import LaneIndex, Lanes
 from .._simplex.status import RUNNING, Status, first_of
-from .._xla.arrays import Flag, Index, Scalar, dot
+from .._xla.arrays import Flag, Index, Scalar, Struct, dot
 from .._xla.host import numpy_for
 from .._xla.lanes import Result, when
-from .._xla.struct import Struct
 
 
 class Live(NamedTuple):

@@ -13,13 +13,12 @@ from .._programs import Program, cold, hot
 from .._simplex import driver, routes
 from .._simplex.buffers import Buffers, Clock
 from .._simplex.pivot.record import Cursor
-from .._simplex.problem.costs import Positions, Problem
+from .._simplex.problem.costs import Lanes, One, Positions, Problem, Stack, member
 from .._simplex.problem.operators import Dense
-from .._simplex.problem.stack import Lanes, One, Stack, member
-from .._simplex.run.advance import advance, lane_bytes
+from .._simplex.run.calls import advance, lane_bytes
 from .._simplex.run.loop import Goal
+from .._simplex.start import Search, Start, Task
 from .._simplex.start.kinks import Kinks
-from .._simplex.start.task import Search, Start, Task
 from .._simplex.status import Status
 from .._xla.arrays import Index, Scalar, Tree
 from .._xla.cores import memory_budget
@@ -27,8 +26,7 @@ from .._xla.host import fetched, int32, numpy_for, without_gradient
 from .._xla.lanes import Result, group_size, map_in_groups, runs_in_step
 from .formulation import Formulated, Formulation, Live
 from .model import Model
-from .padding import Padding
-from .size_classes import pivot_work
+from .padding import Padding, pivot_work
 
 Found = TypeVar("Found")
 

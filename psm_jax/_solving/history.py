@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int, Int8
 
 from .._simplex.driver import Run
 from .._simplex.pivot.record import Cursor
-from .._simplex.start.task import Start
+from .._simplex.start import Start
 from .._simplex.status import RUNNING, Status, is_dead_end
 from .._xla.arrays import Scalar
 from .._xla.host import is_traced, numpy_for, totals

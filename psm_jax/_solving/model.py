@@ -13,9 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs import Checked, Names
-from .._simplex.start.task import Search
-from .._xla.arrays import Scalar
-from .._xla.struct import STATIC, Struct
+from .._simplex.start import Search
+from .._xla.arrays import STATIC, Scalar, Struct
 from .formulation import Formulated, Live
 
 Sizes = dict[str, int]
@@ -32,8 +31,8 @@ class Result(Protocol):
 class Model(Struct):
     """A problem in the user's terms: its checked data and keywords, and what is true of it.
 
-    The axes in the annotations of its arrays say how to pad and to check them. Padding is zeros, and
-    under padding an absent vector of weights is all ones. The axes of a batch come first.
+    The axes in the annotations of its arrays say how to pad and to check them. Padding is zeros,
+    and under padding an absent vector of weights is all ones. The axes of a batch come first.
     """
 
     feature_names: Names = field(metadata=STATIC, default=None, kw_only=True)

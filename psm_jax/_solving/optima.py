@@ -1,4 +1,7 @@
-"""The optimum of a general problem that has no parameter, with all that is known of it."""
+"""The optimum at one λ, with no path down to it: a statistical model's fit, or that of a plain LP.
+
+Estimators, several quantiles, the grid of cross-validation and the bootstrap all come here.
+"""
 
 import functools
 from collections.abc import Callable
@@ -7,29 +10,64 @@ from typing import NamedTuple, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Int8
+from jaxtyping import Array, Bool, Float, Int, Int8
 
 from .. import _limits
 from .._simplex.buffers import Buffers, Clock
 from .._simplex.problem.basis import Point
-from .._simplex.start.ranging import factored, ranged
-from .._simplex.start.self_dual import Bracket, begin_at, find_optimum
-from .._simplex.start.task import Task
+from .._simplex.start import Task
+from .._simplex.start.kinks import Kinks
+from .._simplex.start.self_dual import Bracket, begin_at, factored, find_optimum, ranged
+from .._simplex.status import Status
 from .._xla.float64 import in_working_dtype
 from .._xla.host import numpy_for
-from .._xla.lanes import schedule
-from .._xla.meshes import varying, with_automatic_sharding
+from .._xla.lanes import schedule, varying, with_automatic_sharding
+from .._xla.process import working_dtype
 from .._xla.transforms import Shape, concrete_or_traced
 from .batch import Batch
-from .formulation import Formulation
-from .groups import Group
+from .formulation import Detail, Formulation
+from .groups import Group, has_long_path
 from .model import Model
-from .solve import plain_call
-from .solver import compile_ahead
+from .reader import read_on_host
+from .solve import compile_ahead, plain_call, solve_on_host
 from .stops import Stops
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+Changes = dict[str, np.ndarray]  # the arrays in which one model differs from another
 
 Kind = TypeVar("Kind", bound=Model)
 Finished = TypeVar("Finished")
+
+
+class Fits(NamedTuple):
+    coefs: Float[np.ndarray, "fits ..."]
+    intercepts: Float[np.ndarray, " fits"]
+    is_found: Bool[np.ndarray, " fits"]  # where it is not, the path down to it says why
+
+
+def goes_straight(model: Model) -> bool:
+    """Whether a fit of this model takes long steps, rather than the path down to its λ."""
+    if "lambda_max" not in model.axes():
+        return False
+    search = model.replace(lambda_max=np.zeros((), model.dtype)).search(model.sizes)
+    return isinstance(search, Kinks) and search.takes_long_steps(has_long_path(model))
+
+
+def fits_at(model: Model, lams: Float[np.ndarray, " fits"], changes: Changes) -> Fits:
+    """One batch, whose lanes differ in λ and in the `changes`. Those have a leading axis."""
+    lams, is_straight = lams.astype(model.dtype), goes_straight(model)
+    changes = changes | ({"lambda_max": lams} if is_straight else {})
+    models = jax.tree.map(lambda array: array[None], model).replace(**changes)
+    solution = solve_on_host(models, lams.shape, Stops(lams, max_pivots=1 if is_straight else None))
+    reading = read_on_host(*solution, lams[:, None], Detail.SOLUTION)  # type: ignore[arg-type]
+    coefs, intercepts = model.coef(reading.solution[:, 0]), reading.intercept[:, 0]
+    return Fits(coefs, intercepts, solution.history.status == Status.COMPLETE)  # type: ignore[arg-type]
+
+
+def for_the_device(model: AnyModel) -> AnyModel:
+    """The host has float64, whatever the device has."""
+    dtype = working_dtype()
+    return jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype.kind == "f" else a, model)
 
 
 class Optimum(NamedTuple):

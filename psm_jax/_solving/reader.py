@@ -12,16 +12,21 @@ from jaxtyping import Array, Float, Int
 
 from .. import _limits
 from .._programs import Program, cold
-from .._simplex.problem import neighbours
-from .._simplex.problem.basis import Basis
+from .._simplex.problem.basis import Basis, following
 from .._simplex.problem.certificate import Certificate
-from .._simplex.problem.stack import LaneIndex, Lanes
-from .._simplex.run.advance import lane_bytes
+from .._simplex.problem.costs import LaneIndex, Lanes
+from .._simplex.run.calls import lane_bytes
 from .._xla.arrays import Index, Scalar
 from .._xla.cores import cores, map_on_cores, memory_budget
 from .._xla.host import fetched, int32, is_on_device
-from .._xla.lanes import group_size, map_in_groups, map_where, runs_in_step
-from .._xla.meshes import varying, with_automatic_sharding
+from .._xla.lanes import (
+    group_size,
+    map_in_groups,
+    map_where,
+    runs_in_step,
+    varying,
+    with_automatic_sharding,
+)
 from .batch import Batch
 from .formulation import Detail, Formulated, Formulation, Place, Reading
 from .groups import Group
@@ -190,7 +195,7 @@ def _read_plain(
     def read(number: Index, state: tuple[Basis, Reading]) -> tuple[Basis, Reading]:
         index, place = jax.tree.map(lambda leaf: leaf[number], (indices, places))
         own, goes_on = formulations.lane(index), jnp.all(index == indices[number - 1])
-        basis = neighbours.following(state[0], goes_on, own.problem, place.positions)
+        basis = following(state[0], goes_on, own.problem, place.positions)
         reading = own.read(place, detail, basis)
         return basis, jax.tree.map(lambda a, b: a.at[number].set(b), state[1], reading)
 

@@ -1,35 +1,129 @@
-"""From a checked model to its path."""
+"""From a checked model to its path: find a start, follow the path, and say how it ended."""
 
 import contextlib
 import functools
 import math
 from collections.abc import Iterator
-from typing import Protocol, TypeVar, cast
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
-from .. import _limits, _progress
-from .._simplex.buffers import Clock
+from .. import _limits, _notices
+from .._inputs import likely_cause
+from .._notices import warn
+from .._simplex import driver
+from .._simplex.buffers import Buffers, Clock
+from .._simplex.pivot.record import Cursor
+from .._simplex.start import Start
+from .._simplex.status import Status, is_ray
 from .._xla.arrays import Scalar
 from .._xla.float64 import in_working_dtype
-from .._xla.host import copied, fetched, is_traced, is_writeable, without_gradient
-from .._xla.lanes import schedule
-from .._xla.meshes import no_mesh, varying, with_automatic_sharding
-from .._xla.precision import refuse_own_dtype_in_a_trace
-from .._xla.process import host_settings
+from .._xla.host import copied, fetched, is_traced, is_writeable, numpy_for, without_gradient
+from .._xla.lanes import no_mesh, schedule, varying, with_automatic_sharding
+from .._xla.process import host_settings, refuse_own_dtype_in_a_trace, use_float64
 from .._xla.transforms import Shape, concrete_or_traced, is_staging
+from . import reader
 from .batch import Batch
 from .formulation import Formulated
-from .groups import Group
-from .history import History
-from .messages import report_ending
+from .groups import Group, if_valid
+from .history import Extent, History
 from .model import Model, Result
 from .padding import Padding
-from .solver import Solution, solve_batch, solve_group
 from .stops import Stops
 
 AnyPath = TypeVar("AnyPath", bound=Result, covariant=True)
+
+_ADVICE = {
+    Status.COMPLETE: "Solve again with a lower lambda_min.",
+    Status.MAX_NONZEROS: "More coefficients would be active: raise max_nonzeros to go further.",
+    Status.MAX_PIVOTS: "The breakpoint buffers are full: raise max_pivots to go further.",
+    Status.INFEASIBLE: "The problem is infeasible for any smaller λ: use a larger lambda_min.",
+    Status.UNBOUNDED: "The problem is unbounded for any smaller λ: use a larger lambda_min.",
+    Status.TIME_LIMIT: "The time limit ran out: path.extended() goes further.",
+    Status.INTERRUPTED: "It was interrupted: path.extended() goes further.",
+    Status.INVALID_INPUT: "An argument was not finite, was out of range, or overflowed.",
+}
+
+
+class Solution(NamedTuple):
+    """All that the reader needs."""
+
+    batch: Batch
+    history: History
+    capacity: int  # no basis has more active columns
+
+
+def solve_batch(
+    batch: Batch,
+    lambda_min: Float[Array, "*#batch"],
+    buffers: Buffers,
+    clock: Clock,
+    earlier: History | None = None,
+) -> Solution:
+    """Group by group, on the host. A single model may go on from an `earlier` history."""
+    model, ends = batch.model, np.broadcast_to(lambda_min, batch.shape).ravel()
+
+    def prepare(shapes: Group) -> None:
+        compile_ahead(shapes, buffers, batch.follows_paths)
+        clock.pending.append(reader.prepare(batch, shapes, buffers.max_capacity))
+
+    def solved(group: Group) -> tuple[History, int]:
+        with np.errstate(all="ignore"):
+            return solve_group(group, ends[group.index], buffers, clock, earlier)  # type: ignore[arg-type]
+
+    parts = batch.map_groups(solved, prepare)
+    size = buffers.rows_for(max((history.size for history, _ in parts), default=0))
+    lanes = (batch.count, model.lane_count(model.sizes)) if model.lanes else (batch.count,)
+    blank = History.blank(lanes, sum(model.shape(model.sizes)), size, model.dtype)
+    whole = batch.joined([history for history, _ in parts], blank)
+    return Solution(batch, whole, max((needed for _, needed in parts), default=buffers.capacity))
+
+
+def solve_group(
+    group: Group,
+    lambda_min: Float[Array, "*models"],
+    buffers: Buffers,
+    clock: Clock,
+    earlier: History | None = None,
+) -> tuple[History, int]:
+    """The history of a group, traced or not, and the capacity that it needs."""
+    model, padding, formulation = group.model, group.padding, without_gradient(group.formulation)
+    parts = formulation.start, formulation.status, formulation.lambda_unit
+    (positions, status, unit), lambda_min = group.real(parts), without_gradient(lambda_min)
+    if model.lanes:
+        columns = model.lane_count(model.sizes)
+        positions, status = positions[..., :columns, :], status[..., :columns]
+        unit, lambda_min = (a[:, None] if a.ndim else a for a in (unit, lambda_min))
+    if earlier is not None:
+        start = Start(earlier.resumed(lambda_min, unit, padding))
+    elif (search := model.search(padding.sizes)) is not None:
+        cursor, limit = group.search(search, lambda_min, buffers, clock)
+        start = Start(cursor, limit + numpy_for(cursor).zeros_like(cursor.lam))
+    else:
+        status, top = if_valid(lambda_min, status), model.starts_at
+        start = Start(Cursor.begin(positions, status, model.dtype, top), top)
+    problems = group.lanes(formulation.problems)
+    run = driver.follow(problems, start.cursor, lambda_min / unit, buffers, clock, unit)
+    history = History.of(start, run, unit, padding)
+    if model.is_always_solvable:
+        xp, status = numpy_for(history), history.status
+        # Only the search can tell that constraints contradict one another.
+        is_rounding = is_ray(status) & (start.cursor.status != Status.INFEASIBLE.value)
+        status = xp.where(is_rounding, Status.PRECISION_LIMIT.value, status)
+        history = history._replace(status=status)
+    history = history if earlier is None else earlier.trimmed().followed_by(history)
+    return without_gradient(history.trimmed()), run.capacity
+
+
+def compile_ahead(shapes: Group, buffers: Buffers, follows_paths: bool) -> None:
+    """Start compiling the engines for a group whose formulation has only its shapes."""
+    prepare = functools.partial(driver.prepare, dtype=shapes.model.dtype, buffers=buffers)
+    for problem in shapes.prepare_search(buffers):
+        prepare(problem, problem.costs.is_box.shape)
+    if follows_paths:
+        prepare(shapes.lanes(shapes.formulation.problems), shapes.formulation.start.shape)
 
 
 class HasPath(Protocol[AnyPath]):
@@ -100,7 +194,7 @@ def plain_call(stops: Stops) -> Iterator[Clock]:
     """Shows progress, and raises a Ctrl-C that the engine held back, with the path so far."""
     clock = Clock(stops.time_limit)
     try:
-        with host_settings(), _progress.shown(stops.progress), no_mesh():
+        with host_settings(), _notices.shown(stops.progress), no_mesh():
             yield clock
             clock.finish()
     except KeyboardInterrupt as interrupt:
@@ -156,3 +250,42 @@ def _traced(
     group = Group.in_trace(model)
     buffers = stops.buffers(model, group.padding, can_grow=False)
     return model, group.formulation, solve_group(group, lambda_min, buffers, Clock())[0]
+
+
+def advice(status: Status, dtype: np.dtype) -> str:
+    if status in (Status.INFEASIBLE, Status.UNBOUNDED) and dtype == np.float32:
+        doubt = "float32 cannot tell a nearly singular matrix from a singular one."
+        return f"{_ADVICE[status]} But {doubt} {use_float64()}"
+    if status != Status.PRECISION_LIMIT:
+        return _ADVICE[status]
+    if dtype == np.float32:
+        return f"float32 has too few digits to go further. {use_float64()}"
+    return (
+        "Even float64 has too few digits to go further: rescale, or drop nearly collinear columns."
+    )
+
+
+def advice_for(model: Model, status: Status) -> str:
+    """The `advice`, with what can be told from the data of one concrete model."""
+    more = model.advice_if_infeasible() if status == Status.INFEASIBLE else ""
+    if status == Status.PRECISION_LIMIT:
+        more = likely_cause(model.arrays(), model.feature_names)
+    return f"{advice(status, model.dtype)} {more}".strip()
+
+
+def report_ending(model: Model, extent: Extent, is_sparse_on_purpose: bool) -> None:
+    """After a plain call, raise or warn if the path is not what was asked for."""
+    status, end = Status(int(extent.status)), np.asarray(extent.lambda_min)
+    if status == Status.INVALID_INPUT:
+        raise ValueError(model.advice_if_invalid())
+    if status == Status.INFEASIBLE and model.is_always_solvable:
+        raise ValueError(f"The problem is infeasible. {model.advice_if_infeasible()}")
+    was_asked_for = status == Status.MAX_NONZEROS and is_sparse_on_purpose
+    if np.isinf(end):
+        reason = advice_for(model, status)
+        if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            reason = f"The problem is {status.name.lower()}."
+        warn(f"The {model.name} path is empty ({status.name}). {reason}")
+    elif status != Status.COMPLETE and not was_asked_for:
+        where = f"at {model.parameter} = {end:.6g} ({status.name})"
+        warn(f"The {model.name} path ends early, {where}. {advice_for(model, status)}")

@@ -10,9 +10,8 @@ from jax.sharding import Mesh
 from .. import _inputs, _limits
 from .._simplex.buffers import Buffers
 from .._xla.arrays import Scalar
-from . import size_classes
 from .model import Model
-from .padding import Padding
+from .padding import Padding, pivot_work, slots
 
 Kind = TypeVar("Kind", bound=Model)
 
@@ -88,8 +87,8 @@ class Stops(NamedTuple):
             model.shape(padded)[1],
             pivots,
             (self.max_pivots or most) if can_grow else pivots,
-            slots=int if padding.is_exact else functools.partial(size_classes.slots, model, padded),
-            work=lambda slots: size_classes.pivot_work(model, padded, slots) + 10**5,
+            slots=int if padding.is_exact else functools.partial(slots, model, padded),
+            work=lambda count: pivot_work(model, padded, count) + 10**5,
             mesh=self.mesh,
             ends_together=model.lanes_end_together,
             depth=self.depth,

@@ -1,7 +1,9 @@
-"""The array helpers that every part shares."""
+"""The array helpers and the pytree that every part shares."""
 
+import abc
+import dataclasses
 import functools
-from typing import TypeVar
+from typing import Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,9 @@ Index = Int[Array, ""]
 Flag = Bool[Array, ""]
 
 BLOCK_ROWS, CACHED_ENTRIES = 256, 2**19
+
+STATIC = {"static": True}  # the metadata of a field that is part of the program, not of its data
+CLASS_FIELD = "_class"
 
 
 @jax.jit
@@ -97,3 +102,23 @@ def _entries_rule(
         return jax.vmap(_entries.fun)(vector, indices), True
     size, lane = vector.shape[1], jax.lax.broadcasted_iota(indices.dtype, indices.shape, 0)
     return _entries(vector.ravel(), size * lane + jnp.clip(indices, 0, size - 1)), True
+
+
+@dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(dataclasses.field,))
+class Struct(abc.ABC):  # noqa: B024
+    """A frozen dataclass that is a pytree.
+
+    Unlike an `equinox.Module`, it costs a plain call next to nothing, and its structure reads the
+    same in every process, so that it can name a program on disk.
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # JAX compares dataclasses by their fields alone, so two models could get one program.
+        name = f"{cls.__module__}.{cls.__qualname__}"
+        cls.__annotations__[CLASS_FIELD] = str
+        setattr(cls, CLASS_FIELD, dataclasses.field(default=name, kw_only=True, metadata=STATIC))
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+    def replace(self, **changes: object) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]

@@ -2,17 +2,21 @@
 
 import contextlib
 import contextvars
+import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import jax
+from threadpoolctl import ThreadpoolController
 
-from .blas import one_blas_thread
-from .lanes import Result, default_device, plans_for_accelerator
-from .meshes import no_mesh
+from .lanes import Result, default_device, no_mesh, plans_for_accelerator
 from .process import callers_settings, host_settings
+
+# The limit is the whole process's, so a second holder would take one thread for what to restore.
+_holder = threading.Lock()
 
 Item = TypeVar("Item")
 MEMORY = 2**30  # bytes, for all the work that one call has under way
@@ -21,6 +25,21 @@ ON_AN_ACCELERATOR = 4  # it may use so many times that, and still fit in the sma
 _is_worker = contextvars.ContextVar("is_worker", default=False)
 _failures: contextvars.ContextVar[Sequence[object]] = contextvars.ContextVar("failures", default=())
 _memory_limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("memory", default=None)
+
+
+@functools.lru_cache(1)
+def _controller(modules: int) -> ThreadpoolController:
+    """Only an import can have loaded another BLAS."""
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def one_blas_thread(is_wanted: bool = True) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        if is_wanted and _holder.acquire(blocking=False):
+            stack.callback(_holder.release)
+            stack.enter_context(_controller(len(sys.modules)).limit(limits=1, user_api="blas"))
+        yield
 
 
 def cores() -> int:

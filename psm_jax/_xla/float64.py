@@ -16,9 +16,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, UInt32
 
 from .arrays import Tree
-from .batched import resident
-from .host import is_on_device, is_traced, on_device
-from .precision import rounds_results, x64
+from .host import is_on_device, is_traced, on_device, resident
+from .process import rounds_results, x64
 from .transforms import concrete_or_traced
 
 Flat = Callable[..., Sequence[Array]]

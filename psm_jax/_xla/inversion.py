@@ -10,8 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .arrays import Index, dot, entry
 from .kernels import first_largest
-from .lanes import with_lapack
-from .meshes import varying
+from .lanes import varying, with_lapack
 
 Square = Float[Array, "size size"]
 Vector = Float[Array, " size"]

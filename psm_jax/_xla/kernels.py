@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .arrays import Tree
-from .struct import STATIC, Struct
+from .arrays import STATIC, Struct, Tree
 
 MAX_COMPARED = 1025  # terms that `spread` compares with every place
 # A CPU walks down whole columns one entry at a time, but it vectorises a reduction of a few rows.

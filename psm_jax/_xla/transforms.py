@@ -18,8 +18,7 @@ import numpy as np
 from jax.interpreters import ad, batching
 from jaxtyping import PyTreeDef
 
-from .lanes import plans_for_accelerator
-from .meshes import no_mesh
+from .lanes import no_mesh, plans_for_accelerator
 from .process import host_settings
 
 Result = TypeVar("Result")

@@ -7,8 +7,9 @@ import inspect
 import numbers
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
+import jax
 import numpy as np
 import scipy.sparse
 import sklearn
@@ -24,11 +25,15 @@ from sklearn.utils.metadata_routing import (
 from sklearn.utils.validation import validate_data
 
 from .. import _inputs
-from .._families.ridge import Ridged
-from .._families.statistical import StatisticalModel
 from .._inputs import Data, Seed, WeightType
+from .._models.statistical import Fit, Ridged, StatisticalModel
 from .._paths.path import Path
-from .._solving.fits import Changes
+from .._simplex.status import Status
+from .._solving.history import History
+from .._solving.model import Model
+from .._solving.optima import Changes, fits_at, goes_straight
+from .._solving.stops import Stops
+from .._xla.process import where_it_runs
 from ..selection._choice import Choice
 from ..selection._criteria import bic_of_study
 from ..selection._cross_validation import least_held_out_loss
@@ -36,9 +41,64 @@ from ..selection._folds import Splits, Splitter, fold_weights, joint_fold_weight
 from ..selection._scoring import Scoring
 from ..selection._stars import last_stable
 from ..selection._study import Study
-from ._fits import FitAt, Unsolved, fitted_at, kept, solved
+
+# A path that holds the data, the changes that make the wanted model of its own, and the λ at which
+# the wanted path ends. It is a plain tuple, so that a pickle names nothing private.
+Unsolved = tuple[Path, Changes, float]
 
 EBIC_GAMMA = 0.5
+
+
+class FitAt(NamedTuple):
+    fit: Fit
+    lam: float  # above the one asked for, if the path has ended there with a warning
+    path: Path | Unsolved
+
+
+def fitted_at(study: Study, lam: float, changes: Changes) -> list[FitAt]:
+    """The fit at λ, or one for each entry of the `changes`, which have a leading axis."""
+    study, model = study._replace(stops=Stops.checked(lam)), study.scaled()
+    changes = {name: np.array(values, model.dtype) for name, values in changes.items()}
+    count = len(next(iter(changes.values()), [None]))
+    each = [{name: values[i, ...] for name, values in changes.items()} for i in range(count)]
+    if not (changes or goes_straight(model)):
+        return [_by_path(study, lam)]
+    coefs, intercepts, is_found = fits_at(model, np.full(count, lam), changes)
+    fits, data = map(study.unscaled, map(Fit, coefs, intercepts.tolist())), _unstarted(model)
+    return [
+        FitAt(fit, lam, (data, own, lam))
+        if found
+        else _by_path(study._replace(model=study.model.replace(**own)), lam)
+        for fit, own, found in zip(fits, each, is_found, strict=True)
+    ]
+
+
+def _by_path(study: Study, lam: float) -> FitAt:
+    path = study.path()
+    lam = lam if int(path.status) == Status.COMPLETE else float(path.lambda_min)
+    return FitAt(study.fit(path, lam), lam, kept(path))
+
+
+def _unstarted(model: Model) -> Path:
+    """A path that has yet to make its first pivot. It holds a copy of the data."""
+    lanes = (model.lane_count(model.sizes),) * bool(model.lanes)
+    history = History.blank(lanes, sum(model.shape(model.sizes)), 1, model.dtype)
+    history = history._replace(end=history.end + np.inf)
+    return kept(cast(Path, model.path_type.of(jax.tree.map(np.array, model), history, 1)))
+
+
+def kept(path: Path) -> Path:
+    """The path with NumPy leaves, which keep their float64 whatever JAX's settings."""
+    return jax.device_get(path)
+
+
+def solved(path: Path | Unsolved) -> Path:
+    if isinstance(path, Path):
+        return path
+    data, changes, lam = path
+    from_the_top = {} if data._model.given_top is None else {"lambda_max": None}
+    with _inputs.precision(data._dtype), where_it_runs(data._dtype):
+        return kept(_unstarted(data._model.replace(**changes, **from_the_top)).extended(lam))
 
 
 class Fitted(NamedTuple):

@@ -16,7 +16,7 @@ from .. import _inputs
 from .._inputs import Data, Seed, WeightType
 from .._models.clime import clime_path, gaussian_loss
 from .._models.diffnet import d_trace_loss, diffnet_path
-from .._warnings import warn
+from .._notices import warn
 from ..selection._folds import Splitter
 from ._base import PathEstimator, dense, validated
 from ._docstrings import documented

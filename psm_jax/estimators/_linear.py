@@ -11,14 +11,14 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _inputs
-from .._families.statistical import Fit
 from .._inputs import Data, Seed, WeightType
 from .._models.dantzig import Dantzig, dantzig_path
 from .._models.lpd import LPD, lpd_path
 from .._models.quantile import quantile_path
+from .._models.statistical import Fit
 from .._models.svm import svm_path
 from .._paths.path import Path
-from .._solving.fits import Changes
+from .._solving.optima import Changes
 from ..selection._folds import Splitter
 from ..selection._scoring import Scoring
 from ._base import Fitted, PathEstimator, dense, validated

@@ -2,12 +2,10 @@
 
 from ._conformal import conformal_cutoffs
 from ._debiasing import debiased
-from ._edge_result import EdgeTests
-from ._edges import edge_tests
-from ._intervals import Intervals
+from ._edges import EdgeTests, edge_tests
+from ._intervals import Intervals, WaldTest
 from ._quantile_result import QuantileIntervals
 from ._quantiles import quantile_intervals
-from ._wald import WaldTest
 
 __all__ = [
     "EdgeTests",

@@ -6,18 +6,18 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int, Int8
 
-from .. import _inputs, _progress
+from .. import _inputs, _notices
 from .._docstrings import documented
 from .._inputs import Data
 from .._models.conformal import Tilted
+from .._notices import warn
 from .._simplex import routes
-from .._simplex.start import near
+from .._simplex.start import proposal
 from .._simplex.status import Status
 from .._solving.formulation import Detail
 from .._solving.reader import read_on_host
 from .._solving.solve import plain_call, solve_on_host
 from .._solving.stops import Stops
-from .._warnings import warn
 from .._xla.host import is_traced
 from ._design import Span
 from ._unpenalised import Table, unpenalised_fits
@@ -81,7 +81,7 @@ def conformal_cutoffs(
         levels = _inputs.fractions("level", level)
     draws = _inputs.generator(seed).random(len(new)) if randomize else np.zeros(len(new))
     span, cutoffs = Span.of(old, new, fit_intercept), []
-    shown = _progress.shown(progress, "cutoffs", levels.size * int(span.is_within.sum()))
+    shown = _notices.shown(progress, "cutoffs", levels.size * int(span.is_within.sum()))
     with _inputs.x64(_inputs.device_has_float64()), shown, plain_call(Stops(None)):
         for tau in levels.ravel().tolist():
             found = np.copysign(np.inf, tau - draws)
@@ -108,8 +108,8 @@ def _cutoffs(span: Span, scores: Rows, tau: float, duals: Rows) -> Rows:
     if not span.new.size:
         return np.zeros(len(duals))
     origin = np.median(scores) * span.has_intercept
-    _progress.report(doing="fitting the quantile")
-    with _progress.muted():
+    _notices.report(doing="fitting the quantile")
+    with _notices.muted():
         fit = _Fit.of(span.matrix, scores - origin, tau)
     directions, lanes = np.unique(duals[:, None] * span.new, axis=0, return_inverse=True)
     coefs, status = (a[lanes.ravel()] for a in fit.tilted(directions, np.bincount(lanes.ravel())))
@@ -161,11 +161,11 @@ class _Fit(NamedTuple):
             size = model.fixed_sizes()["k"]
             for first in range(0, len(left), size):
                 lanes = left[first : first + size]
-                with _progress.muted():
+                with _notices.muted():
                     coefs[lanes], status[lanes] = _ends(model, directions[lanes])
                 status[lanes[self._crosses(coefs[lanes], ~is_kept)]] = Status.PRECISION_LIMIT
                 is_done = (status[lanes] == Status.COMPLETE) | is_kept.all()
-                _progress.report(int(repeats[lanes][is_done].sum()))
+                _notices.report(int(repeats[lanes][is_done].sum()))
             left = left[status[left] != Status.COMPLETE]
         return coefs, status
 
@@ -174,11 +174,11 @@ class _Fit(NamedTuple):
         if count is None:
             return []
         residuals, every = self.X @ self.coef - self.y, np.ones(len(self.y), bool)
-        distances = near.distances(residuals, near.reaches(self.X, every), every)
+        distances = proposal.distances(residuals, proposal.row_reaches(self.X, every), every)
         return [np.argsort(np.argsort(np.where(self.sides == 0, -1, distances))) < count]
 
     def _on(self, is_kept: Bool[np.ndarray, " rows"]) -> Tilted:
-        pull = near.pull(self.X, ((self.sides > 0) - self.tau) * self.counts, is_kept)
+        pull = proposal.pull(self.X, ((self.sides > 0) - self.tau) * self.counts, is_kept)
         arrays = {"X": self.X[is_kept], "y": self.y[is_kept], "sample_weight": self.counts[is_kept]}
         arrays |= {"quantile": np.array(self.tau), "pull": pull, "directions": pull[None]}
         return Tilted(

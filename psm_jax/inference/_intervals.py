@@ -1,15 +1,15 @@
-"""The result of an inference."""
+"""The result of an inference, and a test of several contrasts at once."""
 
 import dataclasses
-from typing import TYPE_CHECKING, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .. import _tables
+from .. import _display
 from .._docstrings import documented
+from .._solving.replicates import Mappable
 from .._xla.host import numpy_for
-from .._xla.records import Mappable
 from .._xla.transforms import Shape
 
 if TYPE_CHECKING:
@@ -37,9 +37,9 @@ class Intervals(Mappable):
         upper: Its upper end.
         pvalues: Two-sided, for a coefficient of zero, and not adjusted.
         effective_rows: How many rows, or clusters, really carry each estimate: (Σv)² / Σv², over
-            their parts v of its variance. For a quantile, rows count 2 min(τ, 1 - τ) each, and
-            clusters the root of that. Where they are fewer than 2, tables and plots mark the column
-            with †.
+            their parts v of its variance. A quantile learns only from its tail, so a count of rows
+            is multiplied by 2 min(τ, 1 - τ), and one of clusters by √(2 min(τ, 1 - τ)). Tables and
+            plots mark a count below 2 with †.
         level: The confidence level.
         sigma: The noise level that was used, for a row of weight 1.
         feature_names: The columns of X, if it was a frame.
@@ -140,13 +140,11 @@ class Intervals(Mappable):
         Returns:
             The `Axes`.
         """
-        from .. import _drawing
+        from .._display import drawing
 
         shown = self._ranked()[:rows]
         bars = np.array([self.coef, self.lower, self.upper])[:, shown]
-        return _drawing.intervals(
-            ax, bars, self._names(shown), self._has_too_few[shown], self.level
-        )
+        return drawing.intervals(ax, bars, self._names(shown), self._has_too_few[shown], self.level)
 
     def to_frame(self) -> "DataFrame":
         """A pandas frame with a row for each column of X, in their order.
@@ -155,9 +153,9 @@ class Intervals(Mappable):
             The columns `coef`, `stderr`, `lower`, `upper` and `pvalue`, the adjusted p-values
             `holm` and `bh`, `effective_rows`, and the flag `too_few_rows`. The index is `feature`.
         """
-        return _tables.frame(self._columns(), index=["feature"])
+        return _display.frame(self._columns(), index=["feature"])
 
-    def _columns(self) -> _tables.Columns:
+    def _columns(self) -> _display.Columns:
         self._require_one()
         return {
             "feature": list(self.feature_names or range(len(self.coef))),
@@ -174,7 +172,7 @@ class Intervals(Mappable):
 
     def _repr_html_(self) -> str:
         if self._summary():
-            return _tables.html_table(repr(self), {})
+            return _display.html_table(repr(self), {})
         caption = f"{100 * self.level:g}% confidence intervals, with the least p-values first"
         return marked_html(caption, self._columns(), self._ranked().tolist())
 
@@ -219,13 +217,13 @@ def adjusted(given: Float[np.ndarray, "... tests"], method: str) -> Float[np.nda
     return xp.take_along_axis(result, xp.argsort(order, axis=-1), -1)
 
 
-def marked_html(caption: str, columns: _tables.Columns, rows: list[int]) -> str:
+def marked_html(caption: str, columns: _display.Columns, rows: list[int]) -> str:
     """A table in which a mark stands for the flag `too_few_rows`."""
     flags = columns["too_few_rows"]
     shown = {k: v for k, v in columns.items() if k != "too_few_rows"}
     pairs = zip(columns["feature"], flags, strict=True)
     shown["feature"] = [f"{name}{MARK}" if flag else name for name, flag in pairs]
-    return _tables.html_table(caption + f". {FOOTNOTE}" * bool(np.any(flags)), shown, rows)
+    return _display.html_table(caption + f". {FOOTNOTE}" * bool(np.any(flags)), shown, rows)
 
 
 def student_intervals(
@@ -247,3 +245,49 @@ def student_intervals(
         "upper": coef + width,
         "pvalues": pvalues,
     }
+
+
+class WaldTest(NamedTuple):
+    """The result of `QuantileIntervals.equal_slopes`.
+
+    Attributes:
+        statistic: Wald's, which is about χ². Divided by `df`, it is the F of quantreg's `anova`.
+        df: The number of differences that were tested.
+        pvalue: From an F law, which allows for the error in the covariance.
+
+    Examples:
+        >>> import psm_jax
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> X, y = rng.standard_normal((60, 2)), rng.standard_normal(60)
+        >>> psm_jax.inference.quantile_intervals(X, y, [0.3, 0.7]).equal_slopes().df
+        2
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def wald_test(
+    contrasts: Float[np.ndarray, " df"],
+    covariance: Float[np.ndarray, "df df"],
+    terms: float,
+    degrees: float,
+) -> WaldTest:
+    """The `covariance` is a sum of so many independent `terms`, and each entry has `degrees`."""
+    from scipy import special  # it is slow to import
+
+    df, sizes = len(contrasts), np.sqrt(np.diagonal(covariance))
+    if terms <= df:
+        raise ValueError(
+            f"A test of {df} differences needs more than {terms:g} clusters or bootstrap "
+            "replicates. Test fewer columns or quantiles."
+        )
+    if not np.isfinite(covariance).all():
+        return WaldTest(np.nan, df, np.nan)
+    scaled = contrasts / sizes
+    statistic = float(scaled @ np.linalg.lstsq(covariance / np.outer(sizes, sizes), scaled)[0])
+    # Hotelling's factor undoes what inverting a noisy covariance adds.
+    ratio = statistic / df * (1 - df / terms) / (1 - 1 / terms)
+    return WaldTest(statistic, df, float(special.fdtrc(df, min(degrees, terms - df), ratio)))

@@ -7,18 +7,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import _inputs
-from .._families.columns import ColumnFormulations, InverseModel
-from .._families.gram import normalised_gram
-from .._families.graph import Sample
-from .._families.moments import centred, weighted_rows
-from .._families.ridge import root_of_covariance
-from .._solving.fits import for_the_device
+from .._models.constrained import normalised_gram
+from .._models.graph import ColumnFormulations, InverseModel, Sample
+from .._models.statistical import centred, root_of_covariance, weighted_rows
 from .._solving.formulation import Detail, Live
 from .._solving.model import Sizes
+from .._solving.optima import for_the_device
 from .._solving.reader import read_on_host
 from .._solving.solve import solve_on_host
 from .._solving.stops import Stops
-from ._identification import unidentified, warn_nearly_unidentified, warn_unidentified
+from ._design import unidentified, warn_nearly_unidentified, warn_unidentified
 from ._noise import Rows
 
 ROOM = 1.2  # above a column's least feasible λ, where its variance is at its largest

@@ -9,12 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .. import _inputs, _limits, _tables
+from .. import _display, _inputs, _limits
 from .._docstrings import documented
 from .._xla.host import numpy_for
 from .._xla.transforms import Shape
-from ._intervals import FOOTNOTE, MARK, Intervals, marked_html
-from ._wald import WaldTest, wald_test
+from ._intervals import FOOTNOTE, MARK, Intervals, WaldTest, marked_html, wald_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -172,7 +171,9 @@ class QuantileIntervals(Intervals):
 
         For a list of quantiles, the index is `quantile` and then `feature`.
         """
-        return _tables.frame(self._columns(), ["quantile", "feature"][1 - np.ndim(self.quantile) :])
+        return _display.frame(
+            self._columns(), ["quantile", "feature"][1 - np.ndim(self.quantile) :]
+        )
 
     def plot(self, ax: "Axes | Sequence[Axes] | None" = None, *, rows: int | None = 20) -> Any:  # type: ignore[override]
         """Draw one quantile's intervals, or for several each coefficient's band against τ.
@@ -189,7 +190,7 @@ class QuantileIntervals(Intervals):
         return self._bands(cast("Sequence[Axes] | None", ax), rows)
 
     def _bands(self, axes: "Sequence[Axes] | None", rows: int | None) -> np.ndarray:
-        from .. import _drawing
+        from .._display import drawing
 
         self._require_one()
         shown = np.sort(self._ranked()[:rows])
@@ -197,7 +198,7 @@ class QuantileIntervals(Intervals):
         bars += [(self.coef[:, j], self.lower[:, j], self.upper[:, j]) for j in shown]
         mark = MARK * bool(np.any(self.intercept_effective_rows < self._least_rows))
         names = [f"intercept{mark}", *self._names(shown)]
-        return _drawing.bands(axes, np.asarray(self.quantile), np.array(bars), names)
+        return drawing.bands(axes, np.asarray(self.quantile), np.array(bars), names)
 
     def _ranked(self) -> Int[np.ndarray, " chosen"]:
         """One order for all quantiles. The intercept is shown apart."""
@@ -226,7 +227,7 @@ class QuantileIntervals(Intervals):
         parts = "", "_stderr", "_lower", "_upper", "_pvalue", "_effective_rows"
         return [np.ravel(getattr(self, f"intercept{part}")) for part in parts]
 
-    def _columns(self) -> _tables.Columns:
+    def _columns(self) -> _display.Columns:
         columns: dict[str, list[object]] = {}
         for tau, each, *intercept, rows in zip(
             np.ravel(self.quantile), self._each(), *self._intercepts(), strict=True
@@ -242,7 +243,7 @@ class QuantileIntervals(Intervals):
 
     def _repr_html_(self) -> str:
         if self._summary():
-            return _tables.html_table(repr(self), {})
+            return _display.html_table(repr(self), {})
         columns = self._columns()
         shown = {name: values for name, values in columns.items() if name not in ("holm", "bh")}
         taus = ", ".join(f"{tau:g}" for tau in np.ravel(self.quantile))

@@ -7,16 +7,21 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ._bootstrap import replicated
+from .._models.quantile import Restarted
+from .._notices import warn
+from .._solving.optima import fits_at
+from .._xla.cores import memory_budget
 from ._design import Design, Matrix, clipped, median
-from ._leverage import Leverage
-from ._noise import Noise, Rows
+from ._noise import Leverage, Noise, Rows
 from ._unpenalised import Table, Unpenalised
 
 NORMAL = statistics.NormalDist()
 # The estimate wanders over some √n rows. It is not near normal if more than this share of their
 # pairs have one y, or if the fit passes through more than so many rows for each coefficient.
 TIED_PAIRS, ON_THE_FIT = 0.4, 4
+
+Weights = Float[np.ndarray, "replicates n"]
+Coefs = Float[np.ndarray, "replicates d"]
 
 
 class QuantileFit(NamedTuple):
@@ -145,3 +150,27 @@ def _interquartile_range(values: Rows, counts: Rows) -> float:
     )
     low, high = below + places % 1 * (above - below)
     return float(high - low)
+
+
+def replicated(
+    table: Table, fit: Unpenalised, noise: Noise, count: int, rng: np.random.Generator
+) -> Coefs:
+    """The `fit` again, with an exponential weight for each observation or cluster; or NaN."""
+    X, y, tau = (np.asarray(a, fit.duals.dtype) for a in (table.X, table.y, fit.tau))
+    restarted = Restarted(X, y, quantile=tau, column_positions=fit.columns, row_positions=fit.sides)  # type: ignore[arg-type]
+    # The weights of so many replicates are held at once.
+    most, parts = max(memory_budget() // (32 * len(noise.counts)), 2), []
+    for size in map(len, np.array_split(range(count), -(-count // most))):
+        weights = _drawn(noise, size, rng).astype(restarted.dtype)
+        fits = fits_at(restarted, np.zeros(size), {"sample_weight": weights})
+        parts.append(np.where(fits.is_found[:, None], fits.coefs, np.nan))
+    solved = np.concatenate(parts)
+    if lost := np.isnan(solved[:, 0]).sum():
+        warn(f"{lost} of {count} replicates were lost to rounding error.")
+    return solved
+
+
+def _drawn(noise: Noise, size: int, rng: np.random.Generator) -> Weights:
+    if noise.clusters is None:  # a sum of exponential weights has a gamma law
+        return rng.standard_gamma(noise.counts, (size, len(noise.counts)))
+    return rng.exponential(size=(size, noise.clusters.max() + 1))[:, noise.clusters] * noise.counts

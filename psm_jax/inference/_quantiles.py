@@ -10,16 +10,12 @@ from .. import _inputs, _limits
 from .._docstrings import documented
 from .._inputs import Data, WeightType
 from .._models.quantile import Quantile
-from .._solving.mapped_rules import Replicates
-from .._warnings import warn
-from .._xla.batched import Lane
-from .._xla.host import is_traced
-from ._design import Design, constant_column, median
-from ._identification import listed
+from .._notices import warn
+from .._solving.replicates import Replicates, inferred, shared_level
+from .._xla.host import Lane, is_traced
+from ._design import Design, constant_column, listed, median
 from ._intervals import student_intervals
-from ._leverage import Leverage
-from ._mapping import inferred, shared_level
-from ._noise import LEAST_ROWS, Noise, Rows
+from ._noise import LEAST_ROWS, Leverage, Noise, Rows
 from ._quantile_result import QuantileIntervals
 from ._quantile_variance import Bootstrap, QuantileFit, Sandwich, no_density
 from ._unpenalised import Table, Unpenalised, unpenalised_fits

@@ -10,9 +10,8 @@ from .._models.quantile import Quantile
 from .._simplex import routes
 from .._simplex.status import Status
 from .._solving.formulation import Detail
-from .._solving.messages import advice
 from .._solving.reader import read_on_host
-from .._solving.solve import solve_on_host
+from .._solving.solve import advice, solve_on_host
 from .._solving.stops import Stops
 from ._noise import Rows
 

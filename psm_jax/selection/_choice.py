@@ -8,14 +8,13 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import DTypeLike
 
-from .. import _tables
+from .. import _display
 from .._docstrings import documented
+from .._notices import warn
 from .._paths.matrix import Edge, GraphPath, edges_of
 from .._paths.path import Path
-from .._warnings import warn
-from .._xla.batched import Lane
-from .._xla.host import is_traced
-from .._xla.records import Mappable
+from .._solving.replicates import Mappable
+from .._xla.host import Lane, is_traced
 from .._xla.transforms import Shape
 
 if TYPE_CHECKING:
@@ -132,11 +131,11 @@ class Choice(Mappable):
         Returns:
             The `Axes`.
         """
-        from .. import _drawing
+        from .._display import drawing
 
         self._require_one()
         curve, choice = (self.lambdas, self.scores, self.standard_errors), (self.lam, self.rule)
-        return _drawing.scores(
+        return drawing.scores(
             ax, *curve, name=self.score_name, threshold=self.threshold, choice=choice
         )
 
@@ -146,9 +145,9 @@ class Choice(Mappable):
         Returns:
             The columns `lambda`, `score`, for cross-validation `standard_error`, and `chosen`.
         """
-        return _tables.frame(self._columns())
+        return _display.frame(self._columns())
 
-    def _columns(self) -> _tables.Columns:
+    def _columns(self) -> _display.Columns:
         self._require_one()
         errors = {} if self.standard_errors is None else {"standard_error": self.standard_errors}
         is_chosen = np.arange(len(self.lambdas)) == np.argmin(np.abs(self.lambdas - self.lam))
@@ -156,13 +155,13 @@ class Choice(Mappable):
 
     def _repr_html_(self) -> str:
         if self._summary() or not len(self.lambdas):
-            return _tables.html_table(repr(self), {})
+            return _display.html_table(repr(self), {})
         columns, count = self._columns(), len(self.lambdas)
         chosen = int(np.argmax(columns["chosen"]))
-        first = min(chosen - _tables.SHOWN_ROWS // 2, count - _tables.SHOWN_ROWS)
+        first = min(chosen - _display.SHOWN_ROWS // 2, count - _display.SHOWN_ROWS)
         shown = {**columns, "chosen": np.where(columns["chosen"], "←", "")}
         caption = f"{self!r}. Score: {self.score_name}."
-        return _tables.html_table(caption, shown, range(max(first, 0), count))
+        return _display.html_table(caption, shown, range(max(first, 0), count))
 
     def __repr__(self) -> str:
         if summary := self._summary():

@@ -9,19 +9,18 @@ from jaxtyping import Float
 
 from .. import _inputs
 from .._docstrings import documented
-from .._families.statistical import Fit, PerFit, StatisticalModel
 from .._inputs import DType, Number, WeightType
+from .._models.statistical import Fit, PerFit, StatisticalModel
+from .._notices import silenced
 from .._paths.extending import uncut
 from .._paths.path import Path
 from .._paths.precision import on_host_in_own_precision
 from .._paths.reading import distinct_knots, solution_of
 from .._simplex.status import Status
-from .._solving.mapped_rules import Replicates, over_replicates, require_concrete
-from .._solving.solver import Solution
-from .._warnings import silenced
-from .._xla.batched import Lane, lane_of, spread_over
-from .._xla.host import is_traced
-from .._xla.precision import rounds_results
+from .._solving.replicates import Replicates, over_replicates, require_concrete
+from .._solving.solve import Solution
+from .._xla.host import Lane, is_traced, lane_of, spread_over
+from .._xla.process import rounds_results
 from ._choice import Choice, has_turned, is_at_end, least, names_of_bic
 from ._fits import (
     Lambdas,

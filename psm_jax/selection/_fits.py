@@ -9,20 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._families.graph import GraphModel
-from .._families.statistical import Fit, PerFit, StatisticalModel
+from .._models.graph import GraphModel
+from .._models.statistical import Fit, PerFit, StatisticalModel
 from .._paths.matrix import symmetrized
 from .._paths.path import Path
 from .._programs import Program
 from .._solving.formulation import Detail
 from .._solving.reader import read_on_host
-from .._solving.solver import Solution
-from .._xla.batched import Lane, indices_of, lane_of, one_of
-from .._xla.blas import one_blas_thread
-from .._xla.cores import map_on_cores, memory_budget
-from .._xla.host import fetched, is_on_device
+from .._solving.solve import Solution
+from .._xla.cores import map_on_cores, memory_budget, one_blas_thread
+from .._xla.host import Lane, fetched, indices_of, is_on_device, lane_of, one_of
 from .._xla.lanes import group_size, map_in_groups
-from .._xla.precision import device_has_float64
+from .._xla.process import device_has_float64
 from .._xla.transforms import Shape
 
 CHUNK, CHUNK_ENTRIES = 128, 2**22  # λs that are read at once

@@ -6,18 +6,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .. import _limits
-from .._families.statistical import Fit, PerFit, RowWeights, StatisticalModel
+from .._models.statistical import Fit, PerFit, RowWeights, StatisticalModel
 from .._paths.path import Path
 from .._simplex import routes
 from .._simplex.status import Status
-from .._solving.fits import fits_at, goes_straight
-from .._xla.batched import Lane, indices_of, lane_of, one_of
-from .._xla.host import fetched
+from .._solving.optima import fits_at, goes_straight
+from .._xla.host import Lane, fetched, indices_of, lane_of, one_of
 from ._fits import Lambdas, chunks, fits_at_levels, measured
 from ._folds import Splits
-from ._resamples import Part, parts
 from ._scoring import LossOn
-from ._study import Study
+from ._study import Part, Study, parts
 
 Scores = Float[np.ndarray, "*batch folds lambdas"]  # NaN for a λ that a fold did not reach
 Statuses = Int[np.ndarray, "*batch folds"]

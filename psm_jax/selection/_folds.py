@@ -12,11 +12,10 @@ from jaxtyping import Int
 from typing_extensions import TypeAliasType
 
 from .. import _inputs, _limits
-from .._families.statistical import RowWeights, StatisticalModel
-from .._solving.mapped_rules import Replicates
-from .._warnings import warn
-from .._xla.batched import Lane, is_shared, lane_of
-from .._xla.host import fetched
+from .._models.statistical import RowWeights, StatisticalModel
+from .._notices import warn
+from .._solving.replicates import Replicates
+from .._xla.host import Lane, fetched, is_shared, lane_of
 from ._fits import stand_in, without_matrices
 
 DEFAULT_FOLDS = 5

@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.metrics import get_scorer, get_scorer_names
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from .._families.statistical import Fit
+from .._models.statistical import Fit
 
 Matrix = Float[np.ndarray, "n d"]
 

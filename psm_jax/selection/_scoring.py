@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 from typing_extensions import TypeAliasType
 
-from .._families.linear import Classifier, LinearModel, Rows
-from .._families.statistical import Fit, RowWeights, StatisticalModel
-from .._warnings import warn
+from .._models.linear import Classifier, LinearModel, Rows
+from .._models.statistical import Fit, RowWeights, StatisticalModel
+from .._notices import warn
 
 Scoring = TypeAliasType("Scoring", str | Callable[..., float] | None)
 Metric = Callable[..., float]  # of the true and the fitted values

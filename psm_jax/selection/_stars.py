@@ -10,32 +10,29 @@ from jaxtyping import Float
 
 from .. import _inputs
 from .._docstrings import documented
-from .._families.graph import GraphModel
-from .._families.statistical import RowWeights
 from .._inputs import DType
+from .._models.graph import GraphModel
+from .._models.statistical import RowWeights
+from .._notices import warn
 from .._paths.path import Path
 from .._paths.precision import in_best_precision
 from .._simplex.buffers import Clock
 from .._simplex.status import Status
 from .._solving.batch import Batch
 from .._solving.history import History
-from .._solving.mapped_rules import Replicates, over_replicates, require_concrete
-from .._solving.solve import plain_call
-from .._solving.solver import Solution
-from .._warnings import warn
-from .._xla.batched import Lane, lane_of
-from .._xla.host import fetched, is_traced
+from .._solving.replicates import Replicates, over_replicates, require_concrete
+from .._solving.solve import Solution, plain_call
+from .._xla.host import Lane, fetched, is_traced, lane_of
 from ._choice import Choice, gathered
 from ._fits import fit_at
 from ._folds import refuse_resampled
-from ._resamples import Part, parts
-from ._study import Study
+from ._study import Part, Study, parts
 
 RATIO = 0.9  # each λ of the first scan is this share of the one before
 # Deep paths are costly, so each solve ends at a share of the last one's λ. It is the larger share
 # once the instability is a third of the threshold.
 FAR, NEAR, DEEPEST = 0.3, 0.8, 1e-4
-SPLITS, ROUNDS = 4, 5  # each round of refinement splits the bracket
+SPLITS, REFINEMENTS = 4, 5  # each refinement splits the bracket
 NAMES = {"rule": "stars", "score_name": "instability"}
 
 Solved = tuple[Callable[[], Batch], History, int]  # a `Solution`, whose batch is made on demand
@@ -177,7 +174,7 @@ def _scan(study: Study, weights: RowWeights, threshold: float, clock: Clock) -> 
     if unstable is None:
         warn(f"The chosen λ = {stable:.6g} is at the lower end of the range, and is still stable.")
     else:
-        for _ in range(ROUNDS):
+        for _ in range(REFINEMENTS):
             for lam in np.linspace(stable, unstable, SPLITS + 1)[1:-1].tolist():
                 if not is_stable(lam):
                     unstable = lam

@@ -10,10 +10,10 @@ import pytest
 import psm_jax
 from benchmarks import options, reference
 from benchmarks.hard_inputs import KINDS
-from psm_jax import PathWarning, Status, _progress, estimators, selection
+from psm_jax import PathWarning, Status, _notices, estimators, selection
 from psm_jax._simplex import routes
 from psm_jax._simplex.start import kinks, optimum, proposal
-from psm_jax._solving import fits
+from psm_jax._solving import optima
 from tests.helpers import TALL, WIDE, assert_optimal, compile_events, data, function, problems
 
 slow = pytest.mark.slow
@@ -36,9 +36,9 @@ def either_way(request):
 
 def pivots(call):
     """With those of any search."""
-    with _progress.muted():
+    with _notices.muted():
         result = call()
-        return result, _progress._current.get().count
+        return result, _notices._current.get().count
 
 
 @pytest.mark.core
@@ -257,9 +257,9 @@ def test_cross_validation_that_steps_along_its_grid_has_the_same_scores(long_ste
     X, y = data(shape=(61, 6))
     keywords = {"cv": 3, "num_lambdas": 6, "standardize": True, "quantile": 0.33}
     walked, calls = selection.cross_validate(psm_jax.quantile_path, X, y, **keywords), []
-    solved = fits.solve_on_host
+    solved = optima.solve_on_host
     monkeypatch.setattr(routes, "PIVOTS_PER_FIT", 0)
-    monkeypatch.setattr(fits, "solve_on_host", lambda *a: calls.append(a) or solved(*a))
+    monkeypatch.setattr(optima, "solve_on_host", lambda *a: calls.append(a) or solved(*a))
     stepped = selection.cross_validate(psm_jax.quantile_path, X, y, **keywords)
     assert len(calls) == 3 and stepped.lam == walked.lam
     np.testing.assert_allclose(stepped.fold_scores, walked.fold_scores)

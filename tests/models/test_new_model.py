@@ -8,8 +8,8 @@ import pytest
 
 import psm_jax
 from benchmarks import reference
-from psm_jax._families.linear import Regression
-from psm_jax._families.penalised import Loss, Penalised
+from psm_jax._models.linear import Regression
+from psm_jax._models.penalised import Loss, Penalised
 from psm_jax._solving.model import solves
 from psm_jax._solving.solve import solve
 from psm_jax._solving.stops import Stops

@@ -16,7 +16,7 @@ from benchmarks.soak import MODELS
 from benchmarks.soak_tables import LOSSES, Case, LargeCase
 from psm_jax import PathWarning, Status
 from psm_jax._inputs import likely_cause
-from psm_jax._xla.precision import solving_in
+from psm_jax._xla.process import solving_in
 from psm_jax.estimators import QuantileLasso, SparseSVC
 from tests.helpers import TALL, data
 

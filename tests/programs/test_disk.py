@@ -11,7 +11,8 @@ import jax
 import numpy as np
 import pytest
 
-from psm_jax._programs import Program, disk, program, signature
+from psm_jax import _programs
+from psm_jax._programs import Program, disk
 from tests.helpers import ROOT, compile_events, run_python
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX owners and modes")
@@ -33,7 +34,7 @@ def folder(tmp_path, monkeypatch, unloaded):
 
 def compiles(factor=2, function=times, dtype=float):
     """Whether a new process would. Either way, the answer must be right."""
-    program._jobs.clear()
+    _programs._jobs.clear()
 
     def call():
         assert function(np.ones(3, dtype), factor=factor).tolist() == [factor] * 3
@@ -52,10 +53,10 @@ def test_a_program_is_compiled_once_and_kept_privately(folder):
 def test_all_that_a_program_depends_on_is_in_its_name(folder, monkeypatch):
     assert compiles() and compiles(factor=3) and compiles(dtype=np.float32)
     for target, name, value in (
-        (signature, "_SOURCE", "edited"),
-        (signature.jaxlib, "__version__", "0.0"),
-        (signature, "_hardware", lambda device: "another processor"),
-        (signature, "_flags", lambda: "other options"),
+        (disk, "_SOURCE", "edited"),
+        (disk.jaxlib, "__version__", "0.0"),
+        (disk, "_hardware", lambda device: "another processor"),
+        (disk, "_flags", lambda: "other options"),
     ):
         with monkeypatch.context() as patch:
             patch.setattr(target, name, value)
@@ -123,7 +124,7 @@ def test_the_least_recently_used_go_when_it_is_full(folder, monkeypatch):
 
 def test_writers_and_readers_at_once_see_only_whole_files(folder):
     compiles()
-    ((key, job),) = program._jobs.items()
+    ((key, job),) = _programs._jobs.items()
 
     def write_and_read(_):
         disk.store(key, job.wait())

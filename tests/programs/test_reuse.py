@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import psm_jax
-from psm_jax import estimators, selection
-from psm_jax._programs import Program, program
-from psm_jax._simplex.run.advance import advance
+from psm_jax import _programs, estimators, selection
+from psm_jax._programs import Program
+from psm_jax._simplex.run.calls import advance
 from psm_jax._solving.reader import _read_plain
 from tests.helpers import TALL, bounded, compile_events, data, function, run_python, solve
 
@@ -134,19 +134,19 @@ def test_a_crowded_process_drops_only_our_own_stalest_programs(monkeypatch):
 
     users, x = jax.jit(lambda x: x + 1), np.zeros(3)
     users(x)
-    monkeypatch.setattr(program, "_jobs", type(program._jobs)())
+    monkeypatch.setattr(_programs, "_jobs", type(_programs._jobs)())
     for by in range(12):
         shifted(x, by=by)
     before = maps()
-    monkeypatch.setattr(program, "CROWDED", 0.0)
-    monkeypatch.setattr(program, "MIN_PROGRAMS", 2)
+    monkeypatch.setattr(_programs, "CROWDED", 0.0)
+    monkeypatch.setattr(_programs, "MIN_PROGRAMS", 2)
     assert shifted(x, by=12)[0] == 12 and maps() < before
     assert compile_events(lambda: (users(x), shifted(x, by=11))) == []
     assert compile_events(lambda: shifted(x, by=0)) != []
 
 
 def test_programs_are_traced_in_the_order_in_which_they_were_asked_for(monkeypatch):
-    traced, second_is_ready, can_store = [], threading.Event(), program.disk.can_store
+    traced, second_is_ready, can_store = [], threading.Event(), _programs.disk.can_store
 
     def first_is_held_up(signature):
         if dict(signature.static)["number"]:
@@ -161,7 +161,7 @@ def test_programs_are_traced_in_the_order_in_which_they_were_asked_for(monkeypat
         traced.append(number)
         return x
 
-    monkeypatch.setattr(program.disk, "can_store", first_is_held_up)
+    monkeypatch.setattr(_programs.disk, "can_store", first_is_held_up)
     for wait in [noted.prepare(np.zeros(()), number=number) for number in range(2)]:
         wait()
     assert traced == [0, 1]
@@ -172,13 +172,13 @@ def test_a_job_that_was_interrupted_before_it_began_holds_up_no_other(monkeypatc
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(program, "started", interrupted)
+        patch.setattr(_programs, "started", interrupted)
         shifted(np.zeros(()), by=101)
-    assert program._Job._latest_shapes is None or program._Job._latest_shapes.done()
+    assert _programs._Job._latest_shapes is None or _programs._Job._latest_shapes.done()
     assert shifted(np.zeros(()), by=101) == 101
 
 
 def test_their_number_is_bounded_anyway(monkeypatch, unloaded):
-    monkeypatch.setattr(program, "MAX_PROGRAMS", 2)
+    monkeypatch.setattr(_programs, "MAX_PROGRAMS", 2)
     assert [shifted(np.zeros(()), by=by).item() for by in range(4)] == [0, 1, 2, 3]
-    assert len(program._jobs) == 2
+    assert len(_programs._jobs) == 2

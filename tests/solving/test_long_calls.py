@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import psm_jax
-from psm_jax import PathWarning, Status, _progress
+from psm_jax import PathWarning, Status, _notices
 from psm_jax._simplex import driver
 from tests.helpers import MODELS, arguments, assert_optimal, data, middle, problems, read, run
 
@@ -130,7 +130,7 @@ class Notebook(io.StringIO):
 )
 def test_progress_is_for_a_person_who_waits(stream, progress, delay, is_shown, monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream())
-    monkeypatch.setattr(_progress, "DELAY", delay)
+    monkeypatch.setattr(_notices, "DELAY", delay)
     psm_jax.dantzig_path(*data(), lambda_min=1.5, progress=progress)
     text = sys.stderr.getvalue()
     assert "λ = 1.5" in text if is_shown else not text

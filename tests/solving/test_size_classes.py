@@ -8,14 +8,14 @@ import pytest
 
 import psm_jax
 from psm_jax._models.dantzig import Dantzig
-from psm_jax._solving import padding, size_classes
+from psm_jax._solving import padding
 from psm_jax._xla.host import ALIGNMENT
 from tests.helpers import MODELS, arguments, assert_optimal, data, problems, run, solve
 
 
 def size_class(n, d):
     like = jax.ShapeDtypeStruct
-    sizes = size_classes.size_class(Dantzig(like((n, d), float), like((n,), float)))
+    sizes = padding.size_class(Dantzig(like((n, d), float), like((n,), float)))
     return sizes["n"], sizes["d"]
 
 

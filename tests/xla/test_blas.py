@@ -3,7 +3,7 @@ from threading import Event
 
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from psm_jax._xla.blas import one_blas_thread
+from psm_jax._xla.cores import one_blas_thread
 
 
 def threads():

@@ -1,6 +1,6 @@
 import jax
 
-from psm_jax._xla.struct import Struct
+from psm_jax._xla.arrays import Struct
 
 
 class First(Struct):

@@ -1,15 +1,16 @@
-"""The paper's dictionary, (3.7) and (3.8), held as the slacks of its two sides."""
+"""The paper's dictionary, (3.7) and (3.8), as the slacks of two sides, and its updates."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._xla.arrays import Flag, Index, Scalar, entry
-from ..problem.operators.terms import taken
+from ..._xla.arrays import Flag, Index, Scalar, entry, select
+from ..problem.costs import Problem
+from ..problem.operators import taken
 from ..tolerances import tolerances
-from .record import Record
+from .record import Cursor, Record
 from .tableaux import Reduced, Tableau
 
 Pair = Float[Array, "2 cells"]
@@ -88,9 +89,9 @@ class Side(NamedTuple):
         is_upper = jax.lax.broadcasted_iota(jnp.int32, self.slack.shape, 0) == 1
         speed = jnp.where(is_upper, change[None, :], -change[None, :])
 
-        def moved(pair: Pair, step: Scalar, near: Scalar, width: Scalar, gone: float) -> Pair:
+        def moved(pair: Pair, step: Scalar, gap: Scalar, width: Scalar, gone: float) -> Pair:
             pair = jnp.where(cells == update.vacated, gone, pair - step * speed)
-            fresh = jnp.where(is_upper == update.arrival.is_upper, near, width - near)
+            fresh = jnp.where(is_upper == update.arrival.is_upper, gap, width - gap)
             return jnp.where(cells == update.arrival.cell, fresh, pair)
 
         values, rates = zip(update.step, update.travelled, update.width, strict=True)
@@ -135,3 +136,73 @@ class Dictionary(NamedTuple):
         if side == PRIMAL:
             return jnp.concatenate([values[d:], taken(values[:d], columns)])
         return jnp.concatenate([values[:d], taken(values[d:], rows)])
+
+
+class Mover(NamedTuple):
+    """A variable that turns a corner, and the segment that it finds there."""
+
+    variable: Index
+    corner: Corner
+    width: Length
+    is_straight: Flag  # it has no corner after this one, so it needs no cell
+
+    @classmethod
+    def of(cls, problem: Problem, cursor: Cursor, variable: Index, corner: Corner) -> Self:
+        middle = problem.costs.middle(variable)
+        enters_middle = entry(cursor.positions, variable) != 0
+        width = jnp.where(enters_middle, middle.base + cursor.lam * middle.rate, jnp.inf)
+        return cls(variable, corner, Length(width, middle.rate), middle.is_empty)
+
+    @property
+    def move(self) -> Index:
+        return self.corner.signed(self.variable + 1)
+
+    def arriving(self, cell: Index, condition: Flag) -> Corner:
+        """The corner at which it starts its new segment in `cell`, if the `condition` holds."""
+        return Corner(_only(condition & ~self.is_straight, cell), ~self.corner.is_upper)
+
+    def along(self, length: Length, condition: Flag) -> Length:
+        return Length(*(jnp.where(condition, self.corner.signed(t), 0) for t in length))
+
+
+def side_updates(
+    trigger: Mover,
+    blocker: Mover,
+    *,
+    new_cells: tuple[Index, Index],
+    steps: tuple[Length, Length],
+    overshoot: Length,
+    errors: tuple[Scalar, Scalar],
+    happens: Flag,
+    exchanges: Flag,
+) -> tuple[Update, Update]:
+    """The updates of the trigger's own side and the opposite one, as in each pair of arguments.
+
+    In an exchange the trigger and the blocker change sides.
+
+    In a bound flip the trigger keeps its cell, past its corner, and only the opposite side moves.
+    """
+    flipped = trigger.arriving(trigger.corner.cell, happens)
+    own = Update(
+        step=blocker.along(steps[0], exchanges),
+        vacated=_only(happens, trigger.corner.cell),
+        filled=_only(exchanges, new_cells[0]),
+        arrival=select(exchanges, blocker.arriving(new_cells[0], exchanges), flipped),
+        travelled=select(exchanges, steps[0], Length(-overshoot.value, -overshoot.rate)),
+        width=blocker.width._replace(value=jnp.where(exchanges, blocker.width.value, jnp.inf)),
+        error=jnp.where(exchanges, errors[0], 0),
+    )
+    opposite = Update(
+        step=trigger.along(steps[1], happens),
+        vacated=_only(exchanges, blocker.corner.cell),
+        filled=_only(exchanges, new_cells[1]),
+        arrival=trigger.arriving(new_cells[1], exchanges),
+        travelled=steps[1],
+        width=trigger.width,
+        error=errors[1],
+    )
+    return own, opposite
+
+
+def _only(condition: Flag, cell: Index) -> Index:
+    return jnp.where(condition, cell, NO_CELL)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._xla.arrays import Flag, Index, Scalar, entry
 from ..._xla.kernels import first_largest, with_scalars_fused
-from ..._xla.meshes import varying
+from ..._xla.lanes import varying
 from ..problem.basis import EMPTY
 from ..problem.costs import Problem
 from ..status import PAUSED, RUNNING, Status, first_of

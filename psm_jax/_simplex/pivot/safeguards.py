@@ -85,22 +85,22 @@ def own_element(own: Scalar, other: Scalar) -> Scalar:
     return jnp.where(jnp.abs(own - other) < jnp.abs(other) / 2, own, other)
 
 
-def direction_errors(far: Direction, cell: Index, element: Scalar) -> tuple[Scalar, Scalar]:
-    """The estimated error in each entry of the near direction, and of the `far` one.
+def direction_errors(opposite: Direction, cell: Index, element: Scalar) -> tuple[Scalar, Scalar]:
+    """The estimated error in each entry of the trigger's direction, and of the `opposite` one.
 
     The former comes from that of the pivot `element`, which is in this `cell`.
     """
     eps = tolerances(element.dtype).eps
-    common = far.residual + eps * far.size
-    own = (entry(residual + eps * size, cell) for size, residual in far.rescaled)
-    near = eps + functools.reduce(jnp.minimum, own, common) / element
-    return near, common
+    common = opposite.residual + eps * opposite.size
+    others = (entry(residual + eps * size, cell) for size, residual in opposite.rescaled)
+    own = eps + functools.reduce(jnp.minimum, others, common) / element
+    return own, common
 
 
 def status_of_pivot(
     limits: Limits,
     cursor: Cursor,
-    near: int,
+    own: int,
     direction: Direction,
     cell: Index,
     element: Scalar,
@@ -112,7 +112,7 @@ def status_of_pivot(
     """Whether the pivot on the `element` in this `cell` may be made."""
     tol, zero = tolerances(element.dtype), pivot_tolerance(limits, direction, scalings=0)
     # A ray proves nothing if entries that might have blocked it were taken for zeros.
-    proof = Status.INFEASIBLE if near == PRIMAL else Status.UNBOUNDED
+    proof = Status.INFEASIBLE if own == PRIMAL else Status.UNBOUNDED
     ray = first_of((zero <= tol.ray * direction.size, proof), otherwise=Status.PRECISION_LIMIT)
     # At the rank of M, a pivot that would enlarge the basis can only be rounding error.
     full = first_of((limits.is_at_rank, ray), otherwise=Status.MAX_NONZEROS)

@@ -4,12 +4,12 @@ At a knot one variable, the trigger, reaches a corner of its staircase and turns
 the other side moving, until a blocker reaches a corner too and the two are exchanged. If the
 trigger crosses its whole new segment first, that is a bound flip, which needs no exchange.
 
-The algorithm's two branches mirror each other, so they are written once. The trigger is on the
-`near` side and the blocker on the `far` one:
+The algorithm's two branches mirror each other, so they are written once. The trigger is on its
+`own` side and the blocker on the `opposite` one:
 
-    near      trigger     far direction    blocker     near direction
-    DUAL      entering    Δx_B             leaving     Δz_N               a primal simplex step
-    PRIMAL    leaving     Δz_N             entering    Δx_B               a dual simplex step
+    own       trigger     opposite direction    blocker     own direction
+    DUAL      entering    Δx_B                  leaving     Δz_N             a primal simplex step
+    PRIMAL    leaving     Δz_N                  entering    Δx_B             a dual simplex step
 
 A run that has stopped is left as it is, so that the lanes of a batch can go in step.
 """
@@ -23,11 +23,21 @@ from ..._xla.kernels import with_scalars_fused
 from ..problem.costs import Problem
 from ..status import RUNNING
 from . import long_step, safeguards
-from .dictionary import DUAL, PRIMAL, Cells, Corner, Dictionary, Length, Side, Update
+from .dictionary import (
+    DUAL,
+    PRIMAL,
+    Cells,
+    Corner,
+    Dictionary,
+    Length,
+    Mover,
+    Side,
+    Update,
+    side_updates,
+)
 from .ratio import find_blocker, find_knot, moving_sides
 from .safeguards import Limits
 from .tableaux import Direction, Exchange
-from .updates import Mover, side_updates
 
 Part = TypeVar("Part")
 
@@ -87,49 +97,49 @@ def _pivot(
     limits: Limits,
     state: Dictionary,
     at: Corner,
-    near: int,
+    own: int,
     direction: Direction | None = None,
 ) -> Pivot:
-    tableau, sides, cursor, far = state.tableau, state.sides, state.record.cursor, 1 - near
+    tableau, sides, cursor, opposite = state.tableau, state.sides, state.record.cursor, 1 - own
     direction_from = tableau.row, tableau.column
     trigger = Mover.of(problem, cursor, cursor.trigger, at)
 
-    def primal_first(of_near: Part, of_far: Part) -> tuple[Part, Part]:
-        return (of_near, of_far) if near == PRIMAL else (of_far, of_near)
+    def primal_first(of_own: Part, of_opposite: Part) -> tuple[Part, Part]:
+        return (of_own, of_opposite) if own == PRIMAL else (of_opposite, of_own)
 
-    # 3. Compute the step direction of the far side, unless a long step has.
-    direction = direction or direction_from[near](
-        problem.operator, at.cell, limits.guide.scalings[far]
+    # 3. Compute the step direction of the opposite side, unless a long step has.
+    direction = direction or direction_from[own](
+        problem.operator, at.cell, limits.guide.scalings[opposite]
     )
 
     # 4. Select the blocker, by the ratio test.
-    found = find_blocker(limits, state, far, at, direction)
+    found = find_blocker(limits, state, opposite, at, direction)
     blocker = Mover.of(problem, cursor, found.variable, found.corner)
     exchanges = found.exists & (found.reach < trigger.width.value)
 
-    # 5. Compute the step direction of the near side.
-    near_change = direction_from[far](problem.operator, blocker.corner.cell).change
+    # 5. Compute the step direction of the trigger's own side.
+    own_change = direction_from[opposite](problem.operator, blocker.corner.cell).change
 
     # 6. Compute the step lengths, for the variables and for their perturbations.
     # The two directions meet in the pivot element, with opposite signs.
-    gap, overshoot = sides[far].to(blocker.corner), sides[near].to(at)
-    far_step = Length(jnp.maximum(gap.value, 0) / found.element, gap.rate / found.element)
-    far_step = select(exchanges, far_step, trigger.width)
+    gap, overshoot = sides[opposite].to(blocker.corner), sides[own].to(at)
+    opposite_step = Length(jnp.maximum(gap.value, 0) / found.element, gap.rate / found.element)
+    opposite_step = select(exchanges, opposite_step, trigger.width)
     element = -entry(direction.change, blocker.corner.cell)
-    divisor = safeguards.own_element(entry(near_change, at.cell), element)
-    near_step = Length(*(at.signed(blocker.corner.signed(t / divisor)) for t in overshoot))
+    divisor = safeguards.own_element(entry(own_change, at.cell), element)
+    own_step = Length(*(at.signed(blocker.corner.signed(t / divisor)) for t in overshoot))
 
     cells = primal_first(at.cell, blocker.corner.cell)
-    in_column = element if near == PRIMAL else -element
+    in_column = element if own == PRIMAL else -element
     exchange, has_room = tableau.proposal(*cells, in_column, limits.max_active)
     status = safeguards.status_of_pivot(
         limits,
         cursor,
-        near,
+        own,
         direction,
         blocker.corner.cell,
         found.element,
-        is_blocked=far_step.value < jnp.inf,
+        is_blocked=opposite_step.value < jnp.inf,
         exchanges=exchanges,
         has_room=has_room,
     )
@@ -140,20 +150,20 @@ def _pivot(
         trigger,
         blocker,
         new_cells=primal_first(exchange.primal_cell, exchange.dual_cell),
-        steps=(near_step, far_step),
+        steps=(own_step, opposite_step),
         overshoot=overshoot,
         errors=errors,
         happens=happens,
         exchanges=exchanges,
     )
-    degenerate = far_step.value <= sides[far].tolerance
+    degenerate = opposite_step.value <= sides[opposite].tolerance
     if limits.guide.tolerances is not None:
-        degenerate &= gap.value <= entry(limits.guide.tolerances[far], blocker.variable)
+        degenerate &= gap.value <= entry(limits.guide.tolerances[opposite], blocker.variable)
     return Pivot(
         status,
         moves=(trigger.move, jnp.where(exchanges, blocker.move, trigger.move)),
         degenerate=degenerate,
         exchange=exchange.only_if(exchanges),
         updates=primal_first(*updates),
-        directions=primal_first(near_change, direction.change),
+        directions=primal_first(own_change, direction.change),
     )

@@ -11,14 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._xla.arrays import Flag, Index, Scalar, dot, entry, select
+from ..._xla.arrays import STATIC, Flag, Index, Scalar, Struct, dot, entry, select
 from ..._xla.kernels import materialised, reduced
-from ..._xla.struct import STATIC, Struct
 from ..problem.basis import EMPTY, Basis, first_indices
 from ..problem.costs import Positions, Problem
 from ..problem.huge.measures import Scaling, Scalings
-from ..problem.operators import Gathered, Indices, Operator, Term, Vector
-from ..problem.operators.terms import taken
+from ..problem.operators import Gathered, Indices, Operator, Term, Vector, taken
 from ..tolerances import tolerances
 
 

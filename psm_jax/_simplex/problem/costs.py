@@ -15,22 +15,24 @@ upright one. A basis is therefore one segment number, its position, for each var
 """
 
 from dataclasses import field
-from typing import NamedTuple, Self
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Int8
 
-from ..._xla.arrays import Index, Scalar, entry, finite
-from ..._xla.struct import STATIC, Struct
+from ..._xla.arrays import STATIC, Index, Scalar, Struct, Tree, entry, finite
 from .huge.bulk import Bulk
 from .huge.exact import Exact
 from .operators import Operator
-from .stack import LaneIndex
 
 Positions = Int8[Array, " variables"]
 Flags = Bool[Array, " variables"]
 Table = Float[Array, "3 variables"]  # level, lower, upper
+
+One = TypeVar("One", covariant=True)
+LaneIndex = Int[Array, " axes"]  # a lane's place on each of the axes; empty for a single problem
 
 
 class Middle(NamedTuple):
@@ -188,3 +190,29 @@ class Problem(Struct):
         A general problem needs them at the ends of its range, where bases are nearly singular.
         """
         return self.is_general or self.operator.is_ill_conditioned
+
+
+class Lanes(Protocol[One]):
+    """A single problem, the columns of an inverse, or a `Stack` of either."""
+
+    def lane(self, index: LaneIndex) -> One: ...
+
+
+class Stack(Struct, Generic[One]):
+    """Several `Lanes` along one more axis. A leaf that they share has the length 1 there."""
+
+    stacked: Lanes[One]
+
+    def lane(self, index: LaneIndex) -> One:
+        return member(self.stacked, index[0]).lane(index[1:])
+
+
+def member(stacked: Tree, place: Int[Array, ""]) -> Tree:
+    """One member of a stack. Under `vmap` a shared leaf stays unmapped."""
+
+    def taken(leaf: Array) -> Array:
+        if len(leaf) == 1:
+            return leaf[0]
+        return jax.lax.dynamic_index_in_dim(leaf, place, 0, False, allow_negative_indices=False)
+
+    return jax.tree.map(taken, stacked)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._xla.arrays import Scalar, largest, power_of_two
-from ..._xla.meshes import varying
+from ..._xla.lanes import varying
 
 Matrix = Float[Array, "rows columns"]
 Scales = tuple[Float[Array, " rows"], Float[Array, " columns"]]

@@ -11,7 +11,7 @@ from ..problem.huge.measures import is_true_ray
 from ..problem.operators import Gram
 from ..status import Status, is_ray
 from ..tolerances import tolerances
-from .check import MAX_BOUND_ERROR
+from .rebuild import MAX_BOUND_ERROR
 
 BLURRED_SHARE = 1 / 16
 

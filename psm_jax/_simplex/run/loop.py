@@ -8,8 +8,7 @@ import jax.numpy as jnp
 
 from ..._xla.arrays import Flag, Index, Scalar, finite, select
 from ..._xla.kernels import Packed, pack, with_scalars_fused
-from ..._xla.lanes import any_lane, by_schedule
-from ..._xla.meshes import varying
+from ..._xla.lanes import any_lane, by_schedule, varying
 from .. import routes
 from ..pivot.dictionary import Dictionary
 from ..pivot.long_step import find_entering
@@ -22,10 +21,9 @@ from ..problem.costs import Problem
 from ..status import PAUSED, RUNNING, Status, first_of
 from ..tolerances import MAX_RELAXATIONS, Tolerances, tolerances
 from . import reasons
-from .backoff import Backoff
 from .ending import ended
 from .iterates import Iterates
-from .reasons import Reason
+from .reasons import Backoff, Reason
 from .rebuild import Rebuilt, rebuild
 
 PIVOTS_PER_TEST = 8  # an accelerator waits for the host at each test of a loop's condition

@@ -3,22 +3,28 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
-from ..._xla.arrays import Flag, Scalar, dot, select
+from ..._xla.arrays import Flag, Scalar, dot, largest, select
+from ..._xla.kernels import reduced
 from ..pivot.dictionary import Pair, Side
 from ..pivot.record import Cursor
 from ..pivot.tableaux import Full, Reduced, Tableau
 from ..problem.basis import Basis, Point
-from ..problem.costs import Problem, pinned
-from ..problem.huge.measures import TIE_SHARE, Doubts, Guide, Magnitude, allowance
+from ..problem.costs import Flags, Problem, pinned
+from ..problem.huge.measures import TIE_SHARE, Doubts, Guide, Magnitude, Sides, allowance
 from ..problem.margins import Margins, margins
 from ..problem.operators import Vector
 from ..tolerances import tolerances
-from . import check
 
 # A long step is made for a violation above this share of the largest that the check accepts.
 ENTERING_SHARE = 1 / 8
+
+# How much the price of a row's bound counts towards the size of the objective. Without any,
+# an objective that starts from zero could never be accurate relative to itself.
+BOUND_SHARE = 0.05
+MAX_BOUND_ERROR = 2e-4  # the largest error, as a share of the narrowest constraint's width
+UNRESOLVED = 4  # a box or a slack that is narrower than so many of its errors is lost in them
 
 
 class Rebuilt(NamedTuple):
@@ -94,9 +100,7 @@ def rebuild(
     errors = Point(
         jnp.where(is_basic, violation, residual), jnp.where(is_basic, residual, violation)
     )
-    is_accurate = check.is_accurate(
-        problem, basis, is_basic, point, slack, errors, sides, relaxation
-    )
+    is_accurate = _is_accurate(problem, basis, is_basic, point, slack, errors, sides, relaxation)
     is_accurate, is_fragile = is_accurate | is_on_the_way, jnp.array(False)
     if problem.exact is not None:
         risen = allowance(problem, lam, terms, sides)
@@ -121,7 +125,7 @@ def rebuild(
         primal = primal._replace(values=(active[0] + rise * active[1], active[1]))
     cursor = cursor._replace(lam=lam, positions=positions)
     objective = _gain_on_zero(problem, lam, duals) if problem.is_fixed else None
-    passes = check.is_feasible(errors, sides) & is_accurate
+    passes = is_feasible(errors, sides) & is_accurate
     guide = Guide.of(problem, sides, Point(primal_tie, dual_tie), allowed)
     return Rebuilt(tableau, (primal, dual), cursor, passes, objective, guide, is_fragile)
 
@@ -137,3 +141,73 @@ def _gain_on_zero(problem: Problem, lam: Scalar, duals: Vector) -> Scalar:
 def _in_cells(pair: Pair, variables: Int[Array, " cells"], vacant: float) -> Pair:
     places = jnp.stack([variables, variables + pair.shape[1]])  # flat, or XLA transposes twice
     return jnp.take(pair.ravel(), places, fill_value=vacant)
+
+
+def is_feasible(errors: Point, sides: Sides) -> Flag:
+    """The `errors` are violations, or residuals."""
+    (primal, dual), tol = sides, tolerances(errors.values.dtype)
+    is_within = errors.values <= tol.violation * primal.sizes
+    is_within &= errors.duals <= tol.violation * dual.sizes
+    return (reduced([(~is_within).astype(errors.values.dtype)])[0] == 0) & jnp.isfinite(
+        primal.common + dual.common
+    )
+
+
+def _is_accurate(
+    problem: Problem,
+    basis: Basis,
+    is_basic: Flags,
+    point: Point,
+    slack: Pair,
+    errors: Point,
+    sides: Sides,
+    relaxation: Scalar,
+) -> Flag:
+    """Small errors are not enough, since an ill-conditioned basis magnifies even a rounding.
+
+    An error in one side of a variable costs as much as the other side is large.
+    """
+    (primal, dual), tol = sides, tolerances(slack.dtype)
+    is_column = jnp.arange(len(is_basic), dtype=jnp.int32) < problem.operator.shape[1]
+    values = jnp.abs(point.values)
+    terms = values * jnp.abs(point.duals)
+    # A basis that is singular but for rounding has huge prices, which must not excuse its errors.
+    bounds = BOUND_SHARE * jnp.minimum(terms, values * (tol.objective / tol.eps))
+    terms = jnp.where(problem.costs.is_box & ~is_column, bounds, terms)
+    primal_error, dual_error, objective = reduced(errors, [terms])
+    primal_bound = primal_error + tol.eps * primal.common
+    dual_bound = dual_error + tol.eps * dual.norm
+    price = dual.common if problem.dual_moves else dual.norm  # a loss charges for any error at all
+    hidden = _hidden_price(problem, basis, is_basic, slack, relaxation * tol.slack * primal.sizes)
+    hidden *= jnp.minimum(primal_bound, UNRESOLVED * tol.eps * primal.norm)
+    objective_error = jnp.maximum(primal_bound * price, hidden) + dual_bound * primal.norm
+    if problem.is_compensated:
+        # Then violations of the size of a tie only come from storing x and z.
+        ties = tol.slack * (primal.common * price + dual.common * primal.norm)
+        objective_error -= (1 - tol.compensation) * jnp.minimum(objective_error, ties)
+        # No solve can bring back what was lost in computing b.
+        lost = tol.eps * problem.floors.summands * dual.norm
+        objective_error = jnp.maximum(objective_error, lost)
+    is_small = objective_error <= tol.objective * (objective + problem.floors.objective)
+    if problem.dual_moves:
+        return is_small
+    return is_small & (primal_bound <= MAX_BOUND_ERROR * problem.floors.bound)
+
+
+def _hidden_price(
+    problem: Problem,
+    basis: Basis,
+    is_basic: Flags,
+    slack: Pair,
+    tolerance: Float[Array, "#variables"],
+) -> Scalar:
+    """What an error in x may cost through knots that rounding hides, which z knows nothing of.
+
+    A basic row whose whole box lies within rounding can break its bounds unseen. Mending that
+    may take the dearest column, whose slope is about one, and as much of it as W magnifies.
+    """
+    if problem.dual_moves:
+        return jnp.zeros((), slack.dtype)
+    is_unresolved = is_basic & (jnp.maximum(*slack) < UNRESOLVED * tolerance)
+    gain = largest(basis.inverse) if problem.operator.is_ill_conditioned else 1
+    return reduced([is_unresolved.astype(slack.dtype)])[0] * jnp.maximum(gain, 1)

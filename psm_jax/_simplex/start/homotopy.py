@@ -13,7 +13,7 @@ from ..problem.costs import Costs, Positions, Problem
 from ..problem.huge.bulk import smallest
 from ..status import RUNNING, Status
 from ..tolerances import tolerances
-from .task import Task
+from . import Task
 
 
 def freed_at(task: Task, cursor: Cursor, lam: Scalar) -> Cursor:
@@ -68,7 +68,7 @@ def _reflected(problem: Problem, top: Scalar) -> tuple[Problem, Scalar]:
 
 @Program
 def _inverted(problem: Problem, lam: Scalar, reach: Scalar) -> tuple[Problem, Scalar]:
-    """The problem in a parameter μ that falls from 1 to 0 as λ rises, and the μ at which to stop."""
+    """The problem in a parameter μ that falls from 1 to 0 as λ rises, and the μ to stop at."""
     costs, floors, tol = (
         problem.costs.towards_infinity(lam, reach),
         problem.floors,

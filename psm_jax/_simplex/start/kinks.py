@@ -18,8 +18,7 @@ from ..problem.costs import Positions, Problem
 from ..problem.operators import Dense
 from ..status import RUNNING, Status, is_dead_end
 from ..tolerances import tolerances
-from . import homotopy, optimum
-from .task import Opening, Search, Start, Task
+from . import Opening, Search, Start, Task, homotopy, optimum
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,13 +115,13 @@ class Kinks(Search):
 
 @dataclasses.dataclass(frozen=True)
 class FromBelow(Kinks):
-    """For a parameter that runs down from 1, and whose first basis is for the value `near`."""
+    """For a parameter that runs down from 1, and whose first basis is for the value `basis_at`."""
 
-    near: float = dataclasses.field(kw_only=True)
+    basis_at: float = dataclasses.field(kw_only=True)
 
     def found(self, task: Task, takes_long_steps: bool) -> Start:
-        near, one = np.array([self.near, 1], task.lambda_min.dtype)
-        cursor = self._freed(task, self._crash(task, takes_long_steps), near, takes_long_steps)
+        first, one = np.array([self.basis_at, 1], task.lambda_min.dtype)
+        cursor = self._freed(task, self._crash(task, takes_long_steps), first, takes_long_steps)
         return Start(homotopy.raised_to(task, cursor, one), one)
 
 

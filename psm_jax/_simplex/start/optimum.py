@@ -24,9 +24,8 @@ from ..problem.operators import Vector
 from ..problem.scaling import typical
 from ..status import Status, is_dead_end
 from ..tolerances import tolerances
-from . import proposal
+from . import Opening, Task, proposal
 from .homotopy import restarted
-from .task import Opening, Task
 
 # The runs, in order. The last two are made only if those from a proposed basis have failed.
 PERTURBED, TRUE, PERTURBED_AGAIN, TRUE_AGAIN, DONE = range(5)

@@ -1,10 +1,13 @@
 """A basis near the optimum of a problem of kinks, from a smoothed fit.
 
 On tall data a sample of the rows gives a rough fit, and a few gradient steps on all of them improve
-it. Then the fit is made on the `near` rows. If some far rows cross after all, the near ones are
+it. Then the fit is made on the near rows. If some far rows cross after all, the near ones are
 chosen again. Where that fails, as it can in a far tail or among many ties, it is made on all the
 rows. A similar problem's optimum, such as that of the next quantile, can stand in for the sample
 and the gradient steps.
+
+While a fit moves a little, the rows that are far from their kinks stay on their sides. Their loss
+is then linear, and the fit on the near rows is that on them all (Portnoy and Koenker, 1997).
 """
 
 import functools
@@ -14,13 +17,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._programs import Program, cold
 from ..._xla.arrays import Flag, Index, Scalar, dot, select, sum_of_rows
-from ..._xla.host import fetched, int32, is_traced, while_loop
-from ..._xla.lanes import any_lane, when, with_lapack
-from ..._xla.meshes import varying
+from ..._xla.host import fetched, int32, is_traced, matmul, numpy_for, while_loop
+from ..._xla.lanes import any_lane, varying, when, with_lapack
 from .. import routes
 from ..pivot.long_step import lots
 from ..pivot.record import Cursor
@@ -30,14 +32,17 @@ from ..problem.operators import Dense, Indices, Vector
 from ..problem.scaling import typical
 from ..status import RUNNING
 from ..tolerances import tolerances
-from . import near
+from . import Opening, Task
 from .smoothing import MAX_STEPS, Losses, PerVariable, Smoothed
-from .task import Opening, Task
 
 MAX_GUESSES, GRADIENT_STEPS, MAX_HALVINGS = 16, 4, 40
 BANDWIDTH = 1 / 16  # a sample's fit stops once μ has fallen so far, and shows the curvature there
 FARTHEST = 2  # the near rows need never move further than ordinary targets are large
 WORK_PER_CALL = 2 * 10**10  # multiplications in matrix products: about a second on two cores
+
+Matrix = Float[Array | np.ndarray, "rows columns"]
+Rows = Float[Array | np.ndarray, " rows"]
+Flags = Bool[Array | np.ndarray, " rows"]
 
 
 class Chosen(NamedTuple):
@@ -120,12 +125,12 @@ def _first_guess(
     x, zero = jnp.zeros(d, whole.target.dtype), jnp.int32(0)
     rows, reaches, number = None, None, zero
     if count is not None:
-        reaches = near.reaches(whole.matrix, whole.has_kink[d:])
+        reaches = row_reaches(whole.matrix, whole.has_kink[d:])
         keys = lots(m, x.dtype) / _importance(whole, reaches)
         if similar is not None:
             values = Basis.factored(problem, similar, d).values(problem, similar, x[0])
             is_near = not samples or routes.is_near(_crossings(whole, values), count)
-            nearby = values[:d], near.distances(values[d:], reaches, whole.has_kink[d:]), zero + 1
+            nearby = values[:d], distances(values[d:], reaches, whole.has_kink[d:]), zero + 1
             x, keys, number = select(is_near, nearby, (x, keys, number))
         rows = Chosen.by(keys, count)
     goes_on = status == RUNNING
@@ -181,8 +186,8 @@ def _advanced(
             lambda: (x, values),
         )
     goes_on = ~is_done & (now.number < MAX_GUESSES) & ((step > 0) | is_sample)
-    distances = near.distances(values[d:], now.reaches, whole.has_kink[d:])
-    rows = when(any_lane(~is_done), lambda: Chosen.by(distances, len(part.target)))
+    far = distances(values[d:], now.reaches, whole.has_kink[d:])
+    rows = when(any_lane(~is_done), lambda: Chosen.by(far, len(part.target)))
     after = Guess(
         x,
         select(is_done, now.rows, rows),
@@ -199,7 +204,7 @@ def _advanced(
 def _crossings(whole: Losses, values: PerVariable) -> Scalar:
     """Roughly how many rows must change sides to undo the steepest slope that is left."""
     d, slopes = whole.matrix.shape[1], whole.slopes(values)
-    squares = near.column_squares(whole.matrix, whole.has_kink[d:])
+    squares = column_squares(whole.matrix, whole.has_kink[d:])
     pull = sum_of_rows(slopes[d:], whole.matrix)
     held = jnp.clip(-pull, whole.lower[:d], whole.upper[:d])
     left = pull + jnp.where(values[:d] == 0, held, slopes[:d])
@@ -288,12 +293,12 @@ def _on_rows(whole: Losses, now: Guess, values: PerVariable, is_sample: Flag) ->
     (m, d), (rows, cutoff) = whole.matrix.shape, now.rows
     chances = jnp.minimum(_importance(whole, now.reaches)[rows] * cutoff, 1)
     weights = len(rows) / m / jnp.pad(jnp.where(chances > 0, chances, 1), (d, 0), constant_values=1)
-    pull = near.pull(whole.matrix, whole.slopes(values)[d:], jnp.zeros(m, bool).at[rows].set(True))
+    rest = pull(whole.matrix, whole.slopes(values)[d:], jnp.zeros(m, bool).at[rows].set(True))
     lower, upper = (
         jnp.where(
             is_sample,
             jnp.concatenate([slopes[:d], slopes[d + rows]]) * weights,
-            jnp.concatenate([slopes[:d] + pull, slopes[d + rows]]),
+            jnp.concatenate([slopes[:d] + rest, slopes[d + rows]]),
         )
         for slopes in (whole.lower, whole.upper)
     )
@@ -313,3 +318,31 @@ def _descent(whole: Losses, values: PerVariable, change: PerVariable, is_wanted:
         return jnp.where(step > 2.0**-MAX_HALVINGS, step / 2, 0)
 
     return jax.lax.while_loop(is_too_long, halved, varying(jnp.ones((), values.dtype), values))
+
+
+def column_squares(matrix: Matrix, has_kink: Flags) -> Float[Array, " columns"]:
+    return _weighted_sum(has_kink.astype(matrix.dtype), matrix**2)
+
+
+def row_reaches(matrix: Matrix, has_kink: Flags) -> Float[Array, " rows"]:
+    """Roughly how far each row moves with the fit. One of high leverage moves further."""
+    xp, totals = numpy_for(matrix), column_squares(matrix, has_kink)
+    leverages = matmul(matrix**2, 1 / xp.where(totals > 0, totals, xp.inf))
+    return xp.maximum(xp.sqrt(leverages), tolerances(matrix.dtype).eps)
+
+
+def distances(residuals: Rows, reaches: Rows, has_kink: Flags) -> Float[Array, " rows"]:
+    """How far the fit must move to bring each row to its kink."""
+    xp = numpy_for(residuals)
+    return xp.where(has_kink, xp.abs(residuals) / reaches, xp.inf)
+
+
+def pull(matrix: Matrix, slopes: Rows, is_near: Flags) -> Float[Array, " columns"]:
+    """The slope of the loss of the far rows, which the columns bear in their place."""
+    return _weighted_sum(numpy_for(slopes, is_near).where(is_near, 0, slopes), matrix)
+
+
+def _weighted_sum(weights: Rows, matrix: Matrix) -> Float[Array, " columns"]:
+    if is_traced(weights, matrix):
+        return sum_of_rows(jnp.asarray(weights), jnp.asarray(matrix))
+    return matmul(weights, matrix)

@@ -14,8 +14,7 @@ from ..problem.basis import Point
 from ..problem.costs import Positions, Problem, pinned
 from ..problem.huge.measures import column_terms, norm
 from ..problem.margins import margins
-from ..problem.operators import Dense, Indices, Vector
-from ..problem.operators.terms import taken
+from ..problem.operators import Dense, Indices, Vector, taken
 from ..routes import SetSize
 
 SAMPLED = 16  # one in so many of a working set's variables is drawn at random

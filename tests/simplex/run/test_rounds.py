@@ -9,7 +9,7 @@ import psm_jax
 from benchmarks import reference
 from psm_jax import PathWarning, Status
 from psm_jax._simplex import driver, routes
-from psm_jax._simplex.run import rounds
+from psm_jax._simplex.run import calls
 from tests.helpers import assert_optimal, data, problems, solve
 
 pytestmark = pytest.mark.slow
@@ -18,13 +18,13 @@ pytestmark = pytest.mark.slow
 @pytest.fixture
 def rebuilds(monkeypatch):
     """Small bases count as large, and a call makes two pivots."""
-    seen, rebuilt = [], rounds._rebuilt
+    seen, rebuilt = [], calls._rebuilt
     monkeypatch.setattr(routes, "LARGE_BASIS", 0)
     monkeypatch.setattr(driver, "WORK_PER_CALL", 0)
     monkeypatch.setattr(driver, "FEWEST_PIVOTS", 2)
-    monkeypatch.setattr(rounds, "FEWEST_PIVOTS", 2)
-    monkeypatch.setattr(rounds.Rounds, "prepare", lambda *_: None)
-    monkeypatch.setattr(rounds, "_rebuilt", lambda *a, **k: seen.append(a) or rebuilt(*a, **k))
+    monkeypatch.setattr(calls, "FEWEST_PIVOTS", 2)
+    monkeypatch.setattr(calls.Rounds, "prepare", lambda *_: None)
+    monkeypatch.setattr(calls, "_rebuilt", lambda *a, **k: seen.append(a) or rebuilt(*a, **k))
     return seen
 
 
@@ -45,7 +45,7 @@ def test_short_calls_give_the_same_path_with_no_more_rebuilds(model, request):
 
 def test_an_interrupted_run_ends_at_its_last_checkpoint(rebuilds, monkeypatch):
     X, y = data(shape=(60, 64))
-    advance = rounds.Rounds.advance
+    advance = calls.Rounds.advance
 
     def interrupted(self, *args):
         if self.round is not None and self.round.dictionary.record.cursor.pivots > 70:
@@ -53,7 +53,7 @@ def test_an_interrupted_run_ends_at_its_last_checkpoint(rebuilds, monkeypatch):
         return advance(self, *args)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
-        patch.setattr(rounds.Rounds, "advance", interrupted)
+        patch.setattr(calls.Rounds, "advance", interrupted)
         psm_jax.dantzig_path(X, y)
     assert (caught.value.path.status, caught.value.path.num_pivots) == (Status.INTERRUPTED, 64)
     assert_optimal(caught.value.path, problems("dantzig", X, y))

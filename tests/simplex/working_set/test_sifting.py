@@ -7,9 +7,8 @@ import psm_jax
 from benchmarks import soak
 from benchmarks.hard_inputs import KINDS
 from psm_jax import PathWarning, Status
-from psm_jax._simplex import routes
-from psm_jax._simplex.working_set import sifting
-from psm_jax._solving import size_classes
+from psm_jax._simplex import routes, working_set
+from psm_jax._solving import padding
 from psm_jax._solving.model import Model
 from tests.helpers import assert_optimal, data, problems, solve
 
@@ -19,7 +18,7 @@ SHAPE = (16, 400)
 @pytest.fixture
 def sets(monkeypatch):
     """For each working set, the pivots that were kept and the status that it left."""
-    seen, advance = [], sifting.Sifting.advance
+    seen, advance = [], working_set.Sifting.advance
 
     def watched(self, cursor, *rest):
         record = advance(self, cursor, *rest)
@@ -28,9 +27,9 @@ def sets(monkeypatch):
 
     monkeypatch.setattr(routes, "MIN_ENTRIES", 0)
     # Padded rows would call for more slots than a working set of this size can serve.
-    monkeypatch.setattr(size_classes, "ALLOWANCE", 0)
+    monkeypatch.setattr(padding, "ALLOWANCE", 0)
     monkeypatch.setattr(Model, "small", 1)
-    monkeypatch.setattr(sifting.Sifting, "advance", watched)
+    monkeypatch.setattr(working_set.Sifting, "advance", watched)
     return seen
 
 
@@ -131,7 +130,7 @@ def test_rows_and_columns_at_once(sets, monkeypatch, model):
         if model == "diffnet"
         else (X, X[:, 0] + rng.standard_normal(200))
     )
-    monkeypatch.setattr(size_classes, "slots", lambda model, sizes, capacity: capacity)
+    monkeypatch.setattr(padding, "slots", lambda model, sizes, capacity: capacity)
     same_as_whole(sets, monkeypatch, lambda: solve(model, *pair, max_nonzeros=12), share=0.5)
 
 
@@ -155,7 +154,7 @@ def test_a_working_set_stops_where_the_whole_problem_does(sets, monkeypatch):
 def test_long_runs_on_a_large_design(sets, monkeypatch):
     X, y = data(shape=(100, 6000))
     path = psm_jax.dantzig_path(X, y)
-    late = [kept > 2 * sifting.FEWEST_PIVOTS and status < 0 for kept, status in sets]
+    late = [kept > 2 * working_set.FEWEST_PIVOTS and status < 0 for kept, status in sets]
     assert any(late), "no long run was cut short"
     assert np.max(path.certificate(path.knots)) < 1e-10
 

@@ -12,14 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...._xla.arrays import Flag, Index, Scalar, dot, largest
+from ...._xla.arrays import Flag, Index, Scalar, Struct, dot, largest
 from ...._xla.compensated import Split
-from ...._xla.lanes import any_lane, when
-from ...._xla.meshes import varying
-from ...._xla.struct import Struct
+from ...._xla.lanes import any_lane, varying, when
 from ...tolerances import tolerances
-from ..operators import Dense, Indices, Operator, Vector
-from ..operators.terms import taken
+from ..operators import Dense, Indices, Operator, Vector, taken
 from ..scaling import Scales
 
 MAX_REFINEMENTS = 12

@@ -16,8 +16,7 @@ from ...._xla.lanes import any_lane, when
 from ...tolerances import tolerances
 from ..basis import Basis, Point
 from ..costs import Costs, Flags, Positions, Problem, slacks
-from ..operators import Dense, Vector
-from ..operators.terms import taken
+from ..operators import Dense, Vector, taken
 from .bulk import HEAVY
 
 TIE_SHARE = 1 / 8  # of the violation that a variable is allowed
@@ -140,8 +139,8 @@ def allowance(problem: Problem, lam: Scalar, terms: TermSizes, sides: Sides) -> 
         objective, at_stake = objective + jnp.sum(terms[:d]), jnp.sum(terms[d:])
 
     def allowed(is_on_middle: Flags, other: Magnitude) -> TermSizes:
-        near = jnp.where(is_on_middle, finite(upper) - finite(lower), at_stake / (upper - lower))
-        each = jnp.fmax(near, objective / jnp.maximum(exact.span, other.common))
+        width = jnp.where(is_on_middle, finite(upper) - finite(lower), at_stake / (upper - lower))
+        each = jnp.fmax(width, objective / jnp.maximum(exact.span, other.common))
         if problem.is_general:  # its bounds may be far, and are not about zero
             each = jnp.full_like(terms, objective / other.common)
         return jnp.where(exact.is_needed, tolerances(lam.dtype).objective * each, jnp.inf)

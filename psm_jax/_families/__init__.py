@@ -1,1 +1,0 @@
-"""What kinds of model have in common. A model itself is one file in `_models`."""

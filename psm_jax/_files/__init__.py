@@ -1,0 +1,1 @@
+"""Paths on disk: writing the current format, and opening any."""
