@@ -358,3 +358,10 @@ def test_a_dummy_for_a_huge_response_leaves_the_other_coefficients_their_digits(
     X[:, 3], y[0] = np.arange(60) == 0, 1e20
     found = psm_jax.dantzig_path(X, y).coef(0.0)
     np.testing.assert_allclose(found, [*np.linalg.lstsq(X[1:, :3], y[1:])[0], 1e20], rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_basis_does_not_begin_above_a_knot_that_is_in_doubt():
+    """Twice the digits of float32 place this path's fourth knot only to within 4%."""
+    case = Case(702289, is_batched=False)
+    assert case.name == "diffnet, gaussian, 1e+12 in 1 × field, flagged" and not case.verdict(32)[0]
