@@ -109,7 +109,7 @@ def rebuild(
         is_within = jnp.all(violation <= most + lam * leeway) & doubts.has_converged
         if not problem.is_fixed:  # a knot that was in doubt may have begun this basis too soon
             top = jnp.where((cursor.pivots > 0) & jnp.isfinite(ceiling), ceiling, lam)
-            is_within &= jnp.all(-slack - (top - lam) * rate <= most + top * leeway)
+            is_within &= jnp.all(jnp.maximum(*((lam - top) * rate - slack)) <= most + top * leeway)
         is_accurate = jnp.where(problem.exact.is_needed, is_within, is_accurate)
         is_fragile = jnp.any((doubts.pivoted > most) & (violation > -jnp.inf))
         # After a rise, the pivots must still see the violations that caused it.
