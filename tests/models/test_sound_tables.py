@@ -37,6 +37,14 @@ def test_every_model_completes_and_is_right(model):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [438, 473])
+def test_a_few_growth_rates_among_many_populations(seed):
+    case = SoundCase(seed, is_batched=False)
+    assert case.kind == "populations" and case.verdict(64) == ([], False)
+    assert not case.verdict(32)[0]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [454, 580])
 def test_dummies_beside_variances_of_1e20(seed):
     case = SoundCase(seed, is_batched=False)

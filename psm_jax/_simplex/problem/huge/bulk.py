@@ -24,6 +24,8 @@ LEAST_CODE = 512  # Beside so large a value the small ones are data, and not rou
 ALIKE = 15 / 16  # Codes as close as 997 and 999 count as one.
 MANY = 1 / 8  # of the rows
 HARMLESS = {"float64": 2**10, "float32": 2**6}  # Up to this span, one tolerance serves a `Dense`.
+LIGHT = {"float64": 2**-24, "float32": 2**-14}  # A row this far below the others may go unseen.
+ROUNDED_ZERO = 2**-46  # One that is smaller still is taken for a rounding error of float64.
 UNITS_SHARE = 16  # Unlike units only narrow some constraints, and so do less harm than entries.
 
 Matrix = Float[Array, "n d"]
@@ -81,8 +83,10 @@ class Bulk(NamedTuple):
         """The first rows have those `weights`. Where terms vanish, a typical row's stand in."""
         n, floors = len(weights), jnp.where(ordinary > 0, ordinary, 1)
         target, weight = (jnp.minimum(typical(a), 1) for a in (operator.offset[:n], weights))
+        light = _span_of_light_rows(*jax.lax.stop_gradient((operator.matrix[:n], weights)))
         weights = jnp.pad(jnp.maximum(weights, 1), (0, len(shares) - n), constant_values=1)
-        return cls.of(operator, target * shares, weight * floors, weights, ordinary)
+        bulk = cls.of(operator, target * shares, weight * floors, weights, ordinary)
+        return bulk._replace(span=jnp.maximum(bulk.span, light))
 
     @property
     def has_heavy_rows(self) -> Flag:
@@ -93,6 +97,23 @@ class Bulk(NamedTuple):
 
     def take(self, variables: Int[Array, " some"]) -> "Bulk":
         return Bulk._make((*(each[variables] for each in self[:3]), *self[3:]))
+
+
+def _span_of_light_rows(matrix: Matrix, weights: Vector) -> Scalar:
+    """Where many rows are far below the rest, it is the rest that are huge, however many they are.
+
+    Dummies and the intercept are the same in both, and so do not count.
+    """
+    least, light = smallest(matrix), LIGHT[matrix.dtype.name]
+
+    def searched() -> Scalar:
+        is_dummy = least >= largest(matrix, axis=0)
+        sizes = largest(jnp.where(is_dummy[None, :], 0, matrix), axis=1)
+        is_light = (weights > 0) & (sizes > ROUNDED_ZERO) & (sizes < light)
+        span = 1 / jnp.min(sizes, where=is_light, initial=1)
+        return jnp.where(jnp.mean(is_light, dtype=span.dtype, where=weights > 0) > MANY, span, 0)
+
+    return when(any_lane(jnp.any(least < light)), searched)
 
 
 def smallest(values: Float[Array, "size ..."]) -> Float[Array, "..."]:
