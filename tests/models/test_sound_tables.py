@@ -45,6 +45,14 @@ def test_a_few_growth_rates_among_many_populations(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [10028, 10030, 10047])
+def test_the_flat_side_of_a_hinge_excuses_no_violation(seed):
+    """The huge rows are separable, so a far larger θ costs them nothing and fits the others."""
+    case = SoundCase(seed, model="svm", kind="populations", is_batched=False)
+    assert case.verdict(64) == ([], False) and not case.verdict(32)[0]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [454, 580])
 def test_dummies_beside_variances_of_1e20(seed):
     case = SoundCase(seed, is_batched=False)

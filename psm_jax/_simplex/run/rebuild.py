@@ -66,7 +66,7 @@ def rebuild(
     values, value_errors = basis.solved_values(problem, positions, lam)
     x = Magnitude.primal(problem, basis, is_basic, values)
     if problem.is_fixed:  # any basis is feasible, once each variable is on its own side
-        most = TIE_SHARE * allowance(problem, lam, values, (x, x)).values
+        most = TIE_SHARE * allowance(problem, lam, Point(values, 0 * values), (x, x)).values
         ties = jnp.minimum((tol.slack * tol.violation) ** 0.5 * x.sizes, most)
         positions = costs.sides_of(values, positions, ties)
     pins = pinned(costs.at(lam), positions)
@@ -78,8 +78,7 @@ def rebuild(
     if problem.is_fixed:  # a violation that the check accepts may be noise, and must not be chased
         dual_tie = jnp.full_like(lam, ENTERING_SHARE * tol.violation)
     tolerance = jnp.where(is_basic, primal_tie * x.sizes, dual_tie * z.sizes)
-    terms = abs(values * duals)
-    allowed = allowance(problem, lam, terms, sides)
+    allowed = allowance(problem, lam, point, sides)
     residual = jnp.abs(jnp.where(is_basic, duals, values) - pins)
     if problem.exact is not None:
         solved = values[: problem.operator.shape[1]], Point(value_errors, dual_errors)
@@ -103,7 +102,7 @@ def rebuild(
     is_accurate = _is_accurate(problem, basis, is_basic, point, slack, errors, sides, relaxation)
     is_accurate, is_fragile = is_accurate | is_on_the_way, jnp.array(False)
     if problem.exact is not None:
-        risen = allowance(problem, lam, terms, sides)
+        risen = allowance(problem, lam, point, sides)
         most = jnp.where(is_basic, *risen)
         leeway = tol.violation * jnp.maximum(*jnp.abs(rate))
         is_within = jnp.all(violation <= most + lam * leeway) & doubts.has_converged

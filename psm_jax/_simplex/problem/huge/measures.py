@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...._xla.arrays import Flag, Index, Scalar, dot, finite, largest
+from ...._xla.arrays import Flag, Index, Scalar, dot, largest
 from ...._xla.kernels import reduced
 from ...._xla.lanes import any_lane, when
 from ...tolerances import tolerances
@@ -124,28 +124,32 @@ class Magnitude(NamedTuple):
 Sides = tuple[Magnitude, Magnitude]
 
 
-def allowance(problem: Problem, lam: Scalar, terms: TermSizes, sides: Sides) -> Point:
-    """The violations that cost no more than the error that is promised, given the terms |vz|.
+def allowance(problem: Problem, lam: Scalar, point: Point, sides: Sides) -> Point:
+    """The violations that cost no more than the error that is promised.
 
     One costs its size times the distance that the variable's other coordinate could then move. Off
-    the middle segment that is the middle's width. On it, a violation widens the middle, and changes
-    the objective by no larger a share. Where that bounds nothing, as at λ = 0, the span does.
+    the middle segment that is the middle's width. On it, a violation moves the nearer end, and
+    changes the objective by no larger a share than that end. Where that bounds nothing, as at λ = 0
+    or at the flat side of a hinge, the span does.
     """
     exact, d, (_, lower, upper) = problem.exact, problem.operator.shape[1], problem.costs.at(lam)
     if exact is None:
         return Point(*jnp.full(2, jnp.inf, lam.dtype))
+    terms = abs(point.values * point.duals)
     objective = at_stake = problem.floors.objective
     if problem.primal_moves:  # a huge loss that no fit can lower says nothing of accuracy
         objective, at_stake = objective + jnp.sum(terms[:d]), jnp.sum(terms[d:])
 
-    def allowed(is_on_middle: Flags, other: Magnitude) -> TermSizes:
-        width = jnp.where(is_on_middle, finite(upper) - finite(lower), at_stake / (upper - lower))
+    def allowed(is_on_middle: Flags, own: Vector, other: Magnitude) -> TermSizes:
+        end = jnp.where(own - lower < upper - own, -lower, upper)
+        width = jnp.where(is_on_middle, 2 * end, at_stake / (upper - lower))
         each = jnp.fmax(width, objective / jnp.maximum(exact.span, other.common))
         if problem.is_general:  # its bounds may be far, and are not about zero
             each = jnp.full_like(terms, objective / other.common)
         return jnp.where(exact.is_needed, tolerances(lam.dtype).objective * each, jnp.inf)
 
-    return Point(allowed(problem.costs.is_box, sides[1]), allowed(~problem.costs.is_box, sides[0]))
+    is_box = problem.costs.is_box
+    return Point(allowed(is_box, point.values, sides[1]), allowed(~is_box, point.duals, sides[0]))
 
 
 class Doubts(NamedTuple):
