@@ -39,7 +39,7 @@ def of_values(problem: Problem, values: Vector, basis: Basis | None = None) -> T
     assert isinstance(operator, Dense)
     x, columns = jnp.abs(values[:d]), jnp.full(d, jnp.inf, values.dtype)
     if basis is not None:
-        solved = _solved_terms(problem, basis, x)
+        solved = _solved_terms(problem, basis, x, bulk.floors[d:])
         columns = columns.at[basis.columns].set(solved, mode="drop")
         x = x.at[basis.columns].max(solved, mode="drop")
     rows = jnp.sum(abs(operator.matrix * x[None, :]), axis=1) + abs(operator.offset)
@@ -50,11 +50,11 @@ def of_values(problem: Problem, values: Vector, basis: Basis | None = None) -> T
     return jnp.minimum(own, in_bulk + jnp.abs(values) + jnp.pad(bulk.floors[d:], (d, 0)))
 
 
-def _solved_terms(problem: Problem, basis: Basis, x: Vector) -> Vector:
+def _solved_terms(problem: Problem, basis: Basis, x: Vector, floors: Vector | float = 0) -> Vector:
     """Skeel's |W|(|M||x| + |b|), of which a rounding is the error of a solve for x."""
-    operator, bulk = problem.operator, problem.bulk
-    assert isinstance(operator, Dense) and bulk is not None
-    rest = taken(abs(operator.offset) + bulk.floors[len(x) :], basis.rows)
+    operator = problem.operator
+    assert isinstance(operator, Dense)
+    rest = taken(abs(operator.offset) + floors, basis.rows)
     return dot(abs(basis.inverse), dot(abs(taken(operator.matrix, basis.rows)), abs(x)) + rest)
 
 
