@@ -30,7 +30,7 @@ class Tolerances(NamedTuple):
     heavy_row: float  # the share of the usual tolerances that a row with huge entries gets
     harmless_span: float  # huge entries that magnify errors no more than this need no more digits
     extra_solves: int  # in each direction of a pivot on an ill-conditioned operator
-    update_limit: int  # pivots between rebuilds
+    update_limit: int  # pivots between rebuilds; with the step that pauses, whole blocks of steps
     perturbation: float  # the change in the target that breaks ties for long steps
 
 
@@ -57,7 +57,7 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
             heavy_row=2**-7,
             harmless_span=2**26,
             extra_solves=1,
-            update_limit=64,
+            update_limit=63,
             perturbation=1e-7,
         )
     return Tolerances(
@@ -80,6 +80,6 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
         heavy_row=1,  # they are only a few roundings as it is
         harmless_span=2**6,
         extra_solves=0,  # the data's own rounding ends a path before one would help
-        update_limit=32,
+        update_limit=31,
         perturbation=1e-3,
     )

@@ -13,7 +13,7 @@ import psm_jax
 from benchmarks import exact
 from benchmarks.hard_inputs import BLEMISHES
 from benchmarks.soak import MODELS
-from benchmarks.soak_tables import LOSSES, Case, LargeCase
+from benchmarks.soak_tables import LOSSES, Case, LargeCase, SoundCase
 from psm_jax import PathWarning, Status
 from psm_jax._inputs import likely_cause
 from psm_jax._xla.process import solving_in
@@ -365,3 +365,10 @@ def test_a_basis_does_not_begin_above_a_knot_that_is_in_doubt():
     """Twice the digits of float32 place this path's fourth knot only to within 4%."""
     case = Case(702289, is_batched=False)
     assert case.name == "diffnet, gaussian, 1e+12 in 1 × field, flagged" and not case.verdict(32)[0]
+
+
+@pytest.mark.slow
+def test_a_path_that_gives_up_ends_above_the_rounding_of_its_last_knot():
+    """That knot is a thousandth of the first, and just below it no point is feasible."""
+    case = SoundCase(10018, model="compressed_sensing", kind="populations", is_batched=False)
+    assert not case.verdict(32)[0]

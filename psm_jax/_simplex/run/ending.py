@@ -11,7 +11,7 @@ from ..problem.huge.measures import is_true_ray
 from ..problem.operators import Gram
 from ..status import Status, is_ray
 from ..tolerances import tolerances
-from .rebuild import MAX_BOUND_ERROR
+from .rebuild import MAX_BOUND_ERROR, UNRESOLVED
 
 BLURRED_SHARE = 1 / 16
 
@@ -89,8 +89,9 @@ def _above_uncertain_knot(problem: Problem, cursor: Cursor) -> Cursor:
     margin = jnp.minimum(BLURRED_SHARE * cursor.lam, (cursor.knot - cursor.lam) / 2)
     margin = jnp.where(cursor.lam < tol.least_knot, margin, 0)
     rate = entry(problem.costs.rate[2], cursor.trigger)
-    of_target = jnp.where(rate > 0, tol.eps * problem.floors.summands / rate, 0)
-    margin = jnp.maximum(margin, jnp.minimum(of_target, BLURRED_SHARE * cursor.lam))
+    terms = jnp.maximum(problem.floors.summands, UNRESOLVED * problem.floors.primal)
+    of_slack = jnp.where(rate > 0, tol.eps * terms / rate, 0)
+    margin = jnp.maximum(margin, jnp.minimum(of_slack, BLURRED_SHARE * cursor.lam))
     rounding = jnp.maximum(2 * tol.eps * cursor.lam, margin)
     error = jnp.where(cursor.onset < 0, MAX_BOUND_ERROR * problem.floors.primal, rounding)
     is_unsure = cursor.status == Status.PRECISION_LIMIT.value

@@ -12,7 +12,7 @@ from ..pivot.record import Cursor
 from ..pivot.tableaux import Full, Reduced, Tableau
 from ..problem.basis import Basis, Point
 from ..problem.costs import Flags, Problem, pinned
-from ..problem.huge.measures import TIE_SHARE, Doubts, Guide, Magnitude, Sides, allowance
+from ..problem.huge.measures import TIE_SHARE, Guide, Magnitude, Measured, Sides, kink_ties
 from ..problem.margins import Margins, margins
 from ..problem.operators import Vector
 from ..tolerances import tolerances
@@ -66,26 +66,22 @@ def rebuild(
     values, value_errors = basis.solved_values(problem, positions, lam)
     x = Magnitude.primal(problem, basis, is_basic, values)
     if problem.is_fixed:  # any basis is feasible, once each variable is on its own side
-        most = TIE_SHARE * allowance(problem, lam, Point(values, 0 * values), (x, x)).values
-        ties = jnp.minimum((tol.slack * tol.violation) ** 0.5 * x.sizes, most)
-        positions = costs.sides_of(values, positions, ties)
+        positions = costs.sides_of(values, positions, kink_ties(problem, lam, values, x))
     pins = pinned(costs.at(lam), positions)
     duals, dual_errors = basis.solved_duals(problem, positions, lam)
     sides = x, z = x, Magnitude.dual(problem, basis, duals)
     point, rates = Point(values, duals), basis.rates(problem, positions)
+    measured = Measured.of(problem, basis, is_basic, point, Point(value_errors, dual_errors), sides)
     slack, rate = margins(problem, positions, lam, point, rates)
+    slack, allowed = slack - jnp.atleast_2d(measured.doubts), measured.allowed(lam)
+    residual = jnp.abs(jnp.where(is_basic, duals, values) - pins)
+    residual = jnp.where(measured.is_needed, 0, residual)  # the doubts take its place
+
     primal_tie = dual_tie = relaxation * tol.slack
     if problem.is_fixed:  # a violation that the check accepts may be noise, and must not be chased
         dual_tie = jnp.full_like(lam, ENTERING_SHARE * tol.violation)
     tolerance = jnp.where(is_basic, primal_tie * x.sizes, dual_tie * z.sizes)
-    allowed = allowance(problem, lam, point, sides)
-    residual = jnp.abs(jnp.where(is_basic, duals, values) - pins)
-    if problem.exact is not None:
-        solved = values[: problem.operator.shape[1]], Point(value_errors, dual_errors)
-        doubts = Doubts.of(problem, basis, is_basic, *solved, sides)
-        slack -= doubts.measured[None, :]
-        residual = jnp.where(problem.exact.is_needed, 0, residual)  # the doubts take its place
-        tolerance = jnp.minimum(tolerance, TIE_SHARE * jnp.where(is_basic, *allowed))
+    tolerance = jnp.minimum(tolerance, TIE_SHARE * jnp.where(is_basic, *allowed))
 
     # Carried rates may have taken λ past a knot. It rises until every slack is open again.
     rise = jnp.minimum(Margins(slack, rate).rise(lam, tolerance), ceiling - lam)
@@ -100,19 +96,9 @@ def rebuild(
         jnp.where(is_basic, violation, residual), jnp.where(is_basic, residual, violation)
     )
     is_accurate = _is_accurate(problem, basis, is_basic, point, slack, errors, sides, relaxation)
-    is_accurate, is_fragile = is_accurate | is_on_the_way, jnp.array(False)
-    if problem.exact is not None:
-        risen = allowance(problem, lam, point, sides)
-        most = jnp.where(is_basic, *risen)
-        leeway = tol.violation * jnp.maximum(*jnp.abs(rate))
-        is_within = jnp.all(violation <= most + lam * leeway) & doubts.has_converged
-        if not problem.is_fixed:  # a knot that was in doubt may have begun this basis too soon
-            top = jnp.where((cursor.pivots > 0) & jnp.isfinite(ceiling), ceiling, lam)
-            is_within &= jnp.all(jnp.maximum(*((lam - top) * rate - slack)) <= most + top * leeway)
-        is_accurate = jnp.where(problem.exact.is_needed, is_within, is_accurate)
-        is_fragile = jnp.any((doubts.pivoted > most) & (violation > -jnp.inf))
-        # After a rise, the pivots must still see the violations that caused it.
-        allowed = select(is_start, risen, allowed)
+    top = jnp.where((cursor.pivots > 0) & jnp.isfinite(ceiling), ceiling, lam)
+    is_within, is_fragile = measured.verdict(lam, top, slack, rate, violation)
+    is_accurate = jnp.where(measured.is_needed, is_within, is_accurate | is_on_the_way)
 
     def side(variables: Int[Array, " cells"], basic: bool, moves: bool, tolerance: Scalar) -> Side:
         own = _in_cells(jnp.where((is_basic == basic)[None, :], slack, jnp.inf), variables, jnp.inf)
@@ -128,6 +114,8 @@ def rebuild(
     cursor = cursor._replace(lam=lam, positions=positions)
     objective = _gain_on_zero(problem, lam, duals) if problem.is_fixed else None
     passes = is_feasible(errors, sides) & is_accurate
+    # After a rise, the pivots must still see the violations that caused it.
+    allowed = select(is_start, measured.allowed(lam), allowed)
     guide = Guide.of(problem, sides, Point(primal_tie, dual_tie), allowed)
     return Rebuilt(tableau, (primal, dual), cursor, passes, objective, guide, is_fragile)
 

@@ -23,6 +23,7 @@ TIE_SHARE = 1 / 8  # of the violation that a variable is allowed
 ROUNDINGS = 16  # of a sum with twice the digits
 
 TermSizes = Float[Array, " variables"]
+Pair = Float[Array, "2 variables"]
 
 
 def norm(values: Vector) -> Scalar:
@@ -124,8 +125,15 @@ class Magnitude(NamedTuple):
 Sides = tuple[Magnitude, Magnitude]
 
 
-def allowance(problem: Problem, lam: Scalar, point: Point, sides: Sides) -> Point:
-    """The violations that cost no more than the error that is promised.
+def _allowed(
+    problem: Problem,
+    lam: Scalar,
+    is_on_middle: Flags,
+    own: Vector,
+    other: Magnitude,
+    terms: Vector | None = None,
+) -> TermSizes:
+    """The violations of one side that cost no more than the error that is promised.
 
     One costs its size times the distance that the variable's other coordinate could then move. Off
     the middle segment that is the middle's width. On it, a violation moves the nearer end, and
@@ -134,46 +142,85 @@ def allowance(problem: Problem, lam: Scalar, point: Point, sides: Sides) -> Poin
     """
     exact, d, (_, lower, upper) = problem.exact, problem.operator.shape[1], problem.costs.at(lam)
     if exact is None:
-        return Point(*jnp.full(2, jnp.inf, lam.dtype))
-    terms = abs(point.values * point.duals)
+        return jnp.full_like(lam, jnp.inf)
     objective = at_stake = problem.floors.objective
-    if problem.primal_moves:  # a huge loss that no fit can lower says nothing of accuracy
+    # A huge loss that no fit can lower says nothing of accuracy.
+    if terms is not None and problem.primal_moves:
         objective, at_stake = objective + jnp.sum(terms[:d]), jnp.sum(terms[d:])
-
-    def allowed(is_on_middle: Flags, own: Vector, other: Magnitude) -> TermSizes:
-        end = jnp.where(own - lower < upper - own, -lower, upper)
-        width = jnp.where(is_on_middle, 2 * end, at_stake / (upper - lower))
-        each = jnp.fmax(width, objective / jnp.maximum(exact.span, other.common))
-        if problem.is_general:  # its bounds may be far, and are not about zero
-            each = jnp.full_like(terms, objective / other.common)
-        return jnp.where(exact.is_needed, tolerances(lam.dtype).objective * each, jnp.inf)
-
-    is_box = problem.costs.is_box
-    return Point(allowed(is_box, point.values, sides[1]), allowed(~is_box, point.duals, sides[0]))
+    end = jnp.where(own - lower < upper - own, -lower, upper)
+    width = jnp.where(is_on_middle, 2 * end, at_stake / (upper - lower))
+    each = jnp.fmax(width, objective / jnp.maximum(exact.span, other.common))
+    if problem.is_general:  # its bounds may be far, and are not about zero
+        each = jnp.full_like(own, objective / other.common)
+    return jnp.where(exact.is_needed, tolerances(lam.dtype).objective * each, jnp.inf)
 
 
-class Doubts(NamedTuple):
-    """By how much each slack may be less than it was measured, and than a pivot will make it."""
+def kink_ties(problem: Problem, lam: Scalar, values: Vector, x: Magnitude) -> TermSizes:
+    """How far a value may lie across its kink, and still count as on its old side."""
+    tol, most = tolerances(lam.dtype), _allowed(problem, lam, problem.costs.is_box, values, x)
+    return jnp.minimum((tol.slack * tol.violation) ** 0.5 * x.sizes, TIE_SHARE * most)
 
-    measured: TermSizes
-    pivoted: TermSizes
-    has_converged: Flag  # if not, the last correction is no bound on the error
+
+class Measured(NamedTuple):
+    """A basis, and what twice the digits say of it. Unless they are needed, they say nothing."""
+
+    problem: Problem
+    is_basic: Flags
+    point: Point
+    sides: Sides
+    is_needed: Flag | bool = False
+    doubts: TermSizes | float = 0.0  # by how much each slack may be less than it seems
+    rounding: TermSizes | float = 0.0  # and by how much more once a pivot has changed it
+    has_converged: Flag | bool = True  # if not, the last correction is no bound on the error
 
     @classmethod
     def of(
-        cls, problem: Problem, basis: Basis, is_basic: Flags, x: Vector, errors: Point, sides: Sides
+        cls,
+        problem: Problem,
+        basis: Basis,
+        is_basic: Flags,
+        point: Point,
+        errors: Point,
+        sides: Sides,
     ) -> Self:
-        assert problem.exact is not None
-        (primal, dual), d, tol = sides, len(x), tolerances(x.dtype)
+        if problem.exact is None:
+            return cls(problem, is_basic, point, sides)
+        (primal, dual), d, tol = sides, problem.operator.shape[1], tolerances(point.values.dtype)
         rounding = tol.eps * jnp.where(is_basic, primal.sizes, jnp.minimum(dual.sizes, dual.norm))
-        measured = jnp.where(is_basic, *errors) + ROUNDINGS * tol.eps * rounding
+        doubts = jnp.where(is_basic, *errors) + ROUNDINGS * tol.eps * rounding
         has_converged = largest(errors.values[:d]) <= tol.violation * primal.common
         has_converged &= largest(errors.duals[d:]) <= tol.violation * dual.common
         if problem.bulk is not None:  # if a solve has no digits, another W may not converge
-            most = jnp.maximum(primal.common, 1) / ROUNDINGS
-            has_converged &= tol.eps * largest(_solved_terms(problem, basis, x)) <= most
-        measured = jnp.where(problem.exact.is_needed, measured, 0)
-        return cls(measured, measured + rounding, has_converged)
+            terms = largest(_solved_terms(problem, basis, point.values[:d]))
+            has_converged &= tol.eps * terms <= jnp.maximum(primal.common, 1) / ROUNDINGS
+        is_needed = problem.exact.is_needed
+        doubts = jnp.where(is_needed, doubts, 0)
+        return cls(problem, is_basic, point, sides, is_needed, doubts, rounding, has_converged)
+
+    def allowed(self, lam: Scalar) -> Point:
+        """The violation that each value, and each dual, may have at this λ."""
+        (values, duals), (x, z), is_box = self.point, self.sides, self.problem.costs.is_box
+        terms = abs(values * duals)
+        return Point(
+            _allowed(self.problem, lam, is_box, values, z, terms),
+            _allowed(self.problem, lam, ~is_box, duals, x, terms),
+        )
+
+    def verdict(
+        self, lam: Scalar, top: Scalar, slack: Pair, rate: Pair, violation: Vector
+    ) -> tuple[Flag, Flag]:
+        """Whether the basis is optimal from `lam` to `top`, and whether one pivot may spoil that.
+
+        A knot that was in doubt may have begun the basis too soon, which only its top shows.
+        """
+        if self.problem.exact is None:
+            return jnp.array(True), jnp.array(False)
+        most = jnp.where(self.is_basic, *self.allowed(lam))
+        leeway = tolerances(lam.dtype).violation * jnp.maximum(*jnp.abs(rate))
+        is_within = jnp.all(violation <= most + lam * leeway) & self.has_converged
+        if not self.problem.is_fixed:
+            is_within &= jnp.all(jnp.maximum(*((lam - top) * rate - slack)) <= most + top * leeway)
+        return is_within, jnp.any((self.doubts + self.rounding > most) & (violation > -jnp.inf))
 
 
 class Scaling(NamedTuple):
