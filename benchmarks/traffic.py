@@ -7,6 +7,7 @@ import argparse
 import functools
 import os
 import statistics
+import sys
 from collections.abc import Callable
 from unittest import mock
 
@@ -20,7 +21,7 @@ from .timing import describe_machine, duration, header, row, timed
 from .workloads import TABLES
 
 
-def bytes_moved(call: Callable[[], object]) -> int:
+def bytes_moved(call: Callable[[], object], on_fetch: Callable = lambda array: None) -> int:
     """A CPU moves nothing, so this counts what NumPy is shown, and what it gives to programs."""
     moved, run, view = [], _Job.run, np.asarray
 
@@ -29,12 +30,27 @@ def bytes_moved(call: Callable[[], object]) -> int:
         return run(job, args)
 
     def seen(array, *more, **keywords):
-        moved.extend([array.nbytes] if isinstance(array, jax.Array) else [])
+        if isinstance(array, jax.Array):
+            moved.append(array.nbytes)
+            on_fetch(array)
         return view(array, *more, **keywords)
 
     with mock.patch.object(_Job, "run", sent), mock.patch.object(np, "asarray", seen):
         call()
     return sum(moved)
+
+
+def waits(call: Callable[[], object]) -> int:
+    """The calls of a function in which it fetches an array that the host has not seen before."""
+    arrays, callers = {}, set()
+
+    def fetched(array):
+        if id(array) not in arrays:
+            arrays[id(array)] = array
+            callers.add(sys._getframe(2))
+
+    bytes_moved(call, fetched)
+    return len(callers)
 
 
 def sparse_fit(X, y):

@@ -277,6 +277,10 @@ WORKLOADS = {
     "dantzig": Workload(
         "Dantzig, 100 × 250, to 0", lambda: path("dantzig_path", regression(100, 250), 40.0)
     ),
+    "short": Workload(
+        "The same, to √(n log d)",
+        lambda: path("dantzig_path", regression(100, 250), 23.5, lambda_min=23.5),
+    ),
     "quantile": Workload(
         "Median regression, 100 × 250, to λ = 2",
         lambda: path("quantile_path", regression(100, 250), 5.0, lambda_min=2.0),

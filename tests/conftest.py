@@ -5,6 +5,7 @@ import tempfile
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads spin on the other worker's core
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers share a GPU
 
 # Tracebacks in the compiled code serve only a profiler, and add a tenth to a compile.
 os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
@@ -20,12 +21,11 @@ from psm_jax._programs import CROWDED, _share_of_maps_used
 from psm_jax._xla.process import solving_in
 
 # Most of the tests' time is compiling, and without its optimiser XLA needs a third of it.
-# Set XLA_FLAGS, even to nothing, to test the code that users get.
+# Set XLA_FLAGS, even to nothing, to test the code that users get. So does `-m gpu`.
 QUICK_COMPILES = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 QUICK_COMPILES += " --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ <= (0, 10, 2):  # later ones abort on this flag
     QUICK_COMPILES += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK_COMPILES)
 
 # Tracing makes millions of objects that live long, and each full collection would walk them all.
 gc.set_threshold(100_000, 20, 20)
@@ -42,6 +42,8 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_configure(config):
     """One temporary cache, which workers and the tests' own processes inherit. CI lends its own."""
+    if config.option.markexpr != "gpu":
+        os.environ.setdefault("XLA_FLAGS", QUICK_COMPILES)
     if lent := os.environ.get("PSM_JAX_TESTS_CACHE_DIR"):
         os.environ["PSM_JAX_CACHE_DIR"] = lent
     elif not hasattr(config, "workerinput"):

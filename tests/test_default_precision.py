@@ -11,10 +11,10 @@ import pytest
 
 import psm_jax
 from psm_jax import Status, selection
-from psm_jax._xla.float64 import low_words, restored
+from psm_jax._programs.float64 import low_words, restored
 from tests.helpers import TALL, arguments, data, middle, read, run
 
-pytestmark = pytest.mark.usefixtures("x64_off")
+pytestmark = [pytest.mark.usefixtures("x64_off"), pytest.mark.gpu]
 
 
 def timestamps(seed=0):

@@ -3,7 +3,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 
@@ -109,7 +108,11 @@ def test_survey_weights_are_not_counts(function):
     assert np.all(whole.stderr > function(X, y).stderr / 2)
 
 
-@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])
+def polars_frame(columns):
+    return pytest.importorskip("polars").DataFrame(columns)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, polars_frame, pa.table])
 def test_large_ids_stay_apart(frame):
     (X, y), ids = sample(30, True), frame({"id": 1_500_000_000_000_000_000 + GROUPS})
     np.testing.assert_array_equal(

@@ -1,48 +1,101 @@
 """`python -m psm_jax check`: is the package right, and how fast is it, on this device?"""
 
 import functools
+import importlib
+import itertools
 import os
 import platform
 import statistics
+import tempfile
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from concurrent.futures import Future
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from .._notices import PathWarning
-from .._programs import share_on_host
-from .._xla.lanes import Result, default_device
-from .._xla.process import has_started, solving_in
-from .cases import CASES, STUDIED, Case, Data, study_error, tuned
-from .processes import Report, default_dtypes, in_new_process, temporary_cache
+from .._programs import Program, compiles, hot, share_on_host
+from .._xla.lanes import Result
+from .._xla.process import device_has_float64, solving_in
+from . import cases
+from .cases import CASES, JIT, MAIN, SINGLE, VMAP, Answer, Case
+from .processes import in_new_process, side_by_side
 
 TOLERANCE = {"float32": 1e-3, "float64": 1e-8}
 REPEATS = 3
+MAX_WORKERS = 16  # each takes a gigabyte or two, also of an accelerator's memory
+
 COLUMNS = (
-    *("Model", "Dtype", "First process", "Second process", "Pivot", "vmap", "On the host"),
-    *("jit(vmap) compile", "jit(vmap)", "Error", "Verdict"),
+    *("Model", "Dtype", "First process", "Second process", "Single", "Pivot", VMAP, JIT),
+    *("On the host", "Error", "Verdict"),
 )
 
 
-class Measured(NamedTuple):
-    pivot: float
-    batch: float
-    on_host: float
-    jit_compile: float
-    jit_batch: float
-    error: float
+class Machine(NamedTuple):
+    platforms: list[str]  # the default one, and the CPU beside it
+    dtypes: list[str]
+    workers: int
+    description: str
 
-    def times(self) -> list[str]:
-        return [
-            f"{1e6 * self.pivot:.0f} µs",
-            f"{1e3 * self.batch:.0f} ms",
-            f"{self.on_host:.0%}",
-            f"{self.jit_compile:.1f} s",
-            f"{1e3 * self.jit_batch:.0f} ms",
-        ]
+
+def _machine() -> Machine:
+    devices, cores = jax.local_devices()[:1], os.cpu_count() or 1
+    if devices[0].platform != "cpu" and "cpu" in (jax.config.values["jax_platforms"] or "cpu"):
+        devices.append(jax.local_devices(backend="cpu")[0])
+    kinds, platforms = zip(*((each.device_kind, each.platform) for each in devices), strict=True)
+    return Machine(
+        list(platforms),
+        ["float32", "float64"][: 1 + device_has_float64()],
+        1 if platforms[0] == "tpu" else min(cores, MAX_WORKERS),
+        f"Times on: {' / '.join(kinds)}. JAX {jax.__version__}, "
+        f"Python {platform.python_version()}, {platform.machine()} with {cores} cores.",
+    )
+
+
+class Row(NamedTuple):
+    module: str  # it has the `CASES`, which another process can then find
+    name: str
+    dtype: str
+    replicates: int
+
+
+class Measured(NamedTuple):
+    """Of one row on one device. Times are in seconds, for each way of calling it."""
+
+    first: dict[str, float]
+    warm: dict[str, float]
+    on_host: float
+    error: float
+    compiled: int  # programs that were not loaded
+
+    def cells(self) -> list[str]:
+        warm = (self.warm.get(way) for way in (SINGLE, "pivot", VMAP, JIT))
+        return [*map(_duration, warm), f"{self.on_host:.0%}"]
+
+    def waits(self) -> str:
+        return ", ".join(f"{seconds:.1f} s" for seconds in self.first.values())
+
+
+def _duration(seconds: float | None) -> str:
+    if seconds is None:
+        return "-"
+    return f"{1e6 * seconds:.0f} µs" if seconds < 1e-3 else f"{1e3 * seconds:,.1f} ms"
+
+
+def _case(module: str, name: str) -> Case:
+    return importlib.import_module(module).CASES[name]
+
+
+@Program
+@hot
+def _jitted(*stacked: Array, module: str, name: str) -> Answer:
+    """A user's `jit(vmap(...))`, but one that the second process need not trace again."""
+    return jax.vmap(_case(module, name).solve)(*stacked)
 
 
 def _timed(call: Callable[[], Result]) -> tuple[float, Result]:
@@ -51,115 +104,87 @@ def _timed(call: Callable[[], Result]) -> tuple[float, Result]:
     return time.perf_counter() - start, result
 
 
-def _warm(call: Callable[[], Result]) -> tuple[float, Result]:
-    runs = [_timed(call) for _ in range(1 + REPEATS)][1:]
-    return statistics.median(seconds for seconds, _ in runs), jax.device_get(runs[-1][1])
-
-
-def _measured(case: Case, lanes: list[Data], dtype: str, device: jax.Device) -> Measured:
-    with jax.default_device(device), solving_in(dtype):
-        seconds, single = _warm(lambda: case.solve(*lanes[0]))
+def _measured(row: Row, backend: str, repeats: int) -> Measured:
+    warnings.simplefilter("ignore", PathWarning)  # a path that ends early fails its row
+    case, device = _case(row.module, row.name), jax.local_devices(backend=backend)[0]
+    ways = [way for way in case.ways if way != JIT or backend == jax.default_backend()]
+    lanes = case.replicates(row.replicates if VMAP in ways else 1, row.dtype)
+    first, warm, errors, on_host = {}, {}, list[float](), np.nan
+    with jax.default_device(device), solving_in(row.dtype):
         stacked = jax.device_put([np.stack(arrays) for arrays in zip(*lanes, strict=True)], device)
-        batch_seconds, batch = _warm(lambda: jax.vmap(case.solve)(*stacked))
-        on_host = share_on_host(lambda: jax.vmap(case.solve)(*stacked))
-        compile_time, program = _timed(
-            lambda: jax.jit(jax.vmap(case.solve)).lower(*stacked).compile()
-        )
-        jit_seconds, jitted = _warm(lambda: program(*stacked))
-    errors = [case.worst_error(lanes, answers.x, answers.u) for answers in (batch, jitted)]
-    error = float(np.max([*errors, case.worst_error(lanes[:1], [single.x], [single.u])]))
-    pivot = seconds / max(int(single.pivots), 1)
-    return Measured(pivot, batch_seconds, on_host, compile_time, jit_seconds, error)
+        calls: dict[str, Callable[[], Any]] = {
+            SINGLE: functools.partial(case.solve, *lanes[0]),
+            VMAP: functools.partial(jax.vmap(case.solve), *stacked),
+            JIT: functools.partial(_jitted, *stacked, module=row.module, name=row.name),
+        }
+        for way in ways:
+            first[way], answer = _timed(calls[way])
+            found, pivots = jax.device_get(answer)
+            each = [found] if way == SINGLE else zip(*found, strict=True)
+            errors += map(case.judged, lanes, each)
+            if repeats:
+                warm[way] = statistics.median(_timed(calls[way])[0] for _ in range(repeats))
+                on_host = on_host if way == JIT else share_on_host(calls[way])
+                warm |= {"pivot": warm[way] / max(int(pivots), 1)} if way == SINGLE else {}
+    return Measured(first, warm, on_host, float(np.max(errors)), compiles())
 
 
-def _row(*cells: str) -> None:
+def _print_row(*cells: str) -> None:
     print("| " + " | ".join(cells) + " |", flush=True)
 
 
-def _checked(
-    name: str, dtype: str, replicates: int, devices: list[jax.Device], reports: list[Report]
-) -> bool:
-    case = CASES[name]
+def _is_right(row: Row, stored: list[Future[Measured]], machine: Machine, cache: str) -> bool:
+    """Time the row in a second process, while nothing else runs, and print it."""
     try:
-        lanes = case.replicates(replicates, dtype)
-        runs = [_measured(case, lanes, dtype, device) for device in devices]
-        firsts = [report[name, dtype] for report in reports if (name, dtype) in report]
-        if [each.platform for each in firsts] != [jax.default_backend()] * len(reports):
-            raise RuntimeError("It failed in a new process, or ran on another device there.")
+        firsts = [each.result() for each in stored]
+        calls = (functools.partial(_measured, row, each, REPEATS) for each in machine.platforms)
+        seconds = [in_new_process(cache, call) for call in calls]
     except Exception as error:  # the other rows are still worth having
-        return _fault(name, dtype, error)
-    finally:
-        jax.clear_caches()  # or so many programs would use up the process's memory maps
-    worst = np.max([each.error for each in [*firsts, *runs]])  # type: ignore[attr-defined]
-    verdict = "ok" if worst <= TOLERANCE[dtype] else "FAULT"
-    if firsts and firsts[-1].compiled:
-        verdict = f"FAULT: {firsts[-1].compiled} programs were not loaded from the disk"
-    waits = [f"{each.single:.1f} s, {each.batch:.1f} s" for each in firsts] or ["-", "-"]
-    times = map(" / ".join, zip(*(run.times() for run in runs), strict=True))
-    _row(name, dtype, *waits, *times, f"{worst:.0e}", verdict)
+        traceback.print_exc()
+        reason = " ".join(f"{type(error).__name__}: {error}".replace("|", "/").split())
+        _print_row(row.name, row.dtype, *["-"] * (len(COLUMNS) - 3), f"FAULT: {reason[:200]}")
+        return False
+    worst = np.max([each.error for each in firsts + seconds])
+    verdict = "ok" if worst <= TOLERANCE[row.dtype] else "FAULT"
+    if compiled := sum(each.compiled for each in seconds):
+        verdict = f"FAULT: {compiled} programs were not loaded from the disk"
+    waits = (" / ".join(each.waits() for each in runs) for runs in (firsts, seconds))
+    times = map(" / ".join, zip(*(each.cells() for each in seconds), strict=True))
+    _print_row(row.name, row.dtype, *waits, *times, f"{worst:.0e}", verdict)
     return verdict == "ok"
 
 
-def _studied(dtype: str, replicates: int, devices: list[jax.Device]) -> bool:
-    """In each replicate, a path, the λ that the BIC chooses, and a refit."""
-    lanes, cells = CASES[STUDIED].replicates(replicates, dtype), []
-    stacked = [np.stack(arrays) for arrays in zip(*lanes, strict=True)]
-    try:
-        for device in devices:
-            with jax.default_device(device), solving_in(dtype):
-                study = functools.partial(jax.vmap(tuned), *jax.device_put(stacked, device))
-                seconds, found = _warm(study)
-                errors = map(study_error, *(np.asarray(a, float) for a in (*stacked, *found)))
-                cells.append((seconds, share_on_host(study), np.max(list(errors))))
-    except Exception as error:
-        return _fault("tuned study", dtype, error)
-    times, shares, worst = np.array(cells).T
-    verdict = "ok" if worst.max() <= TOLERANCE[dtype] else "FAULT"
-    batch = " / ".join(f"{1e3 * each:.0f} ms" for each in times)
-    on_host = " / ".join(f"{share:.0%}" for share in shares)
-    _row("tuned study", dtype, *"---", batch, on_host, *"--", f"{worst.max():.0e}", verdict)
-    return verdict == "ok"
-
-
-def _fault(name: str, dtype: str, error: Exception) -> bool:
-    reason = " ".join(f"{type(error).__name__}: {error}".replace("|", "/").split())
-    _row(name, dtype, *["-"] * (len(COLUMNS) - 3), f"FAULT: {reason[:200]}")
-    return False
+def report(
+    module: str, waves: Sequence[Sequence[str]], dtypes: Sequence[str], replicates: int
+) -> int:
+    """The exit status. Each wave of that module's cases is compiled side by side, then timed."""
+    verdicts = []
+    with tempfile.TemporaryDirectory(prefix="psm_jax-check-") as cache:
+        machine = in_new_process(cache, _machine)
+        print(machine.description)
+        print(f"Each process makes a single call, and then batches of {replicates:,} replicates.")
+        print(
+            "A pivot's time includes its share of the call. Errors are relative, by weak duality.\n"
+        )
+        _print_row(*COLUMNS)
+        print("|" + "---|" * len(COLUMNS), flush=True)
+        for names in waves:
+            pairs = itertools.product(names, dtypes or machine.dtypes)
+            rows = [Row(module, name, dtype, replicates) for name, dtype in pairs]
+            tasks = itertools.product(rows, machine.platforms)
+            calls = (functools.partial(_measured, *task, repeats=0) for task in tasks)
+            stored = iter(side_by_side(cache, calls, machine.workers))
+            for row in rows:
+                own = [next(stored) for _ in machine.platforms]
+                verdicts.append(_is_right(row, own, machine, cache))
+    print(f"\n{verdicts.count(False)} faults in {len(verdicts)} rows.")
+    return int(not all(verdicts))
 
 
 def main(models: Sequence[str], dtypes: Sequence[str], replicates: int) -> int:
-    """The exit status. By default, every model in every dtype that the device has."""
+    """By default, every model in every dtype that the device has. The main job comes first."""
     models = models or list(CASES)
-    with temporary_cache():
-        reports: list[Report] = []
-        if has_started() and jax.default_backend() == "tpu":
-            print("This process holds the TPU, so loading programs in a new one is NOT checked.")
-        else:
-            print("Compiling in one new process, and loading in another ...", flush=True)
-            reports = [in_new_process(models, dtypes, replicates) for _ in range(2)]
-        return _table(models, dtypes or default_dtypes(), replicates, reports)
-
-
-def _table(
-    models: Sequence[str], dtypes: Sequence[str], replicates: int, reports: list[Report]
-) -> int:
-    devices = [default_device()]
-    if devices[0].platform != "cpu" and "cpu" in (jax.config.values["jax_platforms"] or "cpu"):
-        devices.append(jax.local_devices(backend="cpu")[0])
-    kinds = " / ".join(device.device_kind for device in devices)
-    print(f"Times on: {kinds}. JAX {jax.__version__}, Python {platform.python_version()}, ", end="")
-    print(f"{platform.machine()} with {os.cpu_count()} cores.")
-    print(
-        f"A process's first calls are a single one, and then a vmap of {replicates:,} replicates."
+    first = MAIN if MAIN[0] in models else ()
+    return report(
+        cases.__name__, [first, [m for m in models if m not in first]], dtypes, replicates
     )
-    print("A pivot's time includes its share of the call. Errors are relative, by weak duality.\n")
-    _row(*COLUMNS)
-    print("|" + "---|" * len(COLUMNS))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PathWarning)  # a path that ends early fails its row
-        rows = [
-            _checked(m, dtype, replicates, devices, reports) for m in models for dtype in dtypes
-        ]
-        rows += [_studied(dtype, replicates, devices) for dtype in dtypes if STUDIED in models]
-    print(f"\n{rows.count(False)} faults in {len(rows)} rows.")
-    return int(not all(rows))

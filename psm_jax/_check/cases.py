@@ -60,25 +60,22 @@ def packing(A: Matrix, b: Vector, c: Vector, x: Vector, u: Vector) -> float:
     return float(np.max([violations.max(), _gap(c @ x, b @ u)]))
 
 
-class Answer(NamedTuple):
-    x: Any
-    u: Any
-    pivots: Any
+SINGLE, VMAP, JIT = WAYS = "single", "vmap", "jit(vmap)"
+Answer = tuple[tuple[Any, ...], Any]  # what is judged, such as a solution and its dual; and pivots
 
 
 class Case(NamedTuple):
     draw: Callable[[np.random.Generator], Data]
     solve: Callable[..., Answer]  # takes the data, alone or under `vmap`
-    error: Callable[..., float]  # takes the data, the solution x and the dual u
+    error: Callable[..., float]  # takes the data, and what is judged
+    ways: tuple[str, ...] = WAYS
 
     def replicates(self, count: int, dtype: str) -> list[Data]:
         rng = np.random.default_rng(0)
         return [tuple(array.astype(dtype) for array in self.draw(rng)) for _ in range(count)]
 
-    def worst_error(self, lanes: list[Data], xs: Iterable[Any], us: Iterable[Any]) -> float:
-        """The largest error over the lanes, or NaN if any error is NaN."""
-        each = ((*data, x, u) for data, x, u in zip(lanes, xs, us, strict=True))
-        return float(np.max([self.error(*(np.asarray(a, float) for a in lane)) for lane in each]))
+    def judged(self, data: Data, found: Iterable[Any]) -> float:
+        return self.error(*(np.asarray(array, float) for array in (*data, *found)))
 
 
 def _regression(rng: np.random.Generator) -> Data:
@@ -112,24 +109,24 @@ def _at(
 ) -> Callable[..., Answer]:
     def solve(*data: Any) -> Answer:
         path = function(*data, lambda_min=lam, **keywords)
-        return Answer(path.coef(lam, *read), path.dual(lam), path.num_pivots)
+        return (path.coef(lam, *read), path.dual(lam)), path.num_pivots
 
     return solve
 
 
 def _process(X: Any, y: Any) -> Answer:
     path = quantile_process(X, y, lam=3.0)
-    return Answer(path.coef(0.25), path.dual(0.25), path.num_pivots)
+    return (path.coef(0.25), path.dual(0.25)), path.num_pivots
 
 
 def _parametric(A: Any, b: Any, c: Any) -> Answer:
     path = lp_path(ParametricLP(A, b, c, np.ones(len(b)), -np.ones(len(c))), lambda_min=0.25)
-    return Answer(path.solution(0.25), path.dual(0.25), path.num_pivots)
+    return (path.solution(0.25), path.dual(0.25)), path.num_pivots
 
 
 def _plain(A: Any, b: Any, c: Any) -> Answer:
     result = linprog(-c, A, b)
-    return Answer(result.x, -result.ineqlin.marginals, result.nit)
+    return (result.x, -result.ineqlin.marginals), result.nit
 
 
 def _discriminant(X: Matrix, y: Vector, x: Vector, u: Vector) -> float:
@@ -152,25 +149,27 @@ def _network(X: Matrix, Y: Matrix, x: Matrix, u: Matrix) -> float:
     return _matrix(Sx, Sy, Sx - Sy, x, u)
 
 
-def tuned(X: Any, y: Any) -> tuple[Any, ...]:
+def _tuned(X: Any, y: Any) -> Answer:
+    """A path, the λ that the BIC chooses, and a refit."""
     choice = bic(dantzig_path(X, y, lambda_min=4.0), X, y, gamma=1)
     refitted = refit(choice.path, X, y, choice.lam).coef  # type: ignore[arg-type]
-    return choice.lam, choice.coef, choice.path.dual(choice.lam), refitted
+    return (choice.lam, choice.coef, choice.path.dual(choice.lam), refitted), choice.path.num_pivots
 
 
-def study_error(X: Matrix, y: Vector, lam: float, x: Vector, u: Vector, refitted: Vector) -> float:
+def _study(X: Matrix, y: Vector, lam: float, x: Vector, u: Vector, refitted: Vector) -> float:
     """The fit is optimal at the chosen λ, and its refit meets the normal equations."""
     normal = np.abs((y - X @ refitted) @ X[:, x != 0]).max(initial=0) / lam
     return float(np.max([constrained(X.T @ X, X.T @ y, lam, x, u), normal]))
 
 
-STUDIED = "dantzig"  # the case whose check also times a tuned study
+MAIN = "dantzig", "study"  # the first brings the other along
 CASES = {
     "dantzig": Case(
         _regression,
         _at(dantzig_path, 4.0),
         lambda X, y, x, u: constrained(X.T @ X, X.T @ y, 4.0, x, u),
     ),
+    "study": Case(_regression, _tuned, _study, (SINGLE, VMAP)),
     "compressed_sensing": Case(
         _regression,
         _at(compressed_sensing_path, 1.0),

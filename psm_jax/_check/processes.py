@@ -1,88 +1,36 @@
-"""Store the programs in one new process, and load them in another.
+"""Calls in new processes, which share one cache of programs and leave the device's memory free.
 
-Both end before this process starts JAX, since a device may serve only one process at a time.
+The parent never starts JAX, since a device may serve only one process at a time.
 """
 
-import contextlib
-import json
+import multiprocessing
 import os
-import subprocess
-import sys
-import tempfile
-import time
-import warnings
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from typing import TypeVar
 
-import jax
-import numpy as np
-
-from .._notices import PathWarning
-from .._programs import compiles
-from .._xla.process import device_has_float64, solving_in
-from .cases import CASES
-
-VARIABLE = "PSM_JAX_CACHE_DIR"
+Result = TypeVar("Result")
 
 
-class FirstCalls(NamedTuple):
-    """What the first calls of one model in one dtype gave in a new process."""
-
-    single: float  # seconds
-    batch: float
-    error: float
-    compiled: int  # programs that were not loaded
-    platform: str
+def in_new_process(cache: str, call: Callable[[], Result]) -> Result:
+    """An error there is raised here, with its traceback, and so is a crash."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, _set_up, (cache,)) as process:
+        return process.submit(call).result()
 
 
-Report = dict[tuple[str, str], FirstCalls]
+def side_by_side(
+    cache: str, calls: Iterable[Callable[[], Result]], workers: int
+) -> list[Future[Result]]:
+    """Each call `in_new_process`, so many at a time. All have ended when this returns."""
+    threads = ThreadPoolExecutor(workers)
+    try:
+        futures = [threads.submit(in_new_process, cache, call) for call in calls]
+        threads.shutdown()
+    finally:
+        threads.shutdown(cancel_futures=True)  # after Ctrl-C
+    return futures
 
 
-@contextlib.contextmanager
-def temporary_cache() -> Iterator[None]:
-    before = os.environ.get(VARIABLE)
-    with tempfile.TemporaryDirectory(prefix="psm_jax-check-") as folder:
-        os.environ[VARIABLE] = folder
-        try:
-            yield
-        finally:
-            del os.environ[VARIABLE]
-            os.environ.update({} if before is None else {VARIABLE: before})
-
-
-def in_new_process(models: Sequence[str], dtypes: Sequence[str], replicates: int) -> Report:
-    """A case that raises, or that a crash keeps the process from reaching, is left out."""
-    code = f"from {__name__} import _report; _report({[*models]}, {[*dtypes]}, {replicates})"
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # a notebook may hold most of the GPU
-    result = subprocess.run([sys.executable, "-c", code], env=environment, stdout=subprocess.PIPE)
-    rows = [json.loads(line) for line in result.stdout.splitlines() if line.startswith(b'["')]
-    return {(name, dtype): FirstCalls(*numbers) for name, dtype, *numbers in rows}
-
-
-def default_dtypes() -> list[str]:
-    return ["float32", "float64"][: 1 + device_has_float64()]
-
-
-def _report(models: list[str], dtypes: list[str], replicates: int) -> None:
-    warnings.simplefilter("ignore", PathWarning)
-    for name in models:
-        for dtype in dtypes or default_dtypes():
-            with contextlib.suppress(Exception), solving_in(dtype):
-                print(json.dumps([name, dtype, *_first_calls(name, dtype, replicates)]), flush=True)
-
-
-def _first_calls(name: str, dtype: str, replicates: int) -> FirstCalls:
-    case, before = CASES[name], compiles()
-    lanes = case.replicates(replicates, dtype)
-    stacked, start = [np.stack(arrays) for arrays in zip(*lanes, strict=True)], time.perf_counter()
-    single, middle = jax.device_get(case.solve(*lanes[0])), time.perf_counter()
-    batch, end = jax.device_get(jax.vmap(case.solve)(*stacked)), time.perf_counter()
-    errors = (
-        case.worst_error(lanes[:1], [single.x], [single.u]),
-        case.worst_error(lanes, *batch[:2]),
-    )
-    compiled = compiles() - before
-    return FirstCalls(
-        middle - start, end - middle, float(np.max(errors)), compiled, jax.default_backend()
-    )
+def _set_up(cache: str) -> None:
+    os.environ.update(PSM_JAX_CACHE_DIR=cache, XLA_PYTHON_CLIENT_PREALLOCATE="false")

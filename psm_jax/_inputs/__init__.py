@@ -16,6 +16,7 @@ from .arrays import (
     array,
     axis_labels,
     column_names,
+    is_finite,
     labels_of,
     matrix,
     on_host,

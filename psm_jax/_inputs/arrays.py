@@ -6,16 +6,18 @@ import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from typing_extensions import TypeAliasType
 
 from .._limits import MAX_ENTRIES, refuse_above
-from .._xla.float64 import viewed
-from .._xla.host import is_traced
-from .._xla.lanes import replicated
-from .._xla.process import refuse_own_dtype_in_a_trace, rounds_results, working_dtype
+from .._programs import where_the_data_are
+from .._programs.float64 import viewed
+from .._xla.host import fetched, is_traced
+from .._xla.lanes import plans_for_accelerator, replicated
+from .._xla.process import refuse_own_dtype_in_a_trace, rounds_results, users_dtype, working_dtype
 
 Names = tuple[str | int, ...] | None
 
@@ -238,8 +240,17 @@ def array(name: str, value: Data, *, allow_inf: bool = False, allow_nan: bool = 
     return result
 
 
-def matrix(name: str, value: Data, *, may_be_empty: bool = False) -> Checked:
-    result = array(name, value)
+@where_the_data_are
+def is_finite(values: Checked, *, axes: int) -> Checked:
+    """Over the last so many axes."""
+    return (0 * values).sum(axis=tuple(range(-axes, 0))) == 0
+
+
+def matrix(name: str, value: Data, *, may_be_empty: bool = False, beside: object = ()) -> Checked:
+    """If what is `beside` it is traced, a sound JAX array stays on its accelerator too."""
+    stays = isinstance(value, jax.Array) and is_traced(beside) and not is_traced(value)
+    stays = stays and plans_for_accelerator() and value.dtype == users_dtype()
+    result = value if stays and fetched(is_finite(value, axes=value.ndim)) else array(name, value)
     if result.size == 0 and not may_be_empty:
         raise ValueError(f"{name} is empty: its shape is {result.shape}.")
     if result.ndim != 2:

@@ -12,7 +12,7 @@ from .._notices import warn
 from .._programs import Program
 from .._simplex.problem.huge.bulk import largest_ordinary
 from .._xla.arrays import finite
-from .._xla.host import is_traced
+from .._xla.host import is_on_device, is_traced
 from .._xla.process import use_float64, working_dtype
 from .arrays import (
     Checked,
@@ -126,7 +126,7 @@ def sandwich(X: Data, Z: Data, Y: Data) -> tuple[Checked, Checked, Checked]:
 
 def warn_if_blurred(name: str, value: Data, rounded: Checked) -> None:
     """Name the columns whose offset is so large that the cast to float32 has blurred them."""
-    if is_traced(rounded) or rounded.dtype != np.float32:
+    if is_on_device(rounded) or rounded.dtype != np.float32:
         return
     given, rounded = (a.reshape(len(rounded), -1) for a in (on_host(name, value), rounded))
     if np.can_cast(given.dtype, np.float32):

@@ -45,7 +45,7 @@ class LinearModel(StatisticalModel):
         positive: Data = False,
         **more: Data,
     ) -> Self:
-        rows, names = _inputs.matrix("X", X), _inputs.column_names(X)
+        rows, names = _inputs.matrix("X", X, beside=(y, sample_weight)), _inputs.column_names(X)
         penalty = _inputs.penalty_weights(penalty_weights, rows.shape[1:], names)
         weights = _inputs.sample_weight(sample_weight, len(rows))
         response, classes = cls._checked_response(y, len(rows), weights)
@@ -138,7 +138,7 @@ class LinearModel(StatisticalModel):
     def on(self, X: Data, y: Data, sample_weight: Data) -> Self:
         if y is None:
             raise TypeError(f"A {self.name} path needs y as well as X.")
-        rows = _inputs.matrix("X", X)
+        rows = _inputs.matrix("X", X, beside=(y, sample_weight))
         self.check_columns(X, rows)
         weights = _inputs.sample_weight(sample_weight, len(rows))
         y, classes = self._checked_response(y, len(rows), weights)

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from .._programs.float64 import in_float64, rounded
 from .._xla.arrays import Tree
-from .._xla.float64 import in_float64, rounded
 from .._xla.host import is_traced, on_device
 from .._xla.lanes import with_automatic_sharding
 from .._xla.process import (

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .. import _inputs
 from .._inputs import Numbers
 from .._notices import warn
+from .._programs import where_the_data_are
 from .._simplex.status import Status
 from .._simplex.tolerances import tolerances
 from .._solving import reader
@@ -67,11 +68,11 @@ def _is_below_cut(path: Solved, lams: Levels) -> bool:
 
 
 def _coverage(path: Solved, lams: Levels) -> tuple[Covered, Covered]:
-    end, limit = fetched((path.lambda_min, path._history.limit))
+    end, limit = fetched((path._history.end, path._history.limit))  # these are on the host
+    if path._model.lanes:
+        end, limit = end.max(axis=-1), limit.min(axis=-1)
     xp, rounding = numpy_for(lams, end), 4 * tolerances(end.dtype).eps
     above_end = (lams >= end[..., None] * (1 - rounding)) & xp.isfinite(end)[..., None]
-    if path._model.lanes:
-        limit = limit.min(axis=-1)
     below_top = lams <= limit[..., None] * (1 + rounding)
     # The solution of a general problem may go on changing for ever.
     return above_end, below_top & (lams < np.inf) if path._model.never_settles else below_top
@@ -121,7 +122,9 @@ def at_levels(
 
     def directly(path: Solved, levels: Float[Array, "..."]) -> Tree:
         end = path.lambda_min
-        return shaped(function(path, for_each_lane(levels, end)), levels.shape, end.shape)
+        return shaped(
+            function(path, for_each_lane(levels, end)), levels=levels.shape, batch=end.shape
+        )
 
     def on_host(shape: Shape, paths: Solved, levels_: Float[Array, "..."]) -> Tree:
         if not shape:  # only a derivative that is zero was in the way, if anything
@@ -144,7 +147,7 @@ def at_levels(
         joined = range(len(kept + batch), len(kept + batch + extra))
         count = math.prod(extra) * levels.size
         lams = np.moveaxis(spread, free, joined).reshape(*kept, *batch, count)  # type: ignore[assignment]
-        results = shaped(function(paths, lams), extra + levels.shape, kept + batch)  # type: ignore[arg-type]
+        results = shaped(function(paths, lams), levels=extra + levels.shape, batch=kept + batch)  # type: ignore[arg-type]
         results = jax.tree.map(lambda a: np.moveaxis(a, joined, free), results)
         return results if rounds_results() else jax.device_put(results)
 
@@ -159,16 +162,19 @@ def for_each_lane(levels: Float[Array, "..."], end: Float[Array, "*batch"]) -> L
     return numpy_for(flat).broadcast_to(flat, (*end.shape, len(flat)))
 
 
-def shaped(tree: Tree, levels: Shape, batch: Shape) -> Tree:
+@where_the_data_are
+def shaped(tree: Tree, *, levels: Shape, batch: Shape) -> Tree:
     """Undo `for_each_lane`."""
     return jax.tree.map(lambda a: a.reshape(batch + levels + a.shape[len(batch) + 1 :]), tree)
 
 
 def require(path: Solved, reached: Bool[Array, "*batch"], what: str) -> None:
     """Complain about a request beyond the end. Lanes that do reach it keep their answers."""
-    status, ends = np.asarray(path.status), np.asarray(path.lambda_min)
+    if reached.all():
+        return
+    status, ends = map(np.asarray, fetched((path.status, path.lambda_min)))
     short = ~reached & (status != Status.INVALID_INPUT)
-    if reached.all() or (reached.any() and not short.any()):
+    if reached.any() and not short.any():
         return
     lane = np.argmin(np.where(reached, np.inf, ends))
     end, reason = ends.flat[lane], Status(status.flat[lane])

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from .._programs.float64 import low_words, restored, rounded, viewed, widened
 from .._simplex.status import Status
 from .._solving.batch import Batch
 from .._solving.groups import Group
 from .._solving.history import History
 from .._solving.model import Model
-from .._xla.float64 import low_words, restored, rounded, viewed, widened
 from .._xla.host import fetched, is_traced, spread_over
 from .._xla.process import rounds_results, users_dtype
 from .._xla.transforms import Shape, concrete_or_traced, is_concrete

@@ -22,8 +22,8 @@ from jaxtyping import PyTree
 
 from .. import _notices
 from .._xla.cores import started
-from .._xla.host import is_traced
-from .._xla.lanes import default_device
+from .._xla.host import is_on_device, is_resident, is_traced
+from .._xla.lanes import default_device, plans_for_accelerator
 from .._xla.process import NOT_ON_TPU, host_settings, x64
 from . import disk
 from .disk import Signature
@@ -117,6 +117,21 @@ class Program(Generic[Arguments, Result]):
                 job = _Job(signature)
             _jobs[signature] = job
             return job
+
+
+def where_the_data_are(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For bookkeeping that NumPy can do. On an accelerator's arrays it is one stored program.
+
+    JAX would compile each of its operations apart, and again in every process.
+    """
+    program = Program(function)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **static: Arguments.kwargs) -> Result:
+        is_ours = is_on_device(args) and plans_for_accelerator() and not is_traced(args)
+        return (program if is_ours and is_resident(args) else function)(*args, **static)
+
+    return call
 
 
 def hot(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

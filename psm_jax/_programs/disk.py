@@ -59,7 +59,8 @@ class Signature(NamedTuple):
 
     @property
     def is_float64(self) -> bool:
-        return any(dtype == np.float64 for _, dtype in self.arrays)
+        makes_it = ("dtype", "float64") in self.static
+        return makes_it or any(dtype == np.float64 for _, dtype in self.arrays)
 
     def digest(self) -> str | None:
         """What tells them apart between processes, or None if other code than ours has a part."""

@@ -17,7 +17,7 @@ from .._simplex.buffers import Buffers
 from .._simplex.run.calls import lane_bytes
 from .._xla.arrays import Tree
 from .._xla.cores import map_on_cores, memory_budget, one_blas_thread
-from .._xla.host import fetched, indices_of, is_shared, lane_of, resident
+from .._xla.host import fetched, indices_of, is_shared, lane_of, one_of, resident
 from .._xla.lanes import Result, mapped_leaves, plans_for_accelerator, runs_in_step, vmap_apart
 from .._xla.transforms import Shape
 from .formulation import Formulated, Formulation, Live
@@ -61,10 +61,11 @@ class Batch:
         self._kept: dict[int, Formulated] = {}
         self._shares: dict[bool, Formulated] = {}
         if self.count:
-            self._first, self._live = self.padding.model(self._member(0)), self.padding.live(model)
+            blank = self.model.replace(**one_of(self._own, shape))
+            self._blank, self._live = self.padding.model(blank), self.padding.live(model)
             self._lay_out()
         if not shape:  # the copy stands in for the user's arrays, which may change
-            copies = {name: _corner(getattr(self._first, name), a) for name, a in arrays.items()}
+            copies = {name: _corner(getattr(self._blank, name), a) for name, a in arrays.items()}
             self.model = model.replace(**copies)
 
     def _lay_out(self) -> None:
@@ -77,12 +78,12 @@ class Batch:
         )
         is_joined = runs_in_step() and (on_cpu or self.count * columns > width)
         size = self._stacks * (CALLS_IN_STEP if is_joined else 1) * width // columns
-        self._model_bytes, self.lane_bytes = self._first.working_bytes, 0
+        self._model_bytes, self.lane_bytes = self._blank.working_bytes, 0
         if size > 1:
             self._shared = self._shared_by_all(is_tidy=True)
             own = (leaf for leaf in jax.tree.leaves(self._shared) if not leaf.shape[0])
             own_bytes = sum(leaf.dtype.itemsize * math.prod(leaf.shape[1:]) for leaf in own)
-            each = max(own_bytes + _bytes([getattr(self._first, name) for name in self._own]), 1)
+            each = max(own_bytes + _bytes([getattr(self._blank, name) for name in self._own]), 1)
             if 2 * each <= budget and not self._is_better_alone(own_bytes):
                 self.size = _power_of_two(min(size, budget // each))
                 self._model_bytes, self.lane_bytes = each, own_bytes
@@ -175,15 +176,16 @@ class Batch:
 
         def formulated(is_tidy: bool) -> Formulated:
             if self.size > 1:
-                return self._formulated_stack(numbers, self.size, is_tidy, early)
-            own = self._padded(numbers, 1)[1].items() if key else ()
-            model = self._first.replace(**{name: array[0, ...] for name, array in own})
+                return self._formulated_stack(self._stacks_of(numbers), self.size, is_tidy, early)
+            lane, axes = tuple(self._indices[first].tolist()), self.model.axes()
+            own = {name: self.padding.array(a, axes[name], lane) for name, a in self._own.items()}
+            model = self._blank.replace(**own)
             return formulate.overlapping(early, model, self._live, is_tidy=is_tidy)
 
         if key in self._kept:
             return group(self._kept[key])
         found = group(result := formulated(True))
-        if np.any(found.real(found.formulation.has_huge_entries)):
+        if np.any(found.opening()[-1]):
             found = group(result := formulated(False))
         if len(self._kept) * self.size * self._model_bytes <= memory_budget() // 4:
             self._kept[key] = result
@@ -191,24 +193,25 @@ class Batch:
 
     def _shared_by_all(self, is_tidy: bool) -> Formulated:
         if is_tidy not in self._shares:
-            self._shares[is_tidy] = self._formulated_stack(range(1), 1, is_tidy, lambda _: None)
+            own = {name: getattr(self._blank, name)[None] for name in self._own}  # they have no say
+            self._shares[is_tidy] = self._formulated_stack(own, 1, is_tidy, lambda _: None)
         return self._shares[is_tidy]
 
     def _member(self, number: int) -> Model:
         return lane_of(self.model, tuple(self._indices[number].tolist()))
 
-    def _padded(self, numbers: range, size: int) -> tuple[Model, Arrays]:
-        """The model without the arrays that differ, and those arrays in stacks of `size`."""
-        lanes = self._indices[numbers.start : numbers.stop]
-        return self._first.replace(**dict.fromkeys(self._own)), {
-            name: self.padding.stack(array, lanes, self.model.axes()[name], size)
+    def _stacks_of(self, numbers: range) -> Arrays:
+        """The arrays in which those models differ, padded and filled up to the group's size."""
+        lanes, axes = self._indices[numbers.start : numbers.stop], self.model.axes()
+        return {
+            name: self.padding.stack(array, lanes, axes[name], self.size)
             for name, array in self._own.items()
         }
 
     def _formulated_stack(
-        self, numbers: range, size: int, is_tidy: bool, meanwhile: Callable[[Formulated], None]
+        self, own: Arrays, size: int, is_tidy: bool, meanwhile: Callable[[Formulated], None]
     ) -> Formulated:
-        arguments = *self._padded(numbers, size), self._live
+        arguments = self._blank.replace(**dict.fromkeys(own)), own, self._live
         options = {"is_formed": self.model.repays_forming(self.count), "is_tidy": is_tidy}
         return _formulate_stack.overlapping(meanwhile, *arguments, size=size, **options)
 

@@ -20,7 +20,7 @@ from .._simplex.run.loop import Goal
 from .._simplex.start import Search, Start, Task
 from .._simplex.start.kinks import Kinks
 from .._simplex.status import Status
-from .._xla.arrays import Index, Scalar, Tree
+from .._xla.arrays import Flag, Index, Scalar, Tree
 from .._xla.cores import memory_budget
 from .._xla.host import fetched, int32, numpy_for, without_gradient
 from .._xla.lanes import Result, group_size, map_in_groups, runs_in_step
@@ -59,6 +59,11 @@ class Group:
     def real(self, tree: Tree) -> Tree:
         """From leaves of the formulation, those of the models that are no padding, on the host."""
         return fetched(tree)
+
+    def opening(self) -> tuple[Positions, Index, Scalar, Flag | None]:
+        """Each first basis, status, unit of λ, and whether it has huge entries, in one transfer."""
+        its = self.formulation
+        return self.real((its.start, its.status, its.lambda_unit, its.has_huge_entries))
 
     def prepare_search(self, buffers: Buffers) -> Iterable[Problem]:
         """Start compiling the search for a start. The result has what it gives to the engine."""

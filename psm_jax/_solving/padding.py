@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int, Shaped
 from .. import _limits
 from .._programs import Program
 from .._simplex.problem.costs import Positions
-from .._xla.host import aligned_empty, is_on_device, is_traced, numpy_for
+from .._xla.host import Lane, aligned_empty, is_on_device, is_traced, numpy_for
 from .._xla.transforms import Shape
 from .formulation import Live, Reading
 from .model import Model, Sizes
@@ -127,7 +127,7 @@ class Padding(NamedTuple):
         return Live(masks | {axis: np.array(masks[axis].any()) for axis in model.switches})  # type: ignore[arg-type, misc]
 
     def model(self, model: Model) -> Model:
-        """A padded copy of one model. Absent weights are ones, unless that takes a large matrix."""
+        """A padded copy of the first model. Absent weights are ones, unless they would be many."""
         if self.is_exact:
             return model.anonymous()
         arrays, sizes = model.arrays(), self.sizes
@@ -140,11 +140,19 @@ class Padding(NamedTuple):
         switches = {name: bool(sizes[name]) for name in model.switches}
         return model.anonymous().replace(**padded, **switches)
 
-    def array(self, array: Shaped[Array, "..."], axes: tuple[str, ...]) -> Shaped[Array, "..."]:
-        if not is_traced(array):
-            return self.stack(array, np.zeros((1, 0), np.int32), axes, 1)[0, ...]
-        widths = [(0, self.sizes[axis] - n) for n, axis in zip(array.shape, axes, strict=True)]
-        return numpy_for(array).pad(array, widths) if widths else array
+    def array(
+        self, array: Shaped[Array, "..."], axes: tuple[str, ...], lane: Lane | None = None
+    ) -> Shaped[Array, "..."]:
+        """A padded copy of one `lane` of a batch, by default the first, where the array is."""
+        shape = tuple(map(self.sizes.__getitem__, axes))
+        if is_traced(array):
+            widths = [(0, padded - n) for n, padded in zip(array.shape, shape, strict=True)]
+            return jnp.pad(array, widths) if widths else array
+        batch = array.shape[: array.ndim - len(axes)]
+        index = np.array(lane or (0,) * len(batch), np.int32) % np.array(batch, np.int32)
+        if is_on_device(array):
+            return _stacked(array, index, shape=shape)  # type: ignore[arg-type]
+        return self.stack(array, index[None], axes, 1)[0, ...]
 
     def stack(
         self, array: Array, lanes: Int[np.ndarray, "some axes"], axes: tuple[str, ...], count: int
@@ -186,8 +194,8 @@ class Padding(NamedTuple):
 
 
 @Program
-def _stacked(array: Array, lanes: Int[Array, "count axes"], *, shape: Shape) -> Array:
-    taken = array[tuple(lanes.T)] if lanes.shape[1] else array[None]
+def _stacked(array: Array, lanes: Int[Array, "*count axes"], *, shape: Shape) -> Array:
+    taken = array[tuple(lanes.T)] if lanes.shape[-1] else array
     return jnp.pad(taken, [(0, padded - n) for padded, n in zip(shape, taken.shape, strict=True)])
 
 

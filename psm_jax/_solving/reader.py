@@ -27,6 +27,7 @@ from .._xla.lanes import (
     varying,
     with_automatic_sharding,
 )
+from .._xla.transforms import Shape
 from .batch import Batch
 from .formulation import Detail, Formulated, Formulation, Place, Reading
 from .groups import Group
@@ -86,14 +87,19 @@ def read_on_host(
 
     if lams.size:
         batch.map_groups(read_group)
-    if parts:
-        sources = np.zeros(lanes * count, np.int32)
-        for place, (rows, part) in enumerate(parts):
-            sources[rows] = place * len(part.objective) + np.arange(len(rows))
-        whole = _joined([part for _, part in parts], sources, padding=batch.padding)  # type: ignore[arg-type]
     shape = lams.shape + (columns,) * bool(model.lanes)
-    whole = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), whole)
-    return whole.summed_over_columns() if model.lanes else whole
+    if not parts:
+        return _shaped(whole, shape, bool(model.lanes))
+    sources = np.zeros(lanes * count, np.int32)
+    for place, (rows, part) in enumerate(parts):
+        sources[rows] = place * len(part.objective) + np.arange(len(rows))
+    layout = {"padding": batch.padding, "shape": shape, "has_columns": bool(model.lanes)}
+    return _joined([part for _, part in parts], sources, **layout)  # type: ignore[arg-type]
+
+
+def _shaped(rows: Reading, shape: Shape, has_columns: bool) -> Reading:
+    whole = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), rows)
+    return whole.summed_over_columns() if has_columns else whole
 
 
 def refuse_large_reading(model: Model, bases: int, detail: Detail) -> None:
@@ -170,7 +176,7 @@ def _width(batch: Batch) -> int:
     if in_step := _in_step(batch):
         return in_step * max(most // max(in_step, WIDTH), 1)
     entries = ENTRIES_PER_BASIS * (WIDTH if batch.width == 1 else STACKED_WIDTH)
-    return int(np.clip(entries // sum(batch.model.shape(batch.padding.sizes)), 1, most))
+    return min(max(entries // sum(batch.model.shape(batch.padding.sizes)), 1), most)
 
 
 @Program
@@ -236,8 +242,16 @@ def _read_afresh(
 
 
 @Program
-def _joined(parts: list[Reading], sources: Int[Array, " rows"], *, padding: Padding) -> Reading:
-    return padding.true_reading(jax.tree.map(lambda *a: jnp.concatenate(a)[sources], *parts))
+def _joined(
+    parts: list[Reading],
+    sources: Int[Array, " rows"],
+    *,
+    padding: Padding,
+    shape: Shape,
+    has_columns: bool,
+) -> Reading:
+    rows = padding.true_reading(jax.tree.map(lambda *a: jnp.concatenate(a)[sources], *parts))
+    return _shaped(rows, shape, has_columns)
 
 
 def read_in_trace(

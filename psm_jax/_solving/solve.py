@@ -13,14 +13,22 @@ from jaxtyping import Array, Float
 from .. import _limits, _notices
 from .._inputs import likely_cause
 from .._notices import warn
+from .._programs.float64 import in_working_dtype
 from .._simplex import driver
 from .._simplex.buffers import Buffers, Clock
 from .._simplex.pivot.record import Cursor
 from .._simplex.start import Start
 from .._simplex.status import Status, is_ray
 from .._xla.arrays import Scalar
-from .._xla.float64 import in_working_dtype
-from .._xla.host import copied, fetched, is_traced, is_writeable, numpy_for, without_gradient
+from .._xla.host import (
+    copied,
+    fetched,
+    is_on_device,
+    is_traced,
+    is_writeable,
+    numpy_for,
+    without_gradient,
+)
 from .._xla.lanes import no_mesh, schedule, varying, with_automatic_sharding
 from .._xla.process import host_settings, refuse_own_dtype_in_a_trace, use_float64
 from .._xla.transforms import Shape, concrete_or_traced, is_staging
@@ -90,8 +98,7 @@ def solve_group(
 ) -> tuple[History, int]:
     """The history of a group, traced or not, and the capacity that it needs."""
     model, padding, formulation = group.model, group.padding, without_gradient(group.formulation)
-    parts = formulation.start, formulation.status, formulation.lambda_unit
-    (positions, status, unit), lambda_min = group.real(parts), without_gradient(lambda_min)
+    (positions, status, unit, _), lambda_min = without_gradient((group.opening(), lambda_min))
     if model.lanes:
         columns = model.lane_count(model.sizes)
         positions, status = positions[..., :columns, :], status[..., :columns]
@@ -219,7 +226,7 @@ def _transformed_path(model: Model, stops: Stops) -> Result:
             math.prod(shape) * rows, _limits.MAX_RECORDED, "places for pivots in one vmap", advice
         )
         exposed.extend(
-            name for name, a in model.arrays().items() if is_traced(a) or is_writeable(a)
+            name for name, a in model.arrays().items() if is_on_device(a) or is_writeable(a)
         )
         models, lambda_min = in_working_dtype((models, lambda_min))
         ends = stops._replace(lambda_min=lambda_min)

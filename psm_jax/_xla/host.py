@@ -5,6 +5,7 @@ A CPU's arrays are seen as NumPy's, which costs nothing. An accelerator's stay w
 """
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, cast
@@ -26,7 +27,7 @@ Lane = tuple[int, ...]  # a place on each of the axes
 
 
 def is_traced(*trees: object) -> bool:
-    return any(isinstance(leaf, _Tracer) for leaf in jax.tree_util.tree_leaves(trees))
+    return any(map(isinstance, jax.tree_util.tree_leaves(trees), itertools.repeat(_Tracer)))
 
 
 def is_on_device(*trees: object) -> bool:
@@ -171,10 +172,17 @@ def totals(
         add = jnp.vectorize(lambda at, by: zeros.at[at].add(by), signature="(k),(k)->(n)")
         return add(*jnp.broadcast_arrays(indices, amounts))
     lanes = np.broadcast_shapes(indices.shape, amounts.shape)[:-1]
-    offsets = size * np.arange(np.prod(lanes, dtype=int)).reshape(*lanes, 1)
+    offsets = size * np.arange(math.prod(lanes)).reshape(*lanes, 1)
     places, weights = np.broadcast_arrays(offsets + indices, amounts)
     sums = np.bincount(places.ravel(), weights.ravel(), size * offsets.size)
     return sums.astype(amounts.dtype).reshape(*lanes, size)  # type: ignore[return-value]
+
+
+def is_resident(tree: object) -> bool:
+    """Whether the programs that the host calls can take these concrete arrays as they are."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    is_here = all(array.devices() == {default_device()} for array in arrays)
+    return is_here and jax.sharding.get_abstract_mesh().empty
 
 
 def resident(tree: Tree) -> Tree:

@@ -131,8 +131,8 @@ def _refits(models: Dantzig, shape: tuple[int, ...], most: int) -> tuple[np.ndar
         report_ending(solved, solution.history.extent(solved), is_sparse_on_purpose=True)
     knots, counts = map(np.asarray, distinct_knots(paths, trimmed=True))
     is_knot = np.arange(knots.shape[-1]) < counts[..., None]
-    supports = fits_at_levels(solution, np.where(is_knot, knots, np.nan)).coef != 0
-    return supports, Refits.of(models, supports, is_knot)  # type: ignore[arg-type]
+    coefs = fits_at_levels(solution, np.where(is_knot, knots, np.nan)).coef
+    return coefs != 0, Refits.of(models, coefs, is_knot)
 
 
 @documented

@@ -227,9 +227,9 @@ def _along(
         knots[..., 1:][np.logical_or.accumulate(tallies[1, ..., 1:] > most, axis=-1)] = np.nan
         if needs_noise_level and not is_narrow.all():
             is_wanted = ~np.isnan(knots[..., some]) & ~is_narrow
-            refits[..., some] = Refits.of(models, fits.coef != 0, is_wanted)  # type: ignore[arg-type]
+            refits[..., some] = Refits.of(models, fits.coef, is_wanted)
     if is_narrow.any():
-        everything = np.ones((*is_narrow.shape, models.parameters), bool)
+        everything = np.ones((*is_narrow.shape, models.parameters))
         widest = Refits.of(models, everything, is_narrow)
         refits[..., :1] = np.where(is_narrow, widest, refits[..., :1])
     return tallies, Refits(*refits) if needs_noise_level else None

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .. import _inputs
 from .._models.graph import GraphModel
 from .._models.statistical import Fit, PerFit, StatisticalModel
 from .._paths.matrix import symmetrized
@@ -62,8 +63,8 @@ def model_of(path: Path, kind: type[Kind], what: str, needs: str) -> Kind:
 def is_usable(models: StatisticalModel) -> Bool[np.ndarray, "*#batch"]:
     """Under `vmap` the data have not been checked."""
     (X,), (weights,), y = models.sample_rows(), models.row_weights(), models.response()
-    is_finite = np.asarray((0 * X).sum(axis=(-2, -1)) == 0)
-    is_finite = is_finite & (y is None or np.asarray((0 * y).sum(axis=-1) == 0))
+    is_finite = fetched(_inputs.is_finite(X, axes=2))
+    is_finite = is_finite & (y is None or fetched(_inputs.is_finite(y, axes=1)))
     return is_finite & np.all((weights >= 0) & (weights < np.inf), -1) & weights.any(-1)
 
 

@@ -15,6 +15,7 @@ from .._models.linear import LeastSquares, Regression
 from .._models.statistical import Fit, complexity
 from .._paths.linear import LinearPath
 from .._paths.precision import on_host_in_own_precision
+from .._programs import where_the_data_are
 from .._solving.replicates import Replicates, over_replicates, require_concrete
 from .._xla.host import Lane, fetched, is_traced, matmul, numpy_for, spread_over
 from .._xla.lanes import with_lapack
@@ -26,6 +27,8 @@ LEAST_PIVOT = 1e-4
 
 Supports = Bool[Array, "*batch count d"] | Bool[np.ndarray, "*batch count d"]
 
+Coefs = Float[Array, "*batch count d"] | Float[np.ndarray, "*batch count d"]
+
 
 class Refits(NamedTuple):
     """NaN for a support that was not refitted."""
@@ -35,11 +38,12 @@ class Refits(NamedTuple):
 
     @classmethod
     def of(
-        cls, models: LeastSquares, supports: Supports, is_wanted: Bool[np.ndarray, "*batch count"]
+        cls, models: LeastSquares, coefs: Coefs, is_wanted: Bool[np.ndarray, "*batch count"]
     ) -> "Refits":
-        """Those that are the same as the one before are left out."""
-        is_wanted, sizes = is_wanted.copy(), np.where(is_wanted, fetched(supports.sum(axis=-1)), 0)
-        is_new = fetched((supports[..., 1:, :] != supports[..., :-1, :]).any(axis=-1))
+        """On the support of each of the `coefs`, unless it is the same as the one before."""
+        supports, *counts = _supports(coefs)
+        (nonzeros, is_new, used), is_wanted = fetched(counts), is_wanted.copy()
+        sizes = np.where(is_wanted, nonzeros, 0)
         is_wanted[..., 1:] &= is_new | ~is_wanted[..., :-1]
         misfits = np.full(sizes.shape, np.nan)
         count = ENTRIES // (sizes.max(initial=0) + 1) ** 2 + 1
@@ -47,7 +51,7 @@ class Refits(NamedTuple):
             some, bounds = np.s_[..., first : first + count], {}
             part = supports[*some, :]
             if is_scored_on_device(models):  # a few shapes serve all chunks
-                most = sizes[some].max(), fetched(part.any(axis=-2).sum(axis=-1)).max()
+                most = sizes[some].max(), used.max()
                 size, union = (min(2 ** int(n).bit_length(), part.shape[-1]) for n in most)
                 bounds = {"entries": size**2, "size": size, "union": union}
             (misfits[some],) = measured(_by_cholesky, 1, models, is_wanted[some], part, **bounds)
@@ -76,6 +80,14 @@ class Refits(NamedTuple):
             return n * math.log(self.misfits[place]) + complexity(self.nonzeros[place], n, d, 1)
 
         return min(places, key=criterion)
+
+
+@where_the_data_are
+def _supports(coefs: Coefs) -> tuple[Supports, Array, Array, Array]:
+    """Also their sizes, whether each differs from the last, and how many columns they use."""
+    supports = coefs != 0
+    is_new = (supports[..., 1:, :] != supports[..., :-1, :]).any(axis=-1)
+    return supports, supports.sum(axis=-1), is_new, supports.any(axis=-2).sum(axis=-1)  # type: ignore[return-value]
 
 
 def _by_cholesky(

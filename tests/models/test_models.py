@@ -23,6 +23,7 @@ from tests.helpers import (
 
 
 @pytest.mark.core
+@pytest.mark.gpu
 @pytest.mark.parametrize("model", MODELS)
 def test_matches_highs(model):
     args = data(model)

@@ -7,8 +7,8 @@ import pytest
 
 import psm_jax
 from benchmarks import soak
-from benchmarks.traffic import bytes_moved
-from psm_jax._programs import Program
+from benchmarks.traffic import bytes_moved, waits
+from psm_jax._programs import Program, compiles
 from psm_jax._solving.batch import Batch
 from psm_jax._solving.groups import _search_stack
 from psm_jax._xla import cores
@@ -18,6 +18,7 @@ from tests.helpers import (
     TALL,
     arguments,
     assert_optimal,
+    compile_events,
     data,
     problems,
     program_runs,
@@ -27,7 +28,7 @@ from tests.helpers import (
     stacked,
 )
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.gpu]
 
 
 @pytest.fixture(autouse=True)
@@ -52,8 +53,9 @@ def test_a_batch_of_device_arrays_is_optimal_and_can_be_read_later(model):
 
 @pytest.mark.parametrize("is_sharded", [False, True])
 def test_a_batch_from_other_devices_can_be_read(is_sharded):
-    mesh, (X, y) = jax.sharding.Mesh(np.array(jax.devices()), ("lanes",)), replicates(3)
-    place = jax.NamedSharding(mesh, jax.P("lanes")) if is_sharded else jax.devices()[1]
+    devices, (X, y) = np.array(jax.devices("cpu")), replicates(3)
+    mesh = jax.sharding.Mesh(devices, ("lanes",))
+    place = jax.NamedSharding(mesh, jax.P("lanes")) if is_sharded else devices[1]
     paths = jax.vmap(psm_jax.dantzig_path)(*jax.device_put((X, y), place))
     single = solve("dantzig", X[2], y[2])
     for read in (lambda path: path.coef(1.0), lambda path: path.coef(l1_norm=0.1)):
@@ -96,6 +98,58 @@ def test_data_on_the_device_stay_there():
     coef = fits(X, y)
     assert isinstance(coef, jax.Array) and np.count_nonzero(coef[59])
     np.testing.assert_allclose(coef[59], solve("dantzig", X[59], y[59]).coef(90.0), atol=1e-12)
+
+
+def test_a_shared_matrix_stays_on_the_device_and_is_still_checked(x64_off):
+    X, y = data(shape=(60, 64))
+    X, responses = jnp.array(X), jnp.array(np.outer([1, 2, 3], y))
+
+    def fits(X):
+        return jax.vmap(lambda y: psm_jax.dantzig_path(X, y, lambda_min=20.0))(responses)
+
+    fetches = []
+    bytes_moved(lambda: fits(X), fetches.append)
+    assert fetches and not [array for array in fetches if array.shape[-2:] == X.shape]
+    paths, single = fits(X), solve("dantzig", X, responses[2])
+    X.delete()
+    np.testing.assert_allclose(paths.coef(20.0)[2], single.coef(20.0), atol=1e-6)
+    with pytest.raises(ValueError, match="row 0, column 0"):
+        fits(jnp.full((60, 64), jnp.nan))
+
+
+def tuned(X, y):
+    return psm_jax.selection.bic(psm_jax.dantzig_path(X, y, lambda_min=5.0), X, y, gamma=1).coef
+
+
+@pytest.mark.parametrize("rule", [lambda *a: solve("dantzig", *a).coef(5.0), tuned])
+def test_a_batch_compiles_only_programs_that_are_kept(rule, x64_off):
+    lanes, before = jax.device_put(replicates(11)), compiles()
+    events = compile_events(lambda: jax.vmap(rule)(*lanes))
+    assert events.count("backend_compile_duration") == compiles() - before
+
+
+def test_a_short_path_and_its_read_wait_three_times():
+    X, y = data()
+    assert waits(lambda: psm_jax.dantzig_path(X, y, lambda_min=10.0).coef(10.0)) == 3
+
+
+def test_no_method_fetches_where_a_transfer_guard_forbids_it(monkeypatch):
+    """The guard never stops an array of a CPU, so this looks at it in the guard's place."""
+    X, y = map(jnp.array, replicates(3))
+    paths, guards = jax.vmap(lambda *a: solve("dantzig", *a, lambda_min=5.0))(X, y), []
+
+    def seen(_):
+        guards.append(jax.config.jax_transfer_guard_device_to_host)
+
+    def calls():
+        path = paths[1]
+        return path.knots, repr(path), repr(paths), path.selected(6.0), path.extended(1.0)
+
+    value = type(X)._value  # `float`, `int` and `bool` go through it
+    monkeypatch.setattr(type(X), "_value", property(lambda a: seen(a) or value.fget(a)))
+    with jax.transfer_guard("disallow"):
+        bytes_moved(calls, seen)
+    assert set(guards) == {"allow"}
 
 
 def test_a_stack_of_searches_stays_within_the_memory_budget(monkeypatch):

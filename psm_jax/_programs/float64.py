@@ -15,10 +15,11 @@ import numpy as np
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, UInt32
 
-from .arrays import Tree
-from .host import is_on_device, is_traced, on_device, resident
-from .process import rounds_results, x64
-from .transforms import concrete_or_traced
+from .._xla.arrays import Tree
+from .._xla.host import is_on_device, is_traced, on_device, resident
+from .._xla.process import rounds_results, x64
+from .._xla.transforms import concrete_or_traced
+from . import where_the_data_are
 
 Flat = Callable[..., Sequence[Array]]
 
@@ -38,7 +39,7 @@ def viewed(tree: Tree) -> Tree:
 
 def widened(tree: Tree) -> Tree:
     """The tree with its floats in float64, each where it was."""
-    return jax.tree.map(lambda a: _cast(a, np.float64) if is_float(a) else a, tree)
+    return jax.tree.map(lambda a: _cast(a, "float64") if is_float(a) else a, tree)
 
 
 def in_working_dtype(tree: Tree) -> Tree:
@@ -52,17 +53,22 @@ def rounded(tree: Tree) -> Tree:
     def one(array: Array) -> Array:
         if not is_float(array) or array.dtype == np.float32:
             return array
-        cast = functools.partial(_cast, dtype=np.float32)
+        cast = functools.partial(_cast, dtype="float32")
         return concrete_or_traced(lambda _, a: on_device(cast(resident(a))), cast, array)
 
     return jax.tree.map(one, tree)
 
 
-def _cast(array: Any, dtype: type) -> Any:
+def _cast(array: Any, dtype: str) -> Any:
     if array.dtype == dtype:
         return array
     with x64(True), np.errstate(over="ignore"):
-        return array.astype(dtype)
+        return _converted(array, dtype=dtype)
+
+
+@where_the_data_are
+def _converted(array: Any, *, dtype: str) -> Any:
+    return array.astype(dtype)
 
 
 def low_words(array: Float[Array, "*shape"]) -> UInt32[Array, "*shape"]:
