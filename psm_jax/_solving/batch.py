@@ -127,12 +127,13 @@ class Batch:
         first = self.first_capacity if np.any(stops.end) else model.capacity()
         if stops.max_nonzeros is not None and self.size == 1:
             first = buffers.capacity
+        first = min(first, buffers.capacity)
+        if not (self.follows_paths or np.any(stops.end)):  # an unpenalised fit certainly does
+            first = buffers.max_capacity
         width = (
             self.width if stops.mesh is None else self.size * model.lane_count(self.padding.sizes)
         )
-        return buffers._replace(
-            capacity=min(first, buffers.capacity), slots=self.slots, width=width
-        )
+        return buffers._replace(capacity=first, slots=self.slots, width=width)
 
     def map_groups(
         self,

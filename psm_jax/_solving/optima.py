@@ -29,7 +29,7 @@ from .formulation import Detail, Formulation
 from .groups import Group, has_long_path
 from .model import Model
 from .reader import read_on_host
-from .solve import compile_ahead, plain_call, solve_on_host
+from .solve import Solution, compile_ahead, plain_call, solve_on_host
 from .stops import Stops
 
 AnyModel = TypeVar("AnyModel", bound=Model)
@@ -53,12 +53,16 @@ def goes_straight(model: Model) -> bool:
     return isinstance(search, Kinks) and search.takes_long_steps(has_long_path(model))
 
 
-def fits_at(model: Model, lams: Float[np.ndarray, " fits"], changes: Changes) -> Fits:
+def solved_at(model: Model, lams: Float[np.ndarray, " fits"], changes: Changes) -> Solution:
     """One batch, whose lanes differ in λ and in the `changes`. Those have a leading axis."""
     lams, is_straight = lams.astype(model.dtype), goes_straight(model)
     changes = changes | ({"lambda_max": lams} if is_straight else {})
     models = jax.tree.map(lambda array: array[None], model).replace(**changes)
-    solution = solve_on_host(models, lams.shape, Stops(lams, max_pivots=1 if is_straight else None))
+    return solve_on_host(models, lams.shape, Stops(lams, max_pivots=1 if is_straight else None))
+
+
+def fits_at(model: Model, lams: Float[np.ndarray, " fits"], changes: Changes) -> Fits:
+    solution, lams = solved_at(model, lams, changes), lams.astype(model.dtype)
     reading = read_on_host(*solution, lams[:, None], Detail.SOLUTION)  # type: ignore[arg-type]
     coefs, intercepts = model.coef(reading.solution[:, 0]), reading.intercept[:, 0]
     return Fits(coefs, intercepts, solution.history.status == Status.COMPLETE)  # type: ignore[arg-type]

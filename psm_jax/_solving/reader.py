@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .. import _limits
 from .._programs import Program, cold
+from .._simplex.buffers import Buffers
 from .._simplex.problem.basis import Basis, following
 from .._simplex.problem.certificate import Certificate
 from .._simplex.problem.costs import LaneIndex, Lanes
@@ -108,13 +109,14 @@ def refuse_large_reading(model: Model, bases: int, detail: Detail) -> None:
     _limits.refuse_above(entries, _limits.MAX_ENTRIES, "entries in one read", "Read it in parts.")
 
 
-def prepare(batch: Batch, shapes: Group, capacity: int) -> Callable[[], object]:
+def prepare(batch: Batch, shapes: Group, buffers: Buffers) -> Callable[[], object]:
     """Start compiling the reader for a group of these shapes. The result waits for it."""
     width, dtype, like = _width(batch), batch.model.dtype, jax.ShapeDtypeStruct
     *lanes, variables = shapes.formulation.start.shape
     place = Place(like((width, variables), np.int8), like((width,), dtype), like((width,), dtype))  # type: ignore[arg-type]
     arguments = like((width, len(lanes)), np.int32), place, int32(0), int32(0)
-    options = _options(batch, _slots(batch, 0, capacity))
+    active = 0 if batch.follows_paths else buffers.capacity  # a fit has only one basis to read
+    options = _options(batch, _slots(batch, active, buffers.max_capacity))
     return _read_plain.prepare(shapes.lanes(shapes.formulation), *arguments, **options)
 
 

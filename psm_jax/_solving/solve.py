@@ -75,7 +75,7 @@ def solve_batch(
 
     def prepare(shapes: Group) -> None:
         compile_ahead(shapes, buffers, batch.follows_paths)
-        clock.pending.append(reader.prepare(batch, shapes, buffers.max_capacity))
+        clock.pending.append(reader.prepare(batch, shapes, buffers))
 
     def solved(group: Group) -> tuple[History, int]:
         with np.errstate(all="ignore"):

@@ -36,6 +36,13 @@ class ChosenColumns(InverseModel):
     def rank(self, sizes: Sizes) -> int:
         return min(sizes["n"], sizes["d"])
 
+    def lane_capacity(self) -> int:
+        """Beside a pass over so many columns slots cost little, and more would cost an engine."""
+        return 64 if self.sizes["d"] > max(3 * self.sizes["n"], 2048) else super().lane_capacity()
+
+    def capacity(self, can_grow: bool = True) -> int:
+        return max(super().capacity(can_grow), self.lane_capacity())
+
     def formulate(self, live: Live) -> ColumnFormulations:
         """A pivot on the rows of very wide data reads less than one on their covariance."""
         (n, d), weights = self.X.shape, self.sample_weight

@@ -7,13 +7,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._models.quantile import Restarted
 from .._notices import warn
 from .._solving.optima import fits_at
 from .._xla.cores import memory_budget
 from ._design import Design, Matrix, clipped, median
 from ._noise import Leverage, Noise, Rows
-from ._unpenalised import Table, Unpenalised
+from ._unpenalised import Table, Unpenalised, restarted
 
 NORMAL = statistics.NormalDist()
 # The estimate wanders over some √n rows. It is not near normal if more than this share of their
@@ -156,13 +155,12 @@ def replicated(
     table: Table, fit: Unpenalised, noise: Noise, count: int, rng: np.random.Generator
 ) -> Coefs:
     """The `fit` again, with an exponential weight for each observation or cluster; or NaN."""
-    X, y, tau = (np.asarray(a, fit.duals.dtype) for a in (table.X, table.y, fit.tau))
-    restarted = Restarted(X, y, quantile=tau, column_positions=fit.columns, row_positions=fit.sides)  # type: ignore[arg-type]
+    model = restarted(table, fit.tau, fit.columns, fit.sides)
     # The weights of so many replicates are held at once.
     most, parts = max(memory_budget() // (32 * len(noise.counts)), 2), []
     for size in map(len, np.array_split(range(count), -(-count // most))):
-        weights = _drawn(noise, size, rng).astype(restarted.dtype)
-        fits = fits_at(restarted, np.zeros(size), {"sample_weight": weights})
+        weights = _drawn(noise, size, rng).astype(model.dtype)
+        fits = fits_at(model, np.zeros(size), {"sample_weight": weights})
         parts.append(np.where(fits.is_found[:, None], fits.coefs, np.nan))
     solved = np.concatenate(parts)
     if lost := np.isnan(solved[:, 0]).sum():

@@ -18,7 +18,7 @@ from ._intervals import student_intervals
 from ._noise import LEAST_ROWS, Leverage, Noise, Rows
 from ._quantile_result import QuantileIntervals
 from ._quantile_variance import Bootstrap, QuantileFit, Sandwich, no_density
-from ._unpenalised import Table, Unpenalised, unpenalised_fits
+from ._unpenalised import Table, Unpenalised, fit_as_replicate, unpenalised_fits
 
 
 @documented
@@ -155,7 +155,12 @@ class _Method(NamedTuple):
             return {}
         tables = [s.table for s in samples.values()]
         taus = [checked[i].taus.ravel() for i in samples]
-        fits = dict(zip(samples, unpenalised_fits(tables, np.array(taus)), strict=True))
+        if self.method == "bootstrap":
+            pairs = zip(tables, taus, strict=True)
+            found = [[fit_as_replicate(table, tau) for tau in own.tolist()] for table, own in pairs]
+        else:
+            found = unpenalised_fits(tables, np.array(taus))
+        fits = dict(zip(samples, found, strict=True))
         return replicates.each(lambda i: self._intervals(checked[i], samples[i], fits[i]), samples)
 
     def blank(self, checked: _QuantileData) -> QuantileIntervals:
