@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._files import saving
-from ._paths.solved import is_path
+from ._paths.path import is_path
 
 Members = dict[str, np.ndarray]
 

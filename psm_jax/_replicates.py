@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from . import _inputs, _notices
 from ._checkpoints import Checkpoint
 from ._docstrings import documented
-from ._paths.solved import is_path
+from ._paths.path import is_path
 from ._xla.cores import cores, map_on_devices, memory_limited_to
 from ._xla.host import is_traced
 from ._xla.lanes import default_device, no_mesh, plans_for_accelerator

@@ -29,7 +29,7 @@ LAYERS = [
 ]
 
 
-def imports():
+def imports(with_annotations=True):
     """For each module of the package, those of the package that it imports."""
     files = {
         ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
@@ -39,6 +39,8 @@ def imports():
     for name, file in files.items():
         package = name if file.stem == "__init__" else name.rpartition(".")[0]
         tree = ast.parse(file.read_text())
+        if not with_annotations:
+            tree.body = [n for n in tree.body if not ast.unparse(n).startswith("if TYPE_CHECKING")]
         for node in ast.walk(tree):
             if isinstance(node, ast.Import):
                 graph[name] |= {alias.name for alias in node.names} & set(files)
@@ -55,7 +57,7 @@ def layer(module):
 
 
 def test_no_import_goes_in_a_circle():
-    graph = imports()
+    graph = imports(with_annotations=False)  # what reads a path may name its class
     assert "psm_jax._display.drawing" in graph["psm_jax._paths.matrix"]  # it is inside a function
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 

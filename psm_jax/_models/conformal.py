@@ -1,4 +1,4 @@
-"""A quantile fit that each new row tilts: min Σ ρ(Sᵢ - Φᵢβ) + pullᵀβ - (1 - λ) uφᵀβ.
+"""A quantile fit that each new row tilts: min Σ ρ(Sᵢ - Φᵢβ) - (1 - λ) uφᵀβ.
 
 At λ = 1 every lane has the plain fit's basis, and at λ = 0 its new row has the dual u.
 """
@@ -7,9 +7,11 @@ from dataclasses import field
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from .._simplex.problem.costs import Costs, LaneIndex
+from .._simplex.problem.costs import LaneIndex
+from .._simplex.status import RUNNING
+from .._simplex.working_set.choosing import WorkingSet
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Sizes
 from .graph import ColumnFormulations, EachLane
@@ -27,12 +29,12 @@ class Tilts(EachLane):
 
 
 class Tilted(Restarted):
-    """The `pull` is the slope of the loss of any rows that are left out."""
+    """It keeps only the `near` rows. The others are taken to stay on their sides."""
 
-    pull: Float[Array, " d"] = field(kw_only=True)
+    near: Int[Array, " r"] = field(kw_only=True)
     directions: Float[Array, "k d"] = field(kw_only=True)  # uφ for each lane
 
-    lanes = "k"
+    lanes, rows = "k", ("r",)
     switches: ClassVar[tuple[str, ...]] = ()
     starts_at = 1.0
     never_settles = True
@@ -43,21 +45,24 @@ class Tilted(Restarted):
 
     def fixed_sizes(self) -> Sizes:
         """The most lanes in one call. Each holds a position for every row."""
-        return {"k": 512 if self.sizes["n"] <= 2048 else 32}
+        return {"k": 512 if self.sizes["r"] <= 2048 else 32}
 
     def search(self, sizes: Sizes) -> None:  # type: ignore[override]
         return None
 
     def formulate(self, live: Live) -> ColumnFormulations:  # type: ignore[override]
-        plain, count = super().formulate(live), len(self.directions)
-        units, costs = plain.units, plain.problem.costs
-        scale, zeros = units.solution / units.objective, jnp.zeros_like(costs.rate)
-        pull = jnp.pad(self.pull * scale, (0, len(self.y)))
-        costs = Costs(costs.is_box, costs.base, zeros).tilted(pull, zeros[0])
-        plain = plain.replace(
-            problem=plain.problem.replace(costs=costs),
-            units=units._replace(lam=jnp.ones_like(units.lam)),
+        whole = super().formulate(Live(live.masks | {"rows": live.masks["n"]}))
+        units, costs, count = whole.units, whole.problem.costs, len(self.directions)
+        problem = whole.problem.replace(costs=costs.replace(rate=jnp.zeros_like(costs.rate)))
+        chosen = WorkingSet(live.where("r", self.near, len(self.y)), None)
+        plain = Formulation.of(
+            chosen.restricting(problem, whole.start, jnp.zeros_like(units.lam))[0],
+            units._replace(dual=units.dual[chosen.rows], lam=jnp.ones_like(units.lam)),
+            whole.start[chosen.variables(problem)],
+            whole.status == RUNNING,
+            live,
         )
+        scale = units.solution / units.objective
         return ColumnFormulations(
             jnp.broadcast_to(plain.start, (count, len(plain.start))),
             jnp.broadcast_to(plain.status, (count,)),

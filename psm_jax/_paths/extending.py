@@ -1,6 +1,6 @@
 """Continuing a path that has stopped."""
 
-from typing import TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import jax
 import numpy as np
@@ -12,9 +12,11 @@ from .._solving.solve import plain_path
 from .._solving.stops import Stops
 from .._xla.host import fetched, is_traced, lane_of
 from .._xla.process import where_it_runs
-from .solved import Solved
 
-AnyPath = TypeVar("AnyPath", bound=Solved)
+if TYPE_CHECKING:
+    from .path import Path
+
+AnyPath = TypeVar("AnyPath", bound="Path")
 
 
 def extended(path: AnyPath, lambda_min: Number | None, *limits: object) -> AnyPath:

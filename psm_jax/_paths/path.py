@@ -1,29 +1,36 @@
-"""What every path can do."""
+"""What every path holds, and what it can do."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Hashable
-from typing import IO, TYPE_CHECKING, Any, Self
+from typing import IO, TYPE_CHECKING, Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .. import _display
 from .._docstrings import documented
 from .._files import saving
 from .._inputs import Number, Numbers
+from .._programs.float64 import low_words, restored, rounded, viewed, widened
 from .._simplex.problem.certificate import Certificate
 from .._simplex.status import Status
+from .._solving.batch import Batch
 from .._solving.formulation import Detail
-from .._xla.host import fetched, is_traced, resident
+from .._solving.groups import Group
+from .._solving.history import History
+from .._solving.model import Model
+from .._xla.host import fetched, is_traced, resident, spread_over
 from .._xla.lanes import with_automatic_sharding
-from .._xla.process import host_settings
+from .._xla.process import host_settings, rounds_results, users_dtype
+from .._xla.transforms import Shape, concrete_or_traced, is_concrete
 from . import extending, views
 from .precision import exported, for_users, on_host_in_own_precision
 from .reading import distinct_knots, read_at
-from .solved import Solved
 from .views import changes
 
 if TYPE_CHECKING:
@@ -31,7 +38,10 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class Path(Solved):
+Words = dict[str, UInt32[Array, "..."]]
+
+
+class Path(eqx.Module):
     """An exact solution path. It holds its data, and passes through `jit`, `vmap` and `grad`.
 
     A path function returns one of these subclasses, which add the methods that give the solution:
@@ -61,6 +71,42 @@ class Path(Solved):
         >>> path.coef([2.0, 0.5]).tolist(), float(path.objective(0.5))
         ([[1.0, 0.0], [2.5, 0.5]], 3.0)
     """
+
+    status: Int[Array, "*batch"]
+    lambda_min: Float[Array, "*batch"]
+    lambda_max: Float[Array, "*batch"]
+    num_pivots: Int[Array, "*batch"]
+    _model: Model
+    _history: History
+    _capacity: int = eqx.field(static=True)  # the most active columns in any of its bases
+    _dtype: str = eqx.field(static=True)
+    # Whether only the top of the path has been solved, and the rest is solved when it is read.
+    _is_cut: bool = eqx.field(static=True, default=False, kw_only=True)
+    # Whether it was solved in float64, and gives its results in float32.
+    _is_rounded: bool = eqx.field(static=True, default=False, kw_only=True)
+    # While x64 is off, what restores the float64 arrays of the model and of the history.
+    _low_words: tuple[Words, Words] | None = eqx.field(default=None, kw_only=True)
+
+    # Work that is kept for later reads. It is no part of the pytree, where padding would show,
+    # so a path that has been flattened does that work again.
+    _prepared: ClassVar[Batch | Group | None] = None
+    _uncut: ClassVar["Path | None"] = None
+    _in_float64: ClassVar["Path | None"] = None
+
+    @classmethod
+    def of(
+        cls, model: Model, history: History, capacity: int, prepared: Batch | Group | None = None
+    ) -> Self:
+        dtype = history.end.dtype.name
+
+        def on_host(shape: Shape, history: History) -> dict[str, Array]:
+            return exported(cls._extent(model, fetched(history)), dtype)
+
+        extent: dict = concrete_or_traced(on_host, functools.partial(cls._extent, model), history)
+        if dtype == "float64" and users_dtype() != dtype and not is_traced(history):
+            extent["_low_words"] = _low_words_of(model, history)
+        path = cls(**extent, _model=model, _history=history, _capacity=capacity, _dtype=dtype)
+        return path._keeping(_prepared=prepared)
 
     @property
     def model(self) -> str:
@@ -261,3 +307,84 @@ class Path(Solved):
         span = f"{self._model.parameter} from {float(top):.6g} to {float(end):.6g}"
         work = f"{len(self.knots)} knots, {int(shown['num_pivots'])} pivots"
         return f"{name}, {span}, {work}, {ending.name}, {dtype})"
+
+    def _shown(self) -> dict[str, Array]:
+        """The fields that users see."""
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name[0] != "_"}
+
+    def _rounded(self) -> Self:
+        """This float64 path, as one that gives its results in float32."""
+        if self._is_rounded:
+            return self
+        fields: dict = exported(rounded(self._shown()), "float32")
+        for name in ("_model", "_history"):  # no float64 tracer may outlive the call
+            part = viewed(getattr(self, name))
+            fields[name] = jax.tree.map(lambda a: rounded(a) if is_traced(a) else a, part)
+        fields["_low_words"] = _low_words_of(self._model, self._history)
+        return dataclasses.replace(self, **fields, _is_rounded=True)._keeping(_in_float64=self)
+
+    def _wide(self) -> Self:
+        """This float64 path with all its digits. Data that came in float32 may still be so."""
+        if self.lambda_min.dtype == self._history.end.dtype == np.float64 and not rounds_results():
+            return self
+        if self._in_float64 is not None:
+            return self._in_float64  # type: ignore[return-value]
+
+        def whole(arrays: dict[str, Array], words: Words) -> dict[str, Array]:
+            return {name: restored(arrays[name], low) for name, low in words.items()}
+
+        model, history = viewed((self._model, self._history))
+        of_model, of_history = self._low_words or ({}, {})
+        model = model.replace(**whole(model.arrays(), of_model))
+        history = widened(history._replace(**whole(history._asdict(), of_history)))
+        path = self.of(model, history, self._capacity, self._prepared)
+        path = path._cut() if self._is_cut else path
+        if is_concrete(self):  # what another trace has made must not outlive it
+            self._keeping(_in_float64=path)
+        return path
+
+    def _model_to_solve(self) -> Model:
+        return widened(self._model) if self._dtype == "float64" else self._model
+
+    @staticmethod
+    def _extent(model: Model, history: History) -> dict[str, Array]:
+        return history.extent(model)._asdict()
+
+    def _cut(self) -> Self:
+        """This path as the top of a whole one, unless it is a single one that goes no further."""
+        if not (is_traced(self) or self.status.ndim or self._goes_on):
+            return self
+        return dataclasses.replace(self, _is_cut=True)._keeping(_prepared=self._prepared)
+
+    @property
+    def _goes_on(self) -> Bool[np.ndarray, "*batch"]:
+        status, end = fetched((self.status, self.lambda_min))
+        return np.isin(status, (Status.COMPLETE, Status.MAX_NONZEROS)) & (end > 0)
+
+    def _spread_over(self, shape: Shape) -> Self:
+        """With those leading axes at their full lengths. Its lanes may still share their data."""
+        others = spread_over(dataclasses.replace(self, _model=None, _low_words=None), shape)  # type: ignore[arg-type]
+        return dataclasses.replace(others, _model=self._model)
+
+    def _with_room(self, size: int, capacity: int) -> Self:
+        """The same path in larger buffers, so that it can be stacked with one that has grown."""
+        history, words = self._history.resized(size), self._low_words
+        if words is not None and "knots" in words[1]:
+            low = self._history._replace(knots=words[1]["knots"]).resized(size).knots
+            words = words[0], words[1] | {"knots": low}
+        return dataclasses.replace(self, _history=history, _capacity=capacity, _low_words=words)
+
+    def _keeping(self, **work: object) -> Self:
+        vars(self).update(work)
+        return self
+
+
+def is_path(node: object) -> bool:
+    return isinstance(node, Path)
+
+
+def _low_words_of(model: Model, history: History) -> tuple[Words, Words]:
+    def of(arrays: dict[str, Array]) -> Words:
+        return {name: low_words(a) for name, a in arrays.items() if a.dtype == np.float64}
+
+    return of(model.arrays()), of(history._asdict())

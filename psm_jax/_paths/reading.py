@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -23,7 +24,9 @@ from .._xla.host import fetched, is_traced, nan_unless, numpy_for, while_loop, w
 from .._xla.process import rounds_results
 from .._xla.transforms import Shape, concrete_or_traced
 from .extending import uncut
-from .solved import Solved
+
+if TYPE_CHECKING:
+    from .path import Path
 
 Levels = Float[Array, "*batch count"]  # values of λ, or budgets, for each lane
 Covered = Bool[Array, "*batch count"]
@@ -31,13 +34,13 @@ Covered = Bool[Array, "*batch count"]
 Ends = tuple[Int[Array, "*batch count"], Int[Array, "*batch count"]]
 
 
-def read_at(path: Solved, lam: Numbers, detail: Detail = Detail.SOLUTION) -> Reading:
+def read_at(path: "Path", lam: Numbers, detail: Detail = Detail.SOLUTION) -> Reading:
     levels = _inputs.levels("lam", lam)
     lanes = path.status.size * path._model.lane_count(path._model.sizes)
     reader.refuse_large_reading(path._model, lanes * levels.size, detail)
     can_raise = levels.size and not is_traced(levels, path._history)
 
-    def read(path: Solved, lams: Levels) -> Reading:
+    def read(path: "Path", lams: Levels) -> Reading:
         if path._is_cut and (is_traced(path, lams) or _is_below_cut(path, lams)):
             path = uncut(path)
         lams = _at_knots(path, lams) if rounds_results() else lams
@@ -50,7 +53,7 @@ def read_at(path: Solved, lam: Numbers, detail: Detail = Detail.SOLUTION) -> Rea
     return at_levels(read, path, levels)
 
 
-def _at_knots(path: Solved, lams: Levels) -> Levels:
+def _at_knots(path: "Path", lams: Levels) -> Levels:
     """Users see these knots in float32, so a λ that rounds as one of them does is that one."""
     knots, xp = without_gradient(distinct_knots(path, trimmed=True)[0]), numpy_for(path, lams)
     if not lams.size:
@@ -63,11 +66,11 @@ def _at_knots(path: Solved, lams: Levels) -> Levels:
         return xp.where(is_knot, nearest + (lams - without_gradient(lams)), lams)
 
 
-def _is_below_cut(path: Solved, lams: Levels) -> bool:
+def _is_below_cut(path: "Path", lams: Levels) -> bool:
     return bool(np.any((lams < fetched(path.lambda_min)[..., None]) & path._goes_on[..., None]))
 
 
-def _coverage(path: Solved, lams: Levels) -> tuple[Covered, Covered]:
+def _coverage(path: "Path", lams: Levels) -> tuple[Covered, Covered]:
     end, limit = fetched((path._history.end, path._history.limit))  # these are on the host
     if path._model.lanes:
         end, limit = end.max(axis=-1), limit.min(axis=-1)
@@ -79,7 +82,7 @@ def _coverage(path: Solved, lams: Levels) -> tuple[Covered, Covered]:
 
 
 def _require_on_path(
-    path: Solved, levels: Float[Array, "..."], above_end: Covered, below_top: Covered
+    path: "Path", levels: Float[Array, "..."], above_end: Covered, below_top: Covered
 ) -> None:
     if not below_top.all(axis=-1).any() and below_top.size:
         top = np.max(fetched(path._history.limit))
@@ -90,7 +93,7 @@ def _require_on_path(
     require(path, above_end.all(axis=-1), f"lam = {levels.min():.6g} is below")
 
 
-def read_unchecked(path: Solved, lams: Levels, detail: Detail) -> Reading:
+def read_unchecked(path: "Path", lams: Levels, detail: Detail) -> Reading:
     """Each lane at its own λs, whether or not they are on its path."""
     if not is_traced(path, lams):
         return reader.read_on_host(*solution_of(path), lams, detail)
@@ -101,32 +104,32 @@ def read_unchecked(path: Solved, lams: Levels, detail: Detail) -> Reading:
     return reader.read_in_trace(model, group, path._history, path._capacity, lams, detail)
 
 
-def solution_of(path: Solved) -> Solution:
+def solution_of(path: "Path") -> Solution:
     """All that the reader needs of a concrete path."""
     return Solution(_batch(path), path._history, path._capacity)
 
 
-def _batch(path: Solved) -> Batch:
+def _batch(path: "Path") -> Batch:
     if not isinstance(path._prepared, Batch):
         path._keeping(_prepared=Batch(path._model_to_solve(), path.status.shape))
     return path._prepared  # type: ignore[return-value]
 
 
 def at_levels(
-    function: Callable[[Solved, Levels], Tree], path: Solved, levels: Float[Array, "..."]
+    function: Callable[["Path", Levels], Tree], path: "Path", levels: Float[Array, "..."]
 ) -> Tree:
     """`function(path, levels)` for each lane, with the axes of the batch and then of `levels`.
 
     Under a `vmap` of concrete values, the function gets the whole batch, on the host.
     """
 
-    def directly(path: Solved, levels: Float[Array, "..."]) -> Tree:
+    def directly(path: "Path", levels: Float[Array, "..."]) -> Tree:
         end = path.lambda_min
         return shaped(
             function(path, for_each_lane(levels, end)), levels=levels.shape, batch=end.shape
         )
 
-    def on_host(shape: Shape, paths: Solved, levels_: Float[Array, "..."]) -> Tree:
+    def on_host(shape: Shape, paths: "Path", levels_: Float[Array, "..."]) -> Tree:
         if not shape:  # only a derivative that is zero was in the way, if anything
             return directly(paths._keeping(_prepared=path._prepared), levels_)
         # The axes along which only the levels differ join them, so that the path is read once.
@@ -168,7 +171,7 @@ def shaped(tree: Tree, *, levels: Shape, batch: Shape) -> Tree:
     return jax.tree.map(lambda a: a.reshape(batch + levels + a.shape[len(batch) + 1 :]), tree)
 
 
-def require(path: Solved, reached: Bool[Array, "*batch"], what: str) -> None:
+def require(path: "Path", reached: Bool[Array, "*batch"], what: str) -> None:
     """Complain about a request beyond the end. Lanes that do reach it keep their answers."""
     if reached.all():
         return
@@ -185,7 +188,7 @@ def require(path: Solved, reached: Bool[Array, "*batch"], what: str) -> None:
 
 
 def distinct_knots(
-    path: Solved, trimmed: bool = False
+    path: "Path", trimmed: bool = False
 ) -> tuple[Float[Array, "*batch size"], Int[Array, "*batch"]]:
     """The knots, padded with the last, and their count. `trimmed` drops what padding it can."""
     history, end, top = fetched((path._history, path.lambda_min, path.lambda_max))
@@ -204,7 +207,7 @@ def distinct_knots(
 
 
 def estimate(
-    path: Solved, lam: Numbers | None, l1_norm: Numbers | None
+    path: "Path", lam: Numbers | None, l1_norm: Numbers | None
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """The coefficients and the intercept, at λ or under a budget."""
     if (lam is None) == (l1_norm is None):
@@ -233,7 +236,7 @@ def estimate(
     return path._model.coef(solution), intercept
 
 
-def _under(path: Solved, budgets: Levels) -> tuple[Array, Array, Array]:
+def _under(path: "Path", budgets: Levels) -> tuple[Array, Array, Array]:
     """The solution and the intercept under each budget, and whether the path reaches it.
 
     A bisection finds the two knots around a budget. Between them, both are linear in it.

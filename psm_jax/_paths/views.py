@@ -10,15 +10,16 @@ from .._inputs import Numbers
 from .._xla.host import fetched
 from .precision import for_users
 from .reading import read_at
-from .solved import Solved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from .path import Path
+
 MAX_KNOTS = 1000
 
 
-def changes(path: Solved, knots: Float[np.ndarray, " knots"]) -> Columns:
+def changes(path: "Path", knots: Float[np.ndarray, " knots"]) -> Columns:
     """For each knot, the variables that become active and inactive, and how many then are."""
     model, history = path._model, fetched(path._history).trimmed()
     first, count = model.sparse_variables()
@@ -56,7 +57,7 @@ def changes(path: Solved, knots: Float[np.ndarray, " knots"]) -> Columns:
 
 
 def curves(
-    path: Solved,
+    path: "Path",
     knots: Float[np.ndarray, " knots"],
     ax: "Axes | None",
     labels: int,
@@ -86,5 +87,5 @@ def curves(
     return drawing.curves(ax, lams, values, names, lam, (model.parameter, quantity))
 
 
-def _values(path: Solved, lam: Numbers) -> Float[np.ndarray, "... columns"]:
+def _values(path: "Path", lam: Numbers) -> Float[np.ndarray, "... columns"]:
     return path._model.coef(fetched(for_users(read_at)(path, lam).solution))  # type: ignore[arg-type,return-value]

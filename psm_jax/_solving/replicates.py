@@ -1,11 +1,11 @@
 """Rules and intervals under `vmap`: they get all the replicates at once, and give pytrees."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, NoReturn, Self, TypeVar
+from typing import Any, NoReturn, Self, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool
@@ -105,27 +105,10 @@ def _refuse(name: str) -> NoReturn:
     )
 
 
-class Mappable:
-    """A dataclass that is a pytree. Under `vmap` each of its arrays gets the axes of the batch."""
+class Mappable(eqx.Module):
+    """A result. Under `vmap` each of its arrays gets the axes of the batch."""
 
-    _static: ClassVar[tuple[str, ...]]  # the fields that all lanes share
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-
-        def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            fields = (field.name for field in dataclasses.fields(self))
-            names = tuple(name for name in fields if name not in cls._static)
-            shared = tuple(getattr(self, name) for name in cls._static)
-            keyed = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
-            return keyed, (names, shared)
-
-        def unflatten(rest: tuple[Any, ...], arrays: Any) -> Any:
-            result = object.__new__(cls)
-            vars(result).update(zip(rest[0] + cls._static, (*arrays, *rest[1]), strict=True))
-            return result
-
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
 
     @property
     def _batch_shape(self) -> Shape:

@@ -108,8 +108,8 @@ def _entries_rule(
 class Struct(abc.ABC):  # noqa: B024
     """A frozen dataclass that is a pytree.
 
-    Unlike an `equinox.Module`, it costs a plain call next to nothing, and its structure reads the
-    same in every process, so that it can name a program on disk.
+    What users hold is an `equinox.Module`. Models and problems are made and flattened so often that
+    as such modules they would double the time of a short call.
     """
 
     def __init_subclass__(cls) -> None:

@@ -12,8 +12,8 @@ from .._inputs import Data
 from .._models.conformal import Tilted
 from .._notices import warn
 from .._simplex import routes
-from .._simplex.start import proposal
 from .._simplex.status import Status
+from .._simplex.working_set.choosing import distances, row_reaches
 from .._solving.formulation import Detail
 from .._solving.reader import read_on_host
 from .._solving.solve import plain_call, solve_on_host
@@ -174,17 +174,17 @@ class _Fit(NamedTuple):
         if count is None:
             return []
         residuals, every = self.X @ self.coef - self.y, np.ones(len(self.y), bool)
-        distances = proposal.distances(residuals, proposal.row_reaches(self.X, every), every)
-        return [np.argsort(np.argsort(np.where(self.sides == 0, -1, distances))) < count]
+        scores = distances(residuals, row_reaches(self.X, every), every)
+        return [np.argsort(np.argsort(np.where(self.sides == 0, -1, scores))) < count]
 
     def _on(self, is_kept: Bool[np.ndarray, " rows"]) -> Tilted:
-        pull = proposal.pull(self.X, ((self.sides > 0) - self.tau) * self.counts, is_kept)
-        arrays = {"X": self.X[is_kept], "y": self.y[is_kept], "sample_weight": self.counts[is_kept]}
-        arrays |= {"quantile": np.array(self.tau), "pull": pull, "directions": pull[None]}
+        arrays = {"X": self.X, "y": self.y, "sample_weight": self.counts}
+        arrays |= {"quantile": np.array(self.tau), "directions": self.X[:1]}
         return Tilted(
             **{name: array.astype(_inputs.working_dtype()) for name, array in arrays.items()},  # type: ignore[arg-type]
             column_positions=self.columns,  # type: ignore[arg-type]
-            row_positions=self.sides[is_kept],  # type: ignore[arg-type]
+            row_positions=self.sides,  # type: ignore[arg-type]
+            near=np.flatnonzero(is_kept).astype(np.int32),  # type: ignore[arg-type]
         )
 
     def _crosses(self, coefs: Matrix, is_far: Bool[np.ndarray, " n"]) -> Bool[np.ndarray, " rows"]:

@@ -3,8 +3,9 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -34,7 +35,6 @@ COPIES = 16
 Table = Float[np.ndarray, "n d"]
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class EdgeTests(Mappable):
     """An interval and a p-value for each entry of a precision matrix Ω, or of Ω_Y - Ω_X.
 
@@ -61,15 +61,14 @@ class EdgeTests(Mappable):
         True
     """
 
+    _: dataclasses.KW_ONLY
     coef: Matrix
     stderr: Matrix
     lower: Matrix
     upper: Matrix
     pvalues: Matrix
-    level: float
-    feature_names: tuple[str | int, ...] | None
-
-    _static: ClassVar[tuple[str, ...]] = ("level", "feature_names")
+    level: float = eqx.field(static=True)
+    feature_names: tuple[str | int, ...] | None = eqx.field(static=True)
 
     @property
     def _batch_shape(self) -> Shape:

@@ -1,8 +1,9 @@
 """The result of an inference, and a test of several contrasts at once."""
 
 import dataclasses
-from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -22,7 +23,6 @@ MARK = " †"
 FOOTNOTE = "† Too few rows or clusters carry this coefficient to trust its interval."
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Intervals(Mappable):
     """Confidence intervals and p-values.
 
@@ -55,18 +55,18 @@ class Intervals(Mappable):
         True
     """
 
+    _: dataclasses.KW_ONLY
     coef: Vector
     stderr: Vector
     lower: Vector
     upper: Vector
     pvalues: Vector
-    level: float
+    level: float = eqx.field(static=True)
     sigma: float | None
-    feature_names: tuple[str | int, ...] | None
+    feature_names: tuple[str | int, ...] | None = eqx.field(static=True)
     effective_rows: Vector = None  # type: ignore[assignment]
-    _least_rows: float = 0  # fewer effective rows are marked
-
-    _static: ClassVar[tuple[str, ...]] = ("level", "feature_names", "_least_rows")
+    # Fewer effective rows are marked.
+    _least_rows: float = eqx.field(static=True, default=0)
 
     @property
     def _batch_shape(self) -> Shape:

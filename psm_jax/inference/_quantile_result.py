@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self, cast
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -24,7 +25,6 @@ INTERCEPT = "(intercept)"
 PerQuantile = float | Float[np.ndarray, " quantiles"]
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class QuantileIntervals(Intervals):
     """Like `Intervals`. For a list of quantiles, every array has a leading axis for them.
 
@@ -51,8 +51,9 @@ class QuantileIntervals(Intervals):
         True
     """
 
+    _: dataclasses.KW_ONLY
     quantile: PerQuantile
-    method: str
+    method: str = eqx.field(static=True)
     intercept: PerQuantile
     intercept_stderr: PerQuantile
     intercept_lower: PerQuantile
@@ -64,8 +65,6 @@ class QuantileIntervals(Intervals):
     # That of those columns at all quantiles, and how many clusters or replicates it comes from.
     _joint: tuple[Float[np.ndarray, "quantiles*k quantiles*k"], float] | None = None
     _constant: int | None = None  # the column that stands for the intercept, or -1
-
-    _static = (*Intervals._static, "method")
 
     @property
     def _batch_shape(self) -> Shape:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import DTypeLike
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 Curve = Float[np.ndarray, " lambdas"]
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Choice(Mappable):
     """A chosen λ, the scores that led to it, and the model there.
 
@@ -63,26 +63,26 @@ class Choice(Mappable):
         ('bic', True)
     """
 
+    _: dataclasses.KW_ONLY
     lam: float
     coef: Float[np.ndarray, "..."]
     intercept: float
     path: Path
-    rule: str
+    rule: str = eqx.field(static=True)
     lambdas: Curve
     scores: Curve
-    score_name: str
+    score_name: str = eqx.field(static=True)
     fold_scores: Float[np.ndarray, "folds lambdas"] | None = None
     standard_errors: Curve | None = None
     lambda_best: float | None = None
     lambda_1se: float | None = None
     sigma: float | None = None
-    threshold: float | None = None
+    threshold: float | None = eqx.field(static=True, default=None)
     gamma: float | None = None
     is_at_end: bool | None = None
     frequencies: Float[np.ndarray, "d d"] | None = None
-    _names: tuple[str | int, ...] | None = None  # those of the columns, if it has no path
-
-    _static = ("rule", "score_name", "threshold", "_names")
+    # Those of the columns, if it has no path.
+    _names: tuple[str | int, ...] | None = eqx.field(static=True, default=None)
 
     @classmethod
     def _without_path(cls, **fields: Any) -> Self:

@@ -372,3 +372,10 @@ def test_a_path_that_gives_up_ends_above_the_rounding_of_its_last_knot():
     """That knot is a thousandth of the first, and just below it no point is feasible."""
     case = SoundCase(10018, model="compressed_sensing", kind="populations", is_batched=False)
     assert not case.verdict(32)[0]
+
+
+@pytest.mark.slow
+def test_a_path_that_gives_up_among_tied_pivots_ends_above_them():
+    """One rounding of τ = 1 spans many knots."""
+    case = Case(9100235, is_batched=False)
+    assert case.model == "quantile_process" and not case.verdict(32)[0]

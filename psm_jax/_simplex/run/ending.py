@@ -22,7 +22,7 @@ def ended(
     cursor = cursor._replace(lam=jnp.where(never_passed, jnp.inf, cursor.lam))
     cursor = _unless_blocked(problem, cursor, basis)
     if problem.dual_moves:
-        return cursor
+        return _above_tied_pivots(cursor)
     cursor = _completed_within_rounding(problem, cursor, lambda_min)
     return _above_uncertain_knot(problem, _unless_nearly_singular(problem, cursor, basis))
 
@@ -40,6 +40,15 @@ def _unless_blocked(problem: Problem, cursor: Cursor, basis: Basis) -> Cursor:
     is_in_doubt = is_ray(cursor.status) & problem.exact.is_needed
     is_in_doubt &= when(any_lane(is_in_doubt), is_blocked)
     return select(is_in_doubt, cursor.with_status(Status.PRECISION_LIMIT), cursor)
+
+
+def _above_tied_pivots(cursor: Cursor) -> Cursor:
+    """A run that gives up among pivots at one knot may be at a basis that is optimal nowhere."""
+    is_tied = cursor.lam >= (1 - tolerances(cursor.lam.dtype).same_knot) * cursor.knot
+    is_unsure = is_tied & (cursor.status == Status.PRECISION_LIMIT.value)
+    return cursor._replace(
+        lam=jnp.where(is_unsure, jnp.maximum(cursor.knot, cursor.lam), cursor.lam)
+    )
 
 
 def _completed_within_rounding(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:

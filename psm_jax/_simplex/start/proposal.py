@@ -5,9 +5,6 @@ it. Then the fit is made on the near rows. If some far rows cross after all, the
 chosen again. Where that fails, as it can in a far tail or among many ties, it is made on all the
 rows. A similar problem's optimum, such as that of the next quantile, can stand in for the sample
 and the gradient steps.
-
-While a fit moves a little, the rows that are far from their kinks stay on their sides. Their loss
-is then linear, and the fit on the near rows is that on them all (Portnoy and Koenker, 1997).
 """
 
 import functools
@@ -17,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..._programs import Program, cold
 from ..._xla.arrays import Flag, Index, Scalar, dot, select, sum_of_rows
-from ..._xla.host import fetched, int32, is_traced, matmul, numpy_for, while_loop
+from ..._xla.host import fetched, int32, is_traced, while_loop
 from ..._xla.lanes import any_lane, varying, when, with_lapack
 from .. import routes
 from ..pivot.long_step import lots
@@ -32,6 +29,7 @@ from ..problem.operators import Dense, Indices, Vector
 from ..problem.scaling import typical
 from ..status import RUNNING
 from ..tolerances import tolerances
+from ..working_set.choosing import WorkingSet, column_squares, distances, row_reaches
 from . import Opening, Task
 from .smoothing import MAX_STEPS, Losses, PerVariable, Smoothed
 
@@ -39,10 +37,6 @@ MAX_GUESSES, GRADIENT_STEPS, MAX_HALVINGS = 16, 4, 40
 BANDWIDTH = 1 / 16  # a sample's fit stops once μ has fallen so far, and shows the curvature there
 FARTHEST = 2  # the near rows need never move further than ordinary targets are large
 WORK_PER_CALL = 2 * 10**10  # multiplications in matrix products: about a second on two cores
-
-Matrix = Float[Array | np.ndarray, "rows columns"]
-Rows = Float[Array | np.ndarray, " rows"]
-Flags = Bool[Array | np.ndarray, " rows"]
 
 
 class Chosen(NamedTuple):
@@ -150,7 +144,7 @@ def _advanced(
     whole, d = _losses(problem), len(now.x)
     part, values, is_sample = whole, whole.values(now.x), (now.number == 0) & samples
     if now.rows is not None:
-        part = _on_rows(whole, now, values, is_sample)
+        part = _on_rows(problem, now, values, is_sample)
     first = Smoothed.at(part, now.x)
     smoothed = select(now.smoothed.steps > 0, now.smoothed, first)
     until = smoothed.steps + steps
@@ -258,8 +252,7 @@ def _basis_at(
     weights = jnp.maximum((nearness / jnp.max(nearness)) ** 0.75, least)
     with jax.default_matmul_precision("highest"):
         order = with_lapack(jax.lax.linalg.lu)(matrix * weights[:, None])[2]
-    sides = jnp.where(problem.costs.is_box, 0, jnp.where(values > 0, 1, -1)).astype(jnp.int8)
-    positions = sides.at[variables[order[:d]]].set(0)
+    positions = _sides(problem, values).at[variables[order[:d]]].set(0)
     is_usable = jnp.any(last.x != 0) & (
         jnp.count_nonzero(positions[:d]).astype("int32") <= max_active
     )
@@ -287,22 +280,21 @@ def _importance(whole: Losses, reaches: Float[Array, " rows"]) -> Float[Array, "
     return ordinary * jnp.mean(ordinary * reaches) / jnp.mean(ordinary) + widths * reaches
 
 
-def _on_rows(whole: Losses, now: Guess, values: PerVariable, is_sample: Flag) -> Losses:
-    """A sample stands for all the rows. Otherwise the loss of the others is taken as linear."""
+def _on_rows(problem: Problem, now: Guess, values: PerVariable, is_sample: Flag) -> Losses:
+    """A sample stands for all the rows. Otherwise they are a working set."""
     assert now.rows is not None and now.reaches is not None
-    (m, d), (rows, cutoff) = whole.matrix.shape, now.rows
+    whole, (m, d), (rows, cutoff) = _losses(problem), problem.operator.shape, now.rows
     chances = jnp.minimum(_importance(whole, now.reaches)[rows] * cutoff, 1)
     weights = len(rows) / m / jnp.pad(jnp.where(chances > 0, chances, 1), (d, 0), constant_values=1)
-    rest = pull(whole.matrix, whole.slopes(values)[d:], jnp.zeros(m, bool).at[rows].set(True))
-    lower, upper = (
-        jnp.where(
-            is_sample,
-            jnp.concatenate([slopes[:d], slopes[d + rows]]) * weights,
-            jnp.concatenate([slopes[:d] + rest, slopes[d + rows]]),
-        )
-        for slopes in (whole.lower, whole.upper)
-    )
-    return Losses.of(whole.matrix[rows], whole.target[rows], lower, upper)
+    chosen = WorkingSet(rows, None)
+    near = _losses(chosen.restricting(problem, _sides(problem, values), 0 * now.x[0])[0])
+    sample = (slopes[chosen.variables(problem)] * weights for slopes in (whole.lower, whole.upper))
+    lower, upper = select(is_sample, tuple(sample), (near.lower, near.upper))
+    return near._replace(lower=lower, upper=upper)
+
+
+def _sides(problem: Problem, values: PerVariable) -> Positions:
+    return jnp.where(problem.costs.is_box, 0, jnp.where(values > 0, 1, -1)).astype(jnp.int8)
 
 
 def _descent(whole: Losses, values: PerVariable, change: PerVariable, is_wanted: Flag) -> Scalar:
@@ -318,31 +310,3 @@ def _descent(whole: Losses, values: PerVariable, change: PerVariable, is_wanted:
         return jnp.where(step > 2.0**-MAX_HALVINGS, step / 2, 0)
 
     return jax.lax.while_loop(is_too_long, halved, varying(jnp.ones((), values.dtype), values))
-
-
-def column_squares(matrix: Matrix, has_kink: Flags) -> Float[Array, " columns"]:
-    return _weighted_sum(has_kink.astype(matrix.dtype), matrix**2)
-
-
-def row_reaches(matrix: Matrix, has_kink: Flags) -> Float[Array, " rows"]:
-    """Roughly how far each row moves with the fit. One of high leverage moves further."""
-    xp, totals = numpy_for(matrix), column_squares(matrix, has_kink)
-    leverages = matmul(matrix**2, 1 / xp.where(totals > 0, totals, xp.inf))
-    return xp.maximum(xp.sqrt(leverages), tolerances(matrix.dtype).eps)
-
-
-def distances(residuals: Rows, reaches: Rows, has_kink: Flags) -> Float[Array, " rows"]:
-    """How far the fit must move to bring each row to its kink."""
-    xp = numpy_for(residuals)
-    return xp.where(has_kink, xp.abs(residuals) / reaches, xp.inf)
-
-
-def pull(matrix: Matrix, slopes: Rows, is_near: Flags) -> Float[Array, " columns"]:
-    """The slope of the loss of the far rows, which the columns bear in their place."""
-    return _weighted_sum(numpy_for(slopes, is_near).where(is_near, 0, slopes), matrix)
-
-
-def _weighted_sum(weights: Rows, matrix: Matrix) -> Float[Array, " columns"]:
-    if is_traced(weights, matrix):
-        return sum_of_rows(jnp.asarray(weights), jnp.asarray(matrix))
-    return matmul(weights, matrix)

@@ -108,7 +108,7 @@ def sift(
     shape, size = set_size(problem, slots), _most_pivots(problem, slots)
     assert shape is not None
     chosen = WorkingSet.chosen(problem, cursor, scores, shape)
-    working, pull = chosen.restricting(problem, cursor)
+    working, pull = chosen.restricting(problem, cursor.positions, cursor.lam)
     variables = chosen.variables(problem)
     start = cursor._replace(positions=cursor.positions[variables])
     trial, iterates = run(

@@ -1,13 +1,19 @@
-"""Which rows and columns make a working set, and the smaller problem that they pose."""
+"""Which rows and columns make a working set, and the smaller problem that they pose.
+
+Paths, smoothed fits and conformal cutoffs all take their subsets here. While a solution moves a
+little, the rows that are far from their kinks stay on their sides. Their loss is then linear, so it
+moves into the slopes of the columns (Portnoy and Koenker, 1997).
+"""
 
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Float32, Int
+from jaxtyping import Array, Bool, Float, Float32, Int
 
-from ..._xla.arrays import Index, finite
+from ..._xla.arrays import Index, Scalar, finite, sum_of_rows
+from ..._xla.host import is_traced, matmul, numpy_for
 from .. import routes
 from ..pivot.record import Cursor
 from ..problem.basis import Point
@@ -16,10 +22,14 @@ from ..problem.huge.measures import column_terms, norm
 from ..problem.margins import margins
 from ..problem.operators import Dense, Indices, Vector, taken
 from ..routes import SetSize
+from ..tolerances import tolerances
 
 SAMPLED = 16  # one in so many of a working set's variables is drawn at random
 FIRST = np.finfo(np.float32).min  # the best score outside the basis
 
+Matrix = Float[Array | np.ndarray, "rows columns"]
+Rows = Float[Array | np.ndarray, " rows"]
+Flags = Bool[Array | np.ndarray, " rows"]
 Scores = Float32[Array, " variables"]  # the lowest make the next working set
 Pull = Float[Array, "2 columns"]  # Mᵀz over the rows that are left out, and its rate in λ
 
@@ -68,23 +78,24 @@ class WorkingSet(NamedTuple):
         )
         return jnp.concatenate([columns, problem.operator.shape[1] + rows])
 
-    def restricting(self, problem: Problem, cursor: Cursor) -> tuple[Problem, Pull | None]:
+    def restricting(
+        self, problem: Problem, positions: Positions, lam: Scalar
+    ) -> tuple[Problem, Pull | None]:
         """The smaller problem, whose columns bear the linear costs of the other rows."""
         d, floors = problem.operator.shape[1], problem.floors
         costs, pull = problem.costs.take(self.variables(problem)), None
         bulk = problem.bulk and problem.bulk.take(self.variables(problem))
         if self.rows is not None and problem.dual_moves:
+            assert isinstance(problem.operator, Dense)
             tables = problem.costs.base[:, d:], problem.costs.rate[:, d:]
-            z = jnp.stack([pinned(table, cursor.positions[d:]) for table in tables])
-            z = z.at[:, self.rows].set(0)
-            pull = problem.operator.images((None, jnp.zeros((2, d), z.dtype)), (None, z))[1].T
+            z = [pinned(table, positions[d:]).at[self.rows].set(0) for table in tables]
+            pull = jnp.stack([sum_of_rows(each, problem.operator.matrix) for each in z])
             own = pull if self.columns is None else pull[:, self.columns]
             costs = costs.tilted(*jnp.pad(own, ((0, 0), (0, len(self.rows)))))
             # It is a sum over those rows, and keeps the rounding error of all of them.
-            now = z[0] + finite(cursor.lam) * z[1]
+            now = z[0] + finite(lam) * z[1]
             floors = floors._replace(dual=jnp.maximum(floors.dual, norm(now)))
             if bulk is not None and problem.bulk is not None:
-                assert isinstance(problem.operator, Dense)
                 terms = taken(column_terms(problem.operator, now), self.columns)
                 ordinary = now * (problem.bulk.units * problem.bulk.shares)[d:]
                 bulk = bulk._replace(
@@ -107,6 +118,24 @@ def first_scores(problem: Problem, positions: Positions) -> Scores:
     slack, rate = margins(problem, positions, zero, point, Point(zeros, zeros))
     scores = jnp.minimum(*(slack / jnp.where(rate > 0, rate, 1)))
     return (scores - jnp.min(scores, initial=0)).astype(jnp.float32)
+
+
+def column_squares(matrix: Matrix, has_kink: Flags) -> Float[Array, " columns"]:
+    weights = has_kink.astype(matrix.dtype)
+    return (sum_of_rows if is_traced(matrix) else matmul)(weights, matrix**2)  # type: ignore[arg-type]
+
+
+def row_reaches(matrix: Matrix, has_kink: Flags) -> Vector:
+    """Roughly how far each row moves with a fit. One of high leverage moves further."""
+    xp, totals = numpy_for(matrix), column_squares(matrix, has_kink)
+    leverages = matmul(matrix**2, 1 / xp.where(totals > 0, totals, xp.inf))
+    return xp.maximum(xp.sqrt(leverages), tolerances(matrix.dtype).eps)
+
+
+def distances(residuals: Rows, reaches: Rows, has_kink: Flags) -> Vector:
+    """The scores of the rows near a fit: how far it must move to bring each to its kink."""
+    xp = numpy_for(residuals)
+    return xp.where(has_kink, xp.abs(residuals) / reaches, xp.inf)
 
 
 def _varied(scores: Scores, count: int | None, salt: Index) -> Scores:
