@@ -9,7 +9,6 @@ import statistics
 import tempfile
 import time
 import traceback
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any, NamedTuple
@@ -18,13 +17,13 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._notices import PathWarning
+from .._notices import silenced
 from .._programs import Program, compiles, hot, share_on_host
 from .._xla.lanes import Result
 from .._xla.process import device_has_float64, solving_in
 from . import cases
 from .cases import CASES, JIT, MAIN, SINGLE, VMAP, Answer, Case
-from .processes import in_new_process, side_by_side
+from .processes import holds_a_tpu, in_new_process, side_by_side
 
 TOLERANCE = {"float32": 1e-3, "float64": 1e-8}
 REPEATS = 3
@@ -105,12 +104,13 @@ def _timed(call: Callable[[], Result]) -> tuple[float, Result]:
 
 
 def _measured(row: Row, backend: str, repeats: int) -> Measured:
-    warnings.simplefilter("ignore", PathWarning)  # a path that ends early fails its row
+    before = compiles()
     case, device = _case(row.module, row.name), jax.local_devices(backend=backend)[0]
     ways = [way for way in case.ways if way != JIT or backend == jax.default_backend()]
     lanes = case.replicates(row.replicates if VMAP in ways else 1, row.dtype)
     first, warm, errors, on_host = {}, {}, list[float](), np.nan
-    with jax.default_device(device), solving_in(row.dtype):
+    # A path that ends early fails its row, and so need not warn.
+    with jax.default_device(device), solving_in(row.dtype), silenced(True):
         stacked = jax.device_put([np.stack(arrays) for arrays in zip(*lanes, strict=True)], device)
         calls: dict[str, Callable[[], Any]] = {
             SINGLE: functools.partial(case.solve, *lanes[0]),
@@ -126,7 +126,7 @@ def _measured(row: Row, backend: str, repeats: int) -> Measured:
                 warm[way] = statistics.median(_timed(calls[way])[0] for _ in range(repeats))
                 on_host = on_host if way == JIT else share_on_host(calls[way])
                 warm |= {"pivot": warm[way] / max(int(pivots), 1)} if way == SINGLE else {}
-    return Measured(first, warm, on_host, float(np.max(errors)), compiles())
+    return Measured(first, warm, on_host, float(np.max(errors)), compiles() - before)
 
 
 def _print_row(*cells: str) -> None:
@@ -162,6 +162,8 @@ def report(
     with tempfile.TemporaryDirectory(prefix="psm_jax-check-") as cache:
         machine = in_new_process(cache, _machine)
         print(machine.description)
+        if holds_a_tpu():
+            print("This process holds the TPU, so loading programs in a new one is NOT checked.")
         print(f"Each process makes a single call, and then batches of {replicates:,} replicates.")
         print(
             "A pivot's time includes its share of the call. Errors are relative, by weak duality.\n"

@@ -1,6 +1,6 @@
 """Calls in new processes, which share one cache of programs and leave the device's memory free.
 
-The parent never starts JAX, since a device may serve only one process at a time.
+The parent does not start JAX, since a device may serve only one process at a time.
 """
 
 import multiprocessing
@@ -9,11 +9,22 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import TypeVar
 
+import jax
+
+from .._xla.process import has_started
+
 Result = TypeVar("Result")
+
+
+def holds_a_tpu() -> bool:
+    """As a notebook may. No other process can then use it, so calls are made in this one."""
+    return has_started() and jax.default_backend() == "tpu"
 
 
 def in_new_process(cache: str, call: Callable[[], Result]) -> Result:
     """An error there is raised here, with its traceback, and so is a crash."""
+    if holds_a_tpu():
+        return call()
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, _set_up, (cache,)) as process:
         return process.submit(call).result()

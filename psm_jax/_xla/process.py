@@ -43,20 +43,20 @@ _rounds_results = contextvars.ContextVar("rounds_results", default=False)
 _may_widen = contextvars.ContextVar("may_widen", default=True)
 
 
-def _has_started() -> bool:
+def has_started() -> bool:
     return bool(getattr(xla_bridge, "_backends", None))
 
 
 def _has_lost_its_threads() -> bool:
     """A backend that has started has threads, and a fork keeps only the one that called it."""
     with contextlib.suppress(OSError):  # only Linux lists them
-        return _has_started() and len(os.listdir("/proc/self/task")) == 1
+        return has_started() and len(os.listdir("/proc/self/task")) == 1
     return False
 
 
 def _note_fork() -> None:
     global _is_forked
-    _is_forked = _has_started()
+    _is_forked = has_started()
 
 
 _is_forked = _has_lost_its_threads()  # the fork may have come before this package was imported
