@@ -18,7 +18,7 @@ from .arrays import STATIC, Struct, Tree
 
 MAX_COMPARED = 1025  # terms that `spread` compares with every place
 # A CPU walks down whole columns one entry at a time, but it vectorises a reduction of a few rows.
-FOLD, MIN_FOLDED = 8, 2**16
+FOLD, MIN_FOLDED = 8, 2**13
 
 
 class Packed(Struct, Generic[Tree]):

@@ -379,3 +379,10 @@ def test_a_path_that_gives_up_among_tied_pivots_ends_above_them():
     """One rounding of τ = 1 spans many knots."""
     case = Case(9100235, is_batched=False)
     assert case.model == "quantile_process" and not case.verdict(32)[0]
+
+
+@pytest.mark.slow
+def test_huge_rows_that_a_working_set_would_leave_out_swamp_no_penalty():
+    case = LargeCase(35)
+    case.lam = 6e6  # just below the knot at which the two huge columns begin to cancel
+    assert case.name.endswith("1e+20 in 2 × fields") and not case.verdict(64)[0]

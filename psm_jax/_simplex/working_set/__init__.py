@@ -22,6 +22,7 @@ from ..problem.operators import Operator
 from ..run.iterates import Iterates
 from ..run.loop import Goal, run
 from ..status import RUNNING, is_dead_end
+from ..tolerances import tolerances
 from . import pricing
 from .choosing import Scores, WorkingSet, first_scores, set_size
 from .pricing import Others, Points, boxes_per_pass, price, tolerance_shares
@@ -43,6 +44,10 @@ class Sifting:
         self.known: tuple[Scores, Operator | None] | None = None
 
     def gives_way(self, pivots: int) -> bool:
+        """The other rows' pull is summed in the plain dtype, so it needs digits to spare."""
+        span = self.problem.exact and self.problem.exact.span
+        if isinstance(span, jax.Array) and fetched(span) > tolerances(span.dtype).harmless_span:
+            return True
         return routes.sets_give_way(self.lost, pivots, self.problem.dual_moves)
 
     def prepare(self, cursor: Cursor, goal: Goal, slots: int) -> None:
