@@ -49,7 +49,7 @@ def test_padding_sets_no_scale_where_a_matrix_of_weights_stays_absent(model, fac
     filled = solve(model, *(factor * a for a in args))
     monkeypatch.setattr(padding, "MAX_FILLED", 0)
     path = solve(model, *(factor * a for a in args))
-    assert path._prepared._first.penalty_weights is None and path.status == filled.status
+    assert path._prepared._blank.penalty_weights is None and path.status == filled.status
     np.testing.assert_allclose(path.knots, filled.knots, rtol=1e-12)
     assert_optimal(solve(model, *args), problems(model, *args))
 

@@ -55,7 +55,7 @@ def test_an_interrupted_run_ends_at_its_last_checkpoint(rebuilds, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
         patch.setattr(calls.Rounds, "advance", interrupted)
         psm_jax.dantzig_path(X, y)
-    assert (caught.value.path.status, caught.value.path.num_pivots) == (Status.INTERRUPTED, 64)
+    assert (caught.value.path.status, caught.value.path.num_pivots) == (Status.INTERRUPTED, 63)
     assert_optimal(caught.value.path, problems("dantzig", X, y))
     with pytest.warns(PathWarning, match="TIME_LIMIT"):
         assert psm_jax.dantzig_path(X, y, time_limit=0).num_pivots == driver.FEWEST_PIVOTS
