@@ -124,8 +124,10 @@ def _measured(row: Row, backend: str, repeats: int) -> Measured:
             errors += map(case.judged, lanes, each)
             if repeats:
                 warm[way] = statistics.median(_timed(calls[way])[0] for _ in range(repeats))
-                on_host = on_host if way == JIT else share_on_host(calls[way])
-                warm |= {"pivot": warm[way] / max(int(pivots), 1)} if way == SINGLE else {}
+                if way == SINGLE:
+                    warm["pivot"] = warm[way] / max(int(pivots), 1)
+        if repeats:
+            on_host = share_on_host(calls[VMAP if VMAP in ways else SINGLE])
     return Measured(first, warm, on_host, float(np.max(errors)), compiles() - before)
 
 
