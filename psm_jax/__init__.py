@@ -3,21 +3,20 @@
 from . import blocks, datasets, inference, selection
 from ._differences import differences
 from ._files.loading import load
-from ._models.clime import clime_path
+from ._models.clime import PrecisionPath, clime_path
 from ._models.compressed_sensing import compressed_sensing_path
 from ._models.dantzig import dantzig_path
 from ._models.diffnet import diffnet_path
 from ._models.linprog import linprog
 from ._models.lpd import lpd_path
 from ._models.matrix_dantzig import matrix_dantzig_path
-from ._models.parametric_lp import ParametricLP, lp_path
+from ._models.parametric_lp import LPPath, ParametricLP, lp_path
 from ._models.quantile import lad_lasso_path, quantile_path
-from ._models.quantile_process import quantile_process
+from ._models.quantile_process import QuantileProcess, quantile_process
 from ._models.svm import svm_path
 from ._notices import PathWarning
-from ._paths.linear import ClassifierPath, LinearPath, QuantileProcess
-from ._paths.lp import LPPath
-from ._paths.matrix import GraphPath, MatrixPath, PrecisionPath
+from ._paths.linear import ClassifierPath, LinearPath
+from ._paths.matrix import GraphPath, MatrixPath
 from ._paths.path import Path
 from ._paths.result import LinprogResult
 from ._replicates import map_replicates

@@ -18,10 +18,9 @@ from ._checkpoints import Checkpoint
 from ._docstrings import documented
 from ._paths.path import is_path
 from ._xla.cores import cores, map_on_devices, memory_limited_to
-from ._xla.host import is_traced
+from ._xla.host import is_traced, shapes_only
 from ._xla.lanes import default_device, no_mesh, plans_for_accelerator
 from ._xla.process import host_settings, refuse_forked_process
-from ._xla.transforms import shapes_only
 
 Result = TypeVar("Result")
 # A group is what the progress bar counts and a checkpoint keeps, so it should take seconds at most.

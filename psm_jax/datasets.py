@@ -1,21 +1,30 @@
 """The paper's simulation designs. Each takes a JAX key and can be mapped over keys."""
 
-from typing import Literal, NamedTuple
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 from typing_extensions import TypeAliasType
 
 from . import _inputs
 from ._docstrings import documented
-from ._programs.draws import drawn, factors_matrices
+from ._programs import Program, hot
 from ._xla.arrays import Scalar, dot
-from ._xla.process import refuse_forked_process
+from ._xla.host import Shape, concrete_or_traced, is_traced, spread_over
+from ._xla.lanes import Result, with_lapack
+from ._xla.process import refuse_forked_process, working_dtype
 
 __all__ = ["differential_network", "figure1", "precision_graph", "table2"]
 
 Key = TypeAliasType("Key", PRNGKeyArray)
+
+Design = Callable[..., Result]
 
 
 class Regression(NamedTuple):
@@ -61,7 +70,7 @@ def figure1(
         >>> X.shape, int((theta != 0).sum())
         ((100, 250), 8)
     """
-    return drawn(_regression, key, _sizes(n, d, nonzeros), 1.0, sigma)
+    return _drawn(_regression, key, _sizes(n, d, nonzeros), 1.0, sigma)
 
 
 @documented
@@ -84,7 +93,7 @@ def table2(
         2
     """
     sizes = _sizes(n, d, max(1, round(d / 50)) if nonzeros is None else nonzeros)
-    return drawn(_regression, key, sizes, 0.0, sigma)
+    return _drawn(_regression, key, sizes, 0.0, sigma)
 
 
 def _sizes(n: int, d: int, nonzeros: int = 0) -> tuple[int, int, int]:
@@ -131,10 +140,9 @@ def precision_graph(
     """
     if graph not in ("band", "hub", "random"):
         raise ValueError(f'graph must be "band", "hub" or "random", not {graph!r}.')
-    return drawn(_precision_graph, key, (*_sizes(n, d)[:2], graph))
+    return _drawn(_precision_graph, key, (*_sizes(n, d)[:2], graph))
 
 
-@factors_matrices
 def _precision_graph(key: Key, n: int, d: int, graph: str) -> Graph:
     graph_key, sample_key = jax.random.split(key)
     i, j = jnp.indices((d, d))
@@ -180,10 +188,9 @@ def differential_network(key: Key, n: int = 100, d: int = 50, sparsity: float = 
     n, d, _ = _sizes(n, d)
     if not 0 <= sparsity <= 1:
         raise ValueError(f"sparsity must lie between 0 and 1, not {sparsity}.")
-    return drawn(_differential_network, key, (n, d, round(sparsity * d * (d - 1) / 2)))
+    return _drawn(_differential_network, key, (n, d, round(sparsity * d * (d - 1) / 2)))
 
 
-@factors_matrices
 def _differential_network(key: Key, n: int, d: int, edges: int) -> TwoGraphs:
     keys = jax.random.split(key, 5)
     spectrum = jax.random.uniform(keys[0], (d, 1), minval=1, maxval=2)
@@ -198,3 +205,59 @@ def _differential_network(key: Key, n: int, d: int, edges: int) -> TwoGraphs:
     other_root = jax.lax.linalg.triangular_solve(factor, root, left_side=True, lower=True)
     noise = jax.random.normal(keys[4], (2, n, d))
     return TwoGraphs(dot(noise[0], root), dot(noise[1], other_root), difference)
+
+
+def _drawn(
+    design: Design[Result], key: PRNGKeyArray, sizes: tuple[Hashable, ...], *numbers: ArrayLike
+) -> Result:
+    """`design(key, *sizes, *numbers)`, as a stored program with the draws that `jit` gives."""
+    key = (
+        key
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+        else jax.random.wrap_key_data(key)
+    )
+    static: dict[str, Any] = {
+        "design": design,
+        "sizes": sizes,
+        "kind": str(jax.random.key_impl(key)),
+    }
+    static["is_partitionable"] = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    dtype, xp = working_dtype(), jnp if is_traced(numbers) else np
+    static["dtype"] = dtype.name
+    arguments = jax.random.key_data(key), tuple(xp.asarray(a, dtype) for a in numbers)
+
+    def traced(bits: Array, numbers: tuple[Array, ...]) -> Result:
+        return _draw.jitted(bits, numbers, **static, axes=0)
+
+    def on_host(shape: Shape, *arguments: Any) -> Result:
+        call = functools.partial(_draw, **static, axes=len(shape))
+        arguments = spread_over(arguments, shape)
+        if math.prod(shape):
+            return call(*arguments)
+        return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(call, *arguments))
+
+    is_placed = not is_traced(key) and key.committed
+    if is_placed or not jax.sharding.get_abstract_mesh().empty:
+        return traced(*arguments)
+    return concrete_or_traced(on_host, traced, *arguments, stages=True)
+
+
+@Program
+@hot
+def _draw(
+    bits: Array,
+    numbers: tuple[Array, ...],
+    *,
+    design: Design[Result],
+    sizes: tuple[Hashable, ...],
+    kind: str,
+    is_partitionable: bool,
+    dtype: str,
+    axes: int,
+) -> Result:
+    def one(bits: Array, numbers: tuple[Array, ...]) -> Result:
+        with jax.threefry_partitionable(is_partitionable):
+            return design(jax.random.wrap_key_data(bits, impl=kind), *sizes, *numbers)
+
+    each = with_lapack(one) if design is not _regression else one  # the others factor matrices
+    return functools.reduce(lambda draw, _: jax.vmap(draw), range(axes), each)(bits, numbers)

@@ -16,7 +16,6 @@ ENGINE = [
     "run",
     "working_set",
     "start",
-    "buffers",
     "driver",
 ]
 LAYERS = [

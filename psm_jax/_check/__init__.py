@@ -1,16 +1,21 @@
-"""`python -m psm_jax check`: is the package right, and how fast is it, on this device?"""
+"""`python -m psm_jax check`: is the package right, and how fast is it, on this device?
+
+Each row is measured in new processes, which share one cache of programs. The parent does not start
+JAX, since a device may serve only one process at a time.
+"""
 
 import functools
 import importlib
 import itertools
+import multiprocessing
 import os
 import platform
 import statistics
 import tempfile
 import time
 import traceback
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -20,10 +25,9 @@ from jaxtyping import Array
 from .._notices import silenced
 from .._programs import Program, compiles, hot, share_on_host
 from .._xla.lanes import Result
-from .._xla.process import device_has_float64, solving_in
+from .._xla.process import device_has_float64, has_started, solving_in
 from . import cases
 from .cases import CASES, JIT, MAIN, SINGLE, VMAP, Answer, Case
-from .processes import holds_a_tpu, in_new_process, side_by_side
 
 TOLERANCE = {"float32": 1e-3, "float64": 1e-8}
 REPEATS = 3
@@ -192,3 +196,34 @@ def main(models: Sequence[str], dtypes: Sequence[str], replicates: int) -> int:
     return report(
         cases.__name__, [first, [m for m in models if m not in first]], dtypes, replicates
     )
+
+
+def holds_a_tpu() -> bool:
+    """As a notebook may. No other process can then use it, so calls are made in this one."""
+    return has_started() and jax.default_backend() == "tpu"
+
+
+def in_new_process(cache: str, call: Callable[[], Result]) -> Result:
+    """An error there is raised here, with its traceback, and so is a crash."""
+    if holds_a_tpu():
+        return call()
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, _set_up, (cache,)) as process:
+        return process.submit(call).result()
+
+
+def side_by_side(
+    cache: str, calls: Iterable[Callable[[], Result]], workers: int
+) -> list[Future[Result]]:
+    """Each call `in_new_process`, so many at a time. All have ended when this returns."""
+    threads = ThreadPoolExecutor(workers)
+    try:
+        futures = [threads.submit(in_new_process, cache, call) for call in calls]
+        threads.shutdown()
+    finally:
+        threads.shutdown(cancel_futures=True)  # after Ctrl-C
+    return futures
+
+
+def _set_up(cache: str) -> None:
+    os.environ.update(PSM_JAX_CACHE_DIR=cache, XLA_PYTHON_CLIENT_PREALLOCATE="false")

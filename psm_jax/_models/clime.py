@@ -10,18 +10,49 @@ from jaxtyping import Array, Float
 
 from .. import _inputs, _limits
 from .._docstrings import documented
-from .._inputs import Data, DType, Names, Number, Ridge
-from .._paths.matrix import PrecisionPath
-from .._paths.precision import in_best_precision
+from .._inputs import Data, DType, Names, Number, Numbers, Ridge
+from .._paths.matrix import GraphPath, symmetrized
+from .._paths.precision import for_users, in_best_precision
+from .._paths.reading import estimate
 from .._solving.formulation import Live
 from .._solving.model import solves
 from .._solving.solve import solve
 from .._solving.stops import checked_call
-from .._xla.host import is_traced
+from .._xla.host import is_traced, numpy_for
 from .graph import ColumnFormulations, GraphModel, InverseModel, Sample
 from .statistical import Fit, PerFit, RowWeights
 
 Matrix = Float[np.ndarray, "d d"]
+
+
+class PrecisionPath(GraphPath):
+    """The path of a precision matrix Ω. It is a `GraphPath`.
+
+    Examples:
+        >>> import psm_jax
+        >>> path = psm_jax.clime_path(cov=[[2, -1], [-1, 1]])
+        >>> round(float(path.partial_correlations(0.0)[0, 1]), 2)
+        -0.71
+    """
+
+    @for_users
+    @documented
+    def partial_correlations(self, lam: Numbers) -> Float[Array, "... d d"]:
+        """The partial correlations -Ωᵢⱼ / √(ΩᵢᵢΩⱼⱼ) at λ.
+
+        Args:
+
+        Returns:
+            A d × d matrix for each λ, with ones on the diagonal, and 0 where Ωᵢᵢ or Ωⱼⱼ is not
+            positive.
+        """
+        precision = symmetrized(estimate(self, lam, None)[0])
+        xp = numpy_for(precision)
+        diagonal = xp.diagonal(precision, axis1=-2, axis2=-1)
+        scale = xp.where(diagonal > 0, 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1)), 0)
+        result = -precision * (scale[..., :, None] * scale[..., None, :])
+        on_diagonal = xp.broadcast_to(xp.eye(precision.shape[-1], dtype=bool), result.shape)
+        return xp.where(on_diagonal & ~xp.isnan(precision), 1, result)
 
 
 class CLIME(InverseModel, GraphModel):

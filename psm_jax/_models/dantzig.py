@@ -15,7 +15,7 @@ from .._solving.model import solves
 from .._solving.solve import solve
 from .._solving.stops import checked_call
 from .._xla.arrays import dot
-from .._xla.compensated import Split
+from .._xla.linalg import Split
 from .constrained import GramModel, constrained, normalised_gram
 from .linear import LeastSquares
 from .statistical import centred, weighted_rows

@@ -18,7 +18,7 @@ from .._solving.model import solves
 from .._solving.solve import solve
 from .._solving.stops import checked_call
 from .._xla.arrays import Scalar
-from .._xla.compensated import Split
+from .._xla.linalg import Split
 from .constrained import Sandwich, sandwich
 from .graph import GraphModel, Sample
 from .statistical import Fit, PerFit, RowWeights

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from .. import _inputs
 from .._inputs import Data, Names
 from .._paths.matrix import GraphPath
+from .._simplex import routes
 from .._simplex.problem.costs import LaneIndex, Problem
 from .._simplex.problem.huge.bulk import span_of
 from .._simplex.problem.huge.exact import Covariance, Exact
@@ -194,8 +195,7 @@ class InverseModel(Model):
     small: ClassVar[int] = 32
 
     def lane_capacity(self) -> int:
-        """Fewer slots for a large covariance, where they repay the compile of a second engine."""
-        return 16 if self.sizes["d"] > 512 else 32
+        return routes.slots_of_a_column(self.sizes["d"])
 
     def work(self, sizes: Sizes, slots: int) -> int:
         """It includes a pivot's share of the rebuilds, since a column's path is short."""

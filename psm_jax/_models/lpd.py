@@ -17,8 +17,8 @@ from .._solving.model import Sizes, solves
 from .._solving.solve import solve
 from .._solving.stops import checked_call
 from .._xla.arrays import Flag, Scalar, dot
-from .._xla.compensated import Split
 from .._xla.host import numpy_for
+from .._xla.linalg import Split
 from .constrained import GramModel, constrained, normalised_gram
 from .graph import Sample
 from .linear import Classifier, Rows

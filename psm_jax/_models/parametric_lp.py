@@ -1,8 +1,8 @@
-"""Any parametric linear program."""
+"""Any parametric linear program, and its path."""
 
 from collections.abc import Sequence
 from dataclasses import field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -12,18 +12,61 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .. import _inputs, _limits
 from .._docstrings import documented
-from .._inputs import Data, DType, Number
-from .._paths.lp import LPPath
-from .._paths.precision import are_float32, in_best_precision
+from .._inputs import Data, DType, Number, Numbers
+from .._paths import views
+from .._paths.path import Path
+from .._paths.precision import are_float32, for_users, in_best_precision
+from .._paths.reading import read_at
 from .._simplex.start.self_dual import is_invertible
 from .._simplex.status import Status
 from .._solving.formulation import Formulation, Live
+from .._solving.history import History
+from .._solving.model import Model
 from .._solving.solve import solve
 from .._solving.stops import Stops
 from .._xla.arrays import STATIC
-from .._xla.host import fetched, is_traced, on_device
-from .._xla.transforms import is_concrete
+from .._xla.host import fetched, is_concrete, is_traced, on_device
 from .general import General, Terms, general
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class LPPath(Path):
+    """The path of a `ParametricLP`.
+
+    Attributes:
+        lambda_limit: The largest λ that can be read. If it is finite, it is `lambda_max`.
+            If not, `lambda_max` is the first knot, and the first segment goes on for ever.
+
+    Examples:
+        >>> import psm_jax
+        >>> lp = psm_jax.ParametricLP(A=[[1]], b=[1], c=[1], b_bar=[1])  # max x, with x ≤ 1 + λ
+        >>> path = psm_jax.lp_path(lp)
+        >>> path.solution(2.0).tolist(), float(path.lambda_limit)
+        ([3.0], inf)
+    """
+
+    lambda_limit: Float[Array, "*batch"]
+
+    @staticmethod
+    def _extent(model: Model, history: History) -> dict[str, Array]:
+        return Path._extent(model, history) | {"lambda_limit": history.limit}
+
+    @for_users
+    @documented
+    def solution(self, lam: Numbers) -> Float[Array, "... n"]:
+        """An optimal x at λ.
+
+        Args:
+
+        Returns:
+            The n variables for each λ.
+        """
+        return read_at(self, lam).solution
+
+    def _drawn(self, ax: "Axes | None", labels: int, lam: float | None) -> "Axes":
+        return views.curves(self, self.knots, ax, labels, lam, is_program=True)
 
 
 class _Unrounded:

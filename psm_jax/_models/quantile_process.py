@@ -4,23 +4,92 @@ from dataclasses import field
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _inputs
 from .._docstrings import documented
-from .._inputs import Data, DType, Number
-from .._paths.linear import QuantileProcess
-from .._paths.precision import in_best_precision
+from .._inputs import Data, DType, Number, Numbers
+from .._paths.linear import LinearPath, linear_scores
+from .._paths.precision import for_users, in_best_precision
+from .._paths.reading import estimate
 from .._simplex.problem.costs import Costs
 from .._simplex.start.kinks import FromBelow
 from .._solving.formulation import Formulation, Live
 from .._solving.model import Sizes
 from .._solving.solve import solve
 from .._solving.stops import checked_call
+from .._xla.host import is_traced, numpy_for
 from .penalised import Loss, Penalised
 
 # At τ = 1 any fit above the data is optimal, so the first basis is found a little below.
 NEAR_ONE = 63 / 64
+
+
+class QuantileProcess(LinearPath):
+    """Every quantile at once. Wherever another path has λ, this one has τ, from 1 down to 0.
+
+    Examples:
+        >>> import psm_jax
+        >>> process = psm_jax.quantile_process([[1], [1], [1]], [1, 2, 9])
+        >>> process.predict([[1]], [0.1, 0.9], sort=True).tolist()
+        [[1.0], [9.0]]
+    """
+
+    @for_users
+    @documented
+    def coef(self, tau: Numbers) -> Float[Array, "... d"]:  # type: ignore[override]
+        """The coefficients θ at τ. They are constant between knots.
+
+        Args:
+            tau: τ from 0 to 1, as a number or an array of any shape.
+
+        Returns:
+            d coefficients for each τ.
+        """
+        return estimate(self, _checked_levels(tau), None)[0]
+
+    @for_users
+    @documented
+    def intercept(self, tau: Numbers) -> Float[Array, "..."]:  # type: ignore[override]
+        """The intercept θ₀ at τ.
+
+        Args:
+            tau: τ from 0 to 1, as a number or an array of any shape.
+
+        Returns:
+            One number for each τ. It is 0 for a model without an intercept.
+        """
+        return estimate(self, _checked_levels(tau), None)[1]
+
+    @for_users
+    @documented
+    def predict(self, X: _inputs.Data, tau: Numbers, *, sort: bool = False) -> _inputs.Data:  # type: ignore[override]
+        """The fitted quantiles θ₀ + Xθ.
+
+        Args:
+            X: Rows with the path's d columns.
+            tau: τ from 0 to 1, as a number or an array of any shape.
+            sort: Whether to put each row's predictions in the order of their τs. Then quantiles do
+                not cross, and they are no further from the true ones than before.
+
+        Returns:
+            For each τ, a value for each row of X.
+        """
+        taus = _checked_levels(tau)
+        fitted = linear_scores(self, X, taus, None)
+        if not sort:
+            return fitted
+        xp, shape = numpy_for(fitted), (*self.status.shape, taus.size, fitted.shape[-1])
+        ranks = xp.argsort(xp.argsort(taus.ravel()))
+        return xp.sort(fitted.reshape(shape), axis=-2)[..., ranks, :].reshape(fitted.shape)
+
+
+def _checked_levels(tau: Numbers) -> _inputs.Checked:
+    taus = _inputs.levels("tau", tau)
+    if not is_traced(taus) and np.any(taus > 1):
+        raise ValueError(f"tau must lie between 0 and 1, not {taus.max()}.")
+    return taus
 
 
 class AllQuantiles(Penalised):

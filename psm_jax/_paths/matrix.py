@@ -105,36 +105,6 @@ class GraphPath(MatrixPath):
         return edges_of(matrix, self.feature_names)
 
 
-class PrecisionPath(GraphPath):
-    """The path of a precision matrix Ω. It is a `GraphPath`.
-
-    Examples:
-        >>> import psm_jax
-        >>> path = psm_jax.clime_path(cov=[[2, -1], [-1, 1]])
-        >>> round(float(path.partial_correlations(0.0)[0, 1]), 2)
-        -0.71
-    """
-
-    @for_users
-    @documented
-    def partial_correlations(self, lam: Numbers) -> Float[Array, "... d d"]:
-        """The partial correlations -Ωᵢⱼ / √(ΩᵢᵢΩⱼⱼ) at λ.
-
-        Args:
-
-        Returns:
-            A d × d matrix for each λ, with ones on the diagonal, and 0 where Ωᵢᵢ or Ωⱼⱼ is not
-            positive.
-        """
-        precision = symmetrized(estimate(self, lam, None)[0])
-        xp = numpy_for(precision)
-        diagonal = xp.diagonal(precision, axis1=-2, axis2=-1)
-        scale = xp.where(diagonal > 0, 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1)), 0)
-        result = -precision * (scale[..., :, None] * scale[..., None, :])
-        on_diagonal = xp.broadcast_to(xp.eye(precision.shape[-1], dtype=bool), result.shape)
-        return xp.where(on_diagonal & ~xp.isnan(precision), 1, result)
-
-
 def edges_of(matrix: Float[np.ndarray, "d d"], names: _inputs.Names) -> list[Edge]:
     ends = np.nonzero(np.triu(matrix, 1))
     edges = map(Edge, *(_inputs.labels_of(end, names) for end in ends), matrix[ends].tolist())

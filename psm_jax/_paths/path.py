@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Hashable
-from typing import IO, TYPE_CHECKING, Any, ClassVar, Self
+from typing import IO, TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import equinox as eqx
 import jax
@@ -12,23 +12,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .. import _display
+from .. import _display, _inputs
 from .._docstrings import documented
 from .._files import saving
 from .._inputs import Number, Numbers
 from .._programs.float64 import low_words, restored, rounded, viewed, widened
 from .._simplex.problem.certificate import Certificate
 from .._simplex.status import Status
-from .._solving.batch import Batch
+from .._solving.batch import Batch, Group
 from .._solving.formulation import Detail
-from .._solving.groups import Group
 from .._solving.history import History
 from .._solving.model import Model
-from .._xla.host import fetched, is_traced, resident, spread_over
+from .._solving.solve import plain_path
+from .._solving.stops import Stops
+from .._xla.host import (
+    Shape,
+    concrete_or_traced,
+    fetched,
+    is_concrete,
+    is_traced,
+    lane_of,
+    resident,
+    spread_over,
+)
 from .._xla.lanes import with_automatic_sharding
-from .._xla.process import host_settings, rounds_results, users_dtype
-from .._xla.transforms import Shape, concrete_or_traced, is_concrete
-from . import extending, views
+from .._xla.process import host_settings, rounds_results, users_dtype, where_it_runs
+from . import views
 from .precision import exported, for_users, on_host_in_own_precision
 from .reading import distinct_knots, read_at
 from .views import changes
@@ -90,7 +99,7 @@ class Path(eqx.Module):
     # Work that is kept for later reads. It is no part of the pytree, where padding would show,
     # so a path that has been flattened does that work again.
     _prepared: ClassVar[Batch | Group | None] = None
-    _uncut: ClassVar["Path | None"] = None
+    _whole: ClassVar["Path | None"] = None
     _in_float64: ClassVar["Path | None"] = None
 
     @classmethod
@@ -198,7 +207,10 @@ class Path(eqx.Module):
         Returns:
             A path of the same class. It is this one if it already reaches `lambda_min`.
         """
-        return extending.extended(self, lambda_min, max_nonzeros, max_pivots, time_limit, progress)
+        limits = lambda_min, max_nonzeros, max_pivots, time_limit, progress
+        if is_traced(self, limits):
+            raise TypeError("A path is extended on the host: it and its limits cannot be traced.")
+        return self._extended(*limits)
 
     @documented
     def plot(
@@ -285,6 +297,10 @@ class Path(eqx.Module):
         path = path if path.status.ndim else fetched(path)  # a single path's data are on the host
         return dataclasses.replace(path, **exported(path._shown(), path.lambda_min.dtype.name))
 
+    def __getattribute__(self, name: str) -> Any:
+        """Equinox makes a module of each method that is looked up, which only users' need be."""
+        return (object if name[0] == "_" else eqx.Module).__getattribute__(self, name)
+
     def __hash__(self) -> int:
         """Arrays have no hash, and `jax.jit(path.coef)` needs one."""
         return id(self)
@@ -349,6 +365,41 @@ class Path(eqx.Module):
     @staticmethod
     def _extent(model: Model, history: History) -> dict[str, Array]:
         return history.extent(model)._asdict()
+
+    def _extended(self, *limits: Any) -> Self:
+        """The `limits` are the arguments of `Stops.checked`."""
+        with _inputs.precision(self._dtype):
+            stops = Stops.checked(*limits).with_defaults(self._model)
+        if not self.status.ndim:
+            return self._resumed(stops)
+        if not self.status.size:
+            return self
+        path, shape = fetched(self), self.status.shape
+        lanes = [lane_of(path, lane)._resumed(stops) for lane in np.ndindex(shape)]
+        size, capacity = max(p._history.size for p in lanes), max(p._capacity for p in lanes)
+        history = jax.tree.map(
+            lambda *leaves: np.stack(leaves).reshape(shape + leaves[0].shape),
+            *(p._history.resized(size) for p in lanes),
+        )
+        return self.of(path._model, history, capacity)
+
+    def _resumed(self, stops: Stops) -> Self:
+        status, end, history = fetched((self.status, self.lambda_min, self._history))
+        if end <= stops.end or status == Status.INVALID_INPUT:
+            return self
+        with where_it_runs(self._dtype):
+            earlier = history if np.any(history.pivots) else None
+            return cast(Self, plain_path(self._model_to_solve(), stops, earlier, self._capacity))
+
+    def _uncut(self) -> Self:
+        """What the user asked for, of which a rule may have solved only the top. It is kept."""
+        if not self._is_cut or is_traced(self):
+            return self
+        if self._whole is None:
+            # A path that is its own whole must not refer to itself, or it would be freed late.
+            own = self._extended()
+            self._keeping(_whole=self.of(own._model, own._history, own._capacity, own._prepared))
+        return cast(Self, self._whole)
 
     def _cut(self) -> Self:
         """This path as the top of a whole one, unless it is a single one that goes no further."""

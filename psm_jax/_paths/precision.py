@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 
 from .._programs.float64 import in_float64, rounded
 from .._xla.arrays import Tree
-from .._xla.host import is_traced, on_device
+from .._xla.host import is_concrete, is_traced, on_device
 from .._xla.lanes import with_automatic_sharding
 from .._xla.process import (
     device_has_float64,
@@ -26,7 +26,6 @@ from .._xla.process import (
     users_dtype,
     where_it_runs,
 )
-from .._xla.transforms import is_concrete
 
 Function = TypeVar("Function", bound=Callable[..., object])
 

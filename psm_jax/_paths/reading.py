@@ -15,20 +15,27 @@ from .._programs import where_the_data_are
 from .._simplex.status import Status
 from .._simplex.tolerances import tolerances
 from .._solving import reader
-from .._solving.batch import Batch
+from .._solving.batch import Batch, Group
 from .._solving.formulation import Detail, Reading
-from .._solving.groups import Group
 from .._solving.solve import Solution, advice
 from .._xla.arrays import Tree
-from .._xla.host import fetched, is_traced, nan_unless, numpy_for, while_loop, without_gradient
+from .._xla.host import (
+    Shape,
+    concrete_or_traced,
+    fetched,
+    is_traced,
+    nan_unless,
+    numpy_for,
+    while_loop,
+    without_gradient,
+)
 from .._xla.process import rounds_results
-from .._xla.transforms import Shape, concrete_or_traced
-from .extending import uncut
 
 if TYPE_CHECKING:
     from .path import Path
 
 Levels = Float[Array, "*batch count"]  # values of λ, or budgets, for each lane
+Asked = Float[Array, "..."]  # the same, as the user has shaped them
 Covered = Bool[Array, "*batch count"]
 
 Ends = tuple[Int[Array, "*batch count"], Int[Array, "*batch count"]]
@@ -42,7 +49,7 @@ def read_at(path: "Path", lam: Numbers, detail: Detail = Detail.SOLUTION) -> Rea
 
     def read(path: "Path", lams: Levels) -> Reading:
         if path._is_cut and (is_traced(path, lams) or _is_below_cut(path, lams)):
-            path = uncut(path)
+            path = path._uncut()
         lams = _at_knots(path, lams) if rounds_results() else lams
         above_end, below_top = _coverage(path, lams)
         if can_raise:
@@ -123,13 +130,13 @@ def at_levels(
     Under a `vmap` of concrete values, the function gets the whole batch, on the host.
     """
 
-    def directly(path: "Path", levels: Float[Array, "..."]) -> Tree:
+    def directly(path: "Path", levels: Asked) -> Tree:
         end = path.lambda_min
         return shaped(
             function(path, for_each_lane(levels, end)), levels=levels.shape, batch=end.shape
         )
 
-    def on_host(shape: Shape, paths: "Path", levels_: Float[Array, "..."]) -> Tree:
+    def on_host(shape: Shape, paths: "Path", levels_: Asked) -> Tree:
         if not shape:  # only a derivative that is zero was in the way, if anything
             return directly(paths._keeping(_prepared=path._prepared), levels_)
         # The axes along which only the levels differ join them, so that the path is read once.
@@ -215,7 +222,7 @@ def estimate(
     if lam is not None:
         reading = read_at(path, lam)
         return path._model.coef(reading.solution), reading.intercept
-    path, levels = uncut(path), _inputs.levels("l1_norm", l1_norm)
+    path, levels = path._uncut(), _inputs.levels("l1_norm", l1_norm)
     with np.errstate(invalid="ignore"):
         solution, intercept, reached = at_levels(_under, path, levels)
     if not is_traced(reached):
@@ -241,7 +248,7 @@ def _under(path: "Path", budgets: Levels) -> tuple[Array, Array, Array]:
 
     A bisection finds the two knots around a budget. Between them, both are linear in it.
     """
-    path = uncut(path)
+    path = path._uncut()
     end, status = fetched((path.lambda_min, path.status))
     knots, count = without_gradient(distinct_knots(path, trimmed=True))
     xp = numpy_for(path, budgets)

@@ -68,7 +68,7 @@ class Program(Generic[Arguments, Result]):
     """`jax.jit`, with the keyword-only arguments static.
 
     Under a trace or over a mesh it is just that. Otherwise the executable is ours to keep and to
-    drop, and the precision is that of the arguments, whatever JAX's setting.
+    drop, and the precision is the arguments' or a static `dtype`'s, whatever JAX's setting.
     """
 
     def __init__(self, function: Callable[Arguments, Result]) -> None:

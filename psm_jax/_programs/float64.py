@@ -16,9 +16,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, UInt32
 
 from .._xla.arrays import Tree
-from .._xla.host import is_on_device, is_traced, on_device, resident
+from .._xla.host import concrete_or_traced, is_on_device, is_traced, on_device, resident
 from .._xla.process import rounds_results, x64
-from .._xla.transforms import concrete_or_traced
 from . import where_the_data_are
 
 Flat = Callable[..., Sequence[Array]]

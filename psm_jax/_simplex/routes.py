@@ -124,6 +124,17 @@ def lanes_in_a_call(lanes: int) -> int:
     return CPU_WIDTH if not plans_for_accelerator() else NARROW if lanes <= NARROW else WIDE
 
 
+def slots_of_a_column(d: int, n: int | None = None) -> int:
+    """The first slots of a column of an inverse, on d × d covariances or on n rows of data.
+
+    Fewer repay the compile of a second engine only on a large covariance. Beside a pass over very
+    wide data, more cost little.
+    """
+    if n is not None and d > max(3 * n, 2048):
+        return 64
+    return 16 if d > 512 else 32
+
+
 def stacks_resamples(replicates: int) -> bool:
     """Whether folds run as a stack. In turn, those of one data set would not repay its compile."""
     return replicates > 1 or runs_in_step()

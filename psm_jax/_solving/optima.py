@@ -14,19 +14,17 @@ from jaxtyping import Array, Bool, Float, Int, Int8
 
 from .. import _limits
 from .._programs.float64 import in_working_dtype
-from .._simplex.buffers import Buffers, Clock
+from .._simplex.driver import Buffers, Clock
 from .._simplex.problem.basis import Point
 from .._simplex.start import Task
 from .._simplex.start.kinks import Kinks
 from .._simplex.start.self_dual import Bracket, begin_at, factored, find_optimum, ranged
 from .._simplex.status import Status
-from .._xla.host import numpy_for
+from .._xla.host import Shape, concrete_or_traced, numpy_for
 from .._xla.lanes import schedule, varying, with_automatic_sharding
 from .._xla.process import working_dtype
-from .._xla.transforms import Shape, concrete_or_traced
-from .batch import Batch
+from .batch import Batch, Group, has_long_path
 from .formulation import Detail, Formulation
-from .groups import Group, has_long_path
 from .model import Model
 from .reader import read_on_host
 from .solve import Solution, compile_ahead, plain_call, solve_on_host

@@ -12,8 +12,7 @@ from jaxtyping import Array, Bool, Int, Shaped
 from .. import _limits
 from .._programs import Program
 from .._simplex.problem.costs import Positions
-from .._xla.host import Lane, aligned_empty, is_on_device, is_traced, numpy_for
-from .._xla.transforms import Shape
+from .._xla.host import Lane, Shape, aligned_empty, is_on_device, is_traced, numpy_for
 from .formulation import Live, Reading
 from .model import Model, Sizes
 

@@ -12,14 +12,14 @@ from jaxtyping import Array, Float, Int
 
 from .. import _limits
 from .._programs import Program, cold
-from .._simplex.buffers import Buffers
+from .._simplex.driver import Buffers
 from .._simplex.problem.basis import Basis, following
 from .._simplex.problem.certificate import Certificate
 from .._simplex.problem.costs import LaneIndex, Lanes
 from .._simplex.run.calls import lane_bytes
 from .._xla.arrays import Index, Scalar
 from .._xla.cores import cores, map_on_cores, memory_budget
-from .._xla.host import fetched, int32, is_on_device
+from .._xla.host import Shape, fetched, int32, is_on_device
 from .._xla.lanes import (
     group_size,
     map_in_groups,
@@ -28,10 +28,8 @@ from .._xla.lanes import (
     varying,
     with_automatic_sharding,
 )
-from .._xla.transforms import Shape
-from .batch import Batch
+from .batch import Batch, Group
 from .formulation import Detail, Formulated, Formulation, Place, Reading
-from .groups import Group
 from .history import History
 from .model import Model
 from .padding import Padding

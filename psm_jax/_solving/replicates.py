@@ -15,9 +15,17 @@ from .._notices import silenced
 from .._programs.float64 import in_working_dtype
 from .._xla.arrays import Tree
 from .._xla.cores import memory_budget, stop_if_abandoned
-from .._xla.host import Lane, fetched, is_traced, lane_of, on_device, one_of
+from .._xla.host import (
+    Lane,
+    Shape,
+    concrete_or_traced,
+    fetched,
+    is_traced,
+    lane_of,
+    on_device,
+    one_of,
+)
 from .._xla.process import users_dtype
-from .._xla.transforms import Shape, concrete_or_traced
 from .solve import plain_call
 from .stops import Stops
 

@@ -15,15 +15,18 @@ from .._inputs import likely_cause
 from .._notices import warn
 from .._programs.float64 import in_working_dtype
 from .._simplex import driver
-from .._simplex.buffers import Buffers, Clock
+from .._simplex.driver import Buffers, Clock
 from .._simplex.pivot.record import Cursor
 from .._simplex.start import Start
 from .._simplex.status import Status, is_ray
 from .._xla.arrays import Scalar
 from .._xla.host import (
+    Shape,
+    concrete_or_traced,
     copied,
     fetched,
     is_on_device,
+    is_staging,
     is_traced,
     is_writeable,
     numpy_for,
@@ -31,11 +34,9 @@ from .._xla.host import (
 )
 from .._xla.lanes import no_mesh, schedule, varying, with_automatic_sharding
 from .._xla.process import host_settings, refuse_own_dtype_in_a_trace, use_float64
-from .._xla.transforms import Shape, concrete_or_traced, is_staging
 from . import reader
-from .batch import Batch
+from .batch import Batch, Group, if_valid
 from .formulation import Formulated
-from .groups import Group, if_valid
 from .history import Extent, History
 from .model import Model, Result
 from .padding import Padding

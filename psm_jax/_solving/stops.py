@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .. import _inputs, _limits
-from .._simplex.buffers import Buffers
+from .._simplex.driver import Buffers
 from .._xla.arrays import Scalar
 from .model import Model
 from .padding import Padding, pivot_work, slots

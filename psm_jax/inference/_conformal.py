@@ -1,20 +1,25 @@
 """Conditional conformal cutoffs: one quantile fit, and a short path for each new row."""
 
 import math
-from typing import NamedTuple, Self
+from dataclasses import field
+from typing import ClassVar, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, Int8
+from jaxtyping import Array, Bool, Float, Int, Int8
 
 from .. import _inputs, _notices
 from .._docstrings import documented
 from .._inputs import Data
-from .._models.conformal import Tilted
+from .._models.graph import ColumnFormulations, EachLane
+from .._models.quantile import Restarted
 from .._notices import warn
 from .._simplex import routes
-from .._simplex.status import Status
-from .._simplex.working_set.choosing import distances, row_reaches
-from .._solving.formulation import Detail
+from .._simplex.problem.costs import LaneIndex
+from .._simplex.status import RUNNING, Status
+from .._simplex.working_set.choosing import WorkingSet, distances, has_crossed, row_reaches
+from .._solving.formulation import Detail, Formulation, Live
+from .._solving.model import Sizes
 from .._solving.reader import read_on_host
 from .._solving.solve import plain_call, solve_on_host
 from .._solving.stops import Stops
@@ -127,6 +132,63 @@ def _rounded_up(cutoffs: Rows, errors: Rows, scores: Rows) -> Rows:
     return np.where(tie <= cutoffs + errors, tie, cutoffs + errors)
 
 
+class Tilts(EachLane):
+    plain: Formulation
+    tilts: Float[Array, "lanes columns"]
+
+    def formulation(self, index: LaneIndex) -> Formulation:
+        problem = self.plain.problem
+        tilt = jnp.pad(self.tilts[index[0]], (0, problem.operator.shape[0]))
+        return self.plain.replace(problem=problem.replace(costs=problem.costs.tilted(-tilt, tilt)))
+
+
+class Tilted(Restarted):
+    """A quantile fit that each new row tilts: min Σ ρ(Sᵢ - Φᵢβ) - (1 - λ) uφᵀβ.
+
+    At λ = 1 every lane has the plain fit's basis, and at λ = 0 its new row has the dual u. It keeps
+    only the `near` rows. The others are taken to stay on their sides.
+    """
+
+    near: Int[Array, " r"] = field(kw_only=True)
+    directions: Float[Array, "k d"] = field(kw_only=True)  # uφ for each lane
+
+    lanes, rows = "k", ("r",)
+    switches: ClassVar[tuple[str, ...]] = ()
+    starts_at = 1.0
+    never_settles = True
+    is_always_solvable = False
+
+    def lane_capacity(self) -> int:
+        return self.capacity()
+
+    def fixed_sizes(self) -> Sizes:
+        """The most lanes in one call. Each holds a position for every row."""
+        return {"k": 512 if self.sizes["r"] <= 2048 else 32}
+
+    def search(self, sizes: Sizes) -> None:  # type: ignore[override]
+        return None
+
+    def formulate(self, live: Live) -> ColumnFormulations:  # type: ignore[override]
+        whole = super().formulate(Live(live.masks | {"rows": live.masks["n"]}))
+        units, costs, count = whole.units, whole.problem.costs, len(self.directions)
+        problem = whole.problem.replace(costs=costs.replace(rate=jnp.zeros_like(costs.rate)))
+        chosen = WorkingSet(live.where("r", self.near, len(self.y)), None)
+        plain = Formulation.of(
+            chosen.restricting(problem, whole.start, jnp.zeros_like(units.lam))[0],
+            units._replace(dual=units.dual[chosen.rows], lam=jnp.ones_like(units.lam)),
+            whole.start[chosen.variables(problem)],
+            whole.status == RUNNING,
+            live,
+        )
+        scale = units.solution / units.objective
+        return ColumnFormulations(
+            jnp.broadcast_to(plain.start, (count, len(plain.start))),
+            jnp.broadcast_to(plain.status, (count,)),
+            Tilts(plain, self.directions * scale[None, :]),
+            plain.units.lam,
+        )
+
+
 class _Fit(NamedTuple):
     """The plain quantile fit, on the distinct rows."""
 
@@ -191,8 +253,7 @@ class _Fit(NamedTuple):
         far, result = np.flatnonzero(is_far), np.zeros(len(coefs), bool)
         for first in range(0, len(far), CHECKED_AT_ONCE):
             rows = far[first : first + CHECKED_AT_ONCE]
-            sides = self.sides[rows]
-            result |= np.any(coefs @ (self.X[rows].T * sides) < self.y[rows] * sides, axis=1)
+            result |= has_crossed(self.sides[rows], coefs @ self.X[rows].T - self.y[rows])
         return result
 
 

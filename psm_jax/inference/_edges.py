@@ -18,8 +18,7 @@ from .._models.statistical import host_centred
 from .._paths.matrix import Edge, edges_of
 from .._solving.replicates import Mappable, Replicates, inferred, shared_level
 from .._xla.cores import memory_budget
-from .._xla.host import Lane, lane_of, numpy_for, stacked
-from .._xla.transforms import Shape
+from .._xla.host import Lane, Shape, lane_of, numpy_for, stacked
 from ._intervals import adjusted, student_intervals
 from ._inverse import ChosenColumns, Inverse
 

@@ -10,8 +10,7 @@ from jaxtyping import Bool, Float, Int
 from .. import _display
 from .._docstrings import documented
 from .._solving.replicates import Mappable
-from .._xla.host import numpy_for
-from .._xla.transforms import Shape
+from .._xla.host import Shape, numpy_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,6 +10,7 @@ from .. import _inputs
 from .._models.constrained import normalised_gram
 from .._models.graph import ColumnFormulations, InverseModel, Sample
 from .._models.statistical import centred, root_of_covariance, weighted_rows
+from .._simplex import routes
 from .._solving.formulation import Detail, Live
 from .._solving.model import Sizes
 from .._solving.optima import for_the_device
@@ -37,8 +38,7 @@ class ChosenColumns(InverseModel):
         return min(sizes["n"], sizes["d"])
 
     def lane_capacity(self) -> int:
-        """Beside a pass over so many columns slots cost little, and more would cost an engine."""
-        return 64 if self.sizes["d"] > max(3 * self.sizes["n"], 2048) else super().lane_capacity()
+        return routes.slots_of_a_column(self.sizes["d"], self.sizes["n"])
 
     def capacity(self, can_grow: bool = True) -> int:
         return max(super().capacity(can_grow), self.lane_capacity())

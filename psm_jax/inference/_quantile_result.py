@@ -12,8 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from .. import _display, _inputs, _limits
 from .._docstrings import documented
-from .._xla.host import numpy_for
-from .._xla.transforms import Shape
+from .._xla.host import Shape, numpy_for
 from ._intervals import FOOTNOTE, MARK, Intervals, WaldTest, marked_html, wald_test
 
 if TYPE_CHECKING:

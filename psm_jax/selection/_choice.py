@@ -15,8 +15,7 @@ from .._notices import warn
 from .._paths.matrix import Edge, GraphPath, edges_of
 from .._paths.path import Path
 from .._solving.replicates import Mappable
-from .._xla.host import Lane, is_traced
-from .._xla.transforms import Shape
+from .._xla.host import Lane, Shape, is_traced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

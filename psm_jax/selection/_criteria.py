@@ -12,7 +12,6 @@ from .._docstrings import documented
 from .._inputs import DType, Number, WeightType
 from .._models.statistical import Fit, PerFit, StatisticalModel
 from .._notices import silenced
-from .._paths.extending import uncut
 from .._paths.path import Path
 from .._paths.precision import on_host_in_own_precision
 from .._paths.reading import distinct_knots, solution_of
@@ -98,7 +97,7 @@ def bic(
     with _inputs.precision(dtype, rounds_results=rounds_results() and dtype is None):
         model = model.on(X, y, sample_weight)
     weight_type = _inputs.weight_type(weight_type, sigma is not None)
-    return least_bic(uncut(path), model, gamma, weight_type, sigma, is_whole=True)
+    return least_bic(path._uncut(), model, gamma, weight_type, sigma, is_whole=True)
 
 
 def bic_of_study(study: Study, gamma: float | None, weight_type: WeightType) -> Choice:
@@ -129,7 +128,7 @@ def _path_for_bic(study: Study, weight_type: WeightType) -> Path:
     path = study.top_of_path(max_nonzeros=most + 2)
     # Active coefficients that are degenerate zeros do not count, so it may have stopped too soon.
     is_enough = not path._is_cut or np.count_nonzero(study.fit(path, path.knots[-1]).coef) > most
-    return path if is_enough else uncut(path)
+    return path if is_enough else path._uncut()
 
 
 def least_bic(
@@ -147,7 +146,7 @@ def least_bic(
     length = min(length, model.max_scored_knots or length)
 
     def rule(replicates: Replicates, paths: Path, models: Any, gamma: Any, sigma: Any) -> Choice:
-        paths = uncut(paths) if is_whole else paths
+        paths = paths._uncut() if is_whole else paths
         return _chosen(replicates, paths, models, gamma, sigma, weight_type, length, names)
 
     return over_replicates("bic", rule, path, model, gamma, sigma)._on(path)

@@ -12,19 +12,17 @@ from .._docstrings import documented
 from .._inputs import DType
 from .._models.statistical import Fit, PerFit, StatisticalModel
 from .._notices import warn
-from .._paths.extending import uncut
 from .._paths.path import Path
 from .._paths.precision import in_best_precision
 from .._paths.reading import solution_of
-from .._simplex.buffers import Clock
+from .._simplex.driver import Clock
 from .._simplex.status import Status
 from .._solving.replicates import Replicates, over_replicates, require_concrete
 from .._solving.solve import advice_for, is_transformed, plain_call
 from .._xla.host import Lane, fetched, is_traced, lane_of, spread_over
 from ._choice import Choice, Curve, gathered, has_turned, is_at_end, least
 from ._fits import Lambdas, fit_at, fits_at_levels, measured, on_host, stand_in
-from ._fold_scores import fold_scores
-from ._folds import Splits, Splitter, folds_of_replicates
+from ._folds import Splits, Splitter, fold_scores, folds_of_replicates
 from ._scoring import HeldOutLoss, LossOn, Scoring
 from ._study import Study
 
@@ -296,7 +294,7 @@ def _bottoms(
         losses, is_saturated = _on_all_rows(paths, lams[..., :2])
         if np.all(is_saturated[..., 1] | ~(losses[..., 1] > rounding * losses[..., 0])):
             return paths, lams[..., 1]
-        paths = uncut(paths)
+        paths = paths._uncut()
     lams = np.maximum(lams, np.asarray(paths.lambda_min)[..., None])
     losses, is_saturated = _on_all_rows(paths, lams)
     first, last = np.nan_to_num(losses[..., :1], posinf=0), losses[..., -1:]

@@ -19,10 +19,9 @@ from .._solving.formulation import Detail
 from .._solving.reader import read_on_host
 from .._solving.solve import Solution
 from .._xla.cores import map_on_cores, memory_budget, one_blas_thread
-from .._xla.host import Lane, fetched, indices_of, is_on_device, lane_of, one_of
+from .._xla.host import Lane, Shape, fetched, indices_of, is_on_device, lane_of, one_of
 from .._xla.lanes import group_size, map_in_groups
 from .._xla.process import device_has_float64
-from .._xla.transforms import Shape
 
 CHUNK, CHUNK_ENTRIES = 128, 2**22  # λs that are read at once
 
@@ -107,12 +106,9 @@ def measured(
     if is_wanted.any() and is_scored_on_device(models):
         each = 32 * is_wanted.shape[-1] * (entries + sum(models.sizes.values()))
         size = group_size(math.prod(shape), each + one_of(models, shape).working_bytes)
-        operands = (
-            (models.anonymous(), each_fit, *each_lane),
-            indices_of(shape),
-            np.zeros((), np.float64),
-        )
-        found = _measured(*operands, measure=measure, size=size, options=tuple(options.items()))  # type: ignore[arg-type]
+        operands = (models.anonymous(), each_fit, *each_lane), indices_of(shape)
+        static = {"measure": measure, "size": size, "options": tuple(options.items())}
+        found = _measured(*operands, **static, dtype="float64")  # type: ignore[arg-type]
         return np.where(is_wanted, np.asarray(found).swapaxes(0, 1).reshape(result.shape), result)
     models, each_fit = fetched((models, each_fit)) if is_wanted.any() else (models, each_fit)
 
@@ -139,15 +135,15 @@ def _in_float64(array: Array) -> Array:
 def _measured(
     batch: tuple[StatisticalModel, ...],
     indices: Int[Array, "lanes axes"],
-    _: Float[Array, ""],  # its dtype makes the program one of float64
     *,
     measure: Measure,
     size: int,
     options: tuple[tuple[str, Hashable], ...],
+    dtype: str,
 ) -> Float[Array, "lanes outputs count"]:
     def one(index: Int[Array, " axes"]) -> Array:
         model, *arrays = jax.tree.map(_in_float64, lane_of(batch, tuple(index)))
         found = measure(model.coded(), *arrays, **dict(options))
-        return jnp.stack([jnp.asarray(part, jnp.float64) for part in found])
+        return jnp.stack([jnp.asarray(part, dtype) for part in found])
 
     return map_in_groups(one, indices, size)

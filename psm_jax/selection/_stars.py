@@ -16,7 +16,7 @@ from .._models.statistical import RowWeights
 from .._notices import warn
 from .._paths.path import Path
 from .._paths.precision import in_best_precision
-from .._simplex.buffers import Clock
+from .._simplex.driver import Clock
 from .._simplex.status import Status
 from .._solving.batch import Batch
 from .._solving.history import History

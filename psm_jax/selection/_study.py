@@ -18,16 +18,15 @@ from .._paths.path import Path
 from .._paths.precision import in_own_precision
 from .._paths.reading import read_at
 from .._simplex import routes
-from .._simplex.buffers import Clock
+from .._simplex.driver import Clock
 from .._solving.batch import Batch
 from .._solving.replicates import Replicates, over_replicates
 from .._solving.solve import Solution, solve, solve_batch
 from .._solving.stops import Stops, checked_call
 from .._xla.arrays import Tree
 from .._xla.cores import memory_budget
-from .._xla.host import lanes_of, one_of, spread_over
+from .._xla.host import Shape, lanes_of, one_of, spread_over
 from .._xla.process import working_dtype
-from .._xla.transforms import Shape
 
 
 class Study(NamedTuple):

@@ -201,6 +201,35 @@ def test_negative_entries_are_edges():
     np.testing.assert_array_equal(path.partial_correlations(1.0), np.eye(2))
 
 
+@pytest.mark.filterwarnings("ignore::psm_jax.PathWarning")
+@pytest.mark.parametrize("model", ["dantzig", "lpd"])
+def test_float32_is_right_at_each_knot_and_at_its_end_on_collinear_columns(model, float32):
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal((50, 1)) + 10 ** rng.uniform(-3.2, -2) * rng.normal(size=(50, 12))
+        X = X.astype(np.float32).astype(float)
+        y = X[:, :3].sum(axis=1) + rng.standard_normal(50)
+        y = 1.0 * (y > 0) if model == "lpd" else y.astype(np.float32).astype(float)
+        path, (problem,) = solve(model, X, y), problems(model, X, y)
+        for lam in path.knots[1:].tolist():
+            found = float(np.abs(path.coef(lam)).sum())
+            # Just below the first knot the optimum is so small that the rounding of λ shows.
+            least, most = (problem.optimum(lam * share) for share in (1 + 1e-4, 1 - 1e-4))
+            assert (1 - 1e-3) * least <= found <= (1 + 1e-3) * most, (seed, lam)
+
+
+@pytest.mark.filterwarnings("ignore::psm_jax.PathWarning")
+def test_clime_meets_its_constraints_at_each_knot_beside_nearly_equal_columns():
+    """Entries of Ω reach 10⁹, and one rounding of those breaks a constraint by some 10⁻⁷."""
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal((60, 6))
+        X[:, 1::2] = X[:, ::2] + 10 ** rng.uniform(-4.4, -4) * X[:, 1::2]
+        path = psm_jax.clime_path(X)
+        misses = reference.covariance(X) @ np.asarray(path.coef(path.knots, False)) - np.eye(6)
+        assert np.max(np.abs(misses).max(axis=(1, 2)) - path.knots) < 1e-5, seed
+
+
 @pytest.mark.core
 def test_float32_says_where_it_gives_up(float32):
     X, y = data(kind="collinear")

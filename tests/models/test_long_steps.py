@@ -12,7 +12,7 @@ from benchmarks import options, reference
 from benchmarks.hard_inputs import KINDS
 from psm_jax import PathWarning, Status, _notices, estimators, selection
 from psm_jax._simplex import routes
-from psm_jax._simplex.start import kinks, optimum, proposal
+from psm_jax._simplex.start import kinks, proposal
 from psm_jax._solving import optima
 from tests.helpers import TALL, WIDE, assert_optimal, compile_events, data, function, problems
 
@@ -131,7 +131,7 @@ def test_the_host_walks_the_path_if_long_steps_fail(monkeypatch):
         return cursor.with_status(Status.PRECISION_LIMIT)
 
     monkeypatch.setattr(routes, "SHORT_PATH", 0)
-    monkeypatch.setattr(optimum, "optimum", failing)
+    monkeypatch.setattr(kinks, "optimum", failing)
     X, y = data()
     assert_optimal(psm_jax.quantile_path(X, y, lambda_max=1.0), problems("quantile", X, y))
 

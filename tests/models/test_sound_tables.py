@@ -71,11 +71,13 @@ def test_a_duplicate_price_beside_volumes():
 def test_a_total_that_is_the_rounded_sum_of_its_parts_counts_as_collinear(function):
     X, y = households()
     X[10:] /= 1e7
-    X[0] *= 1e6  # one firm
-    wider = np.column_stack([X, X[:, 0] + X[:, 1]])
-    path, narrow = function(wider, y), function(X, y)
-    assert path.status == Status.COMPLETE
-    np.testing.assert_allclose(path.predict(wider, 0.0), narrow.predict(X, 0.0), rtol=1e-6)
+    X[0] *= 1e5  # one firm; from 10⁶ on, rounding decides whether XᵀX has lost the households
+    wider, expected = np.column_stack([X, X[:, 0] + X[:, 1]]), function(X, y).predict(X, 0.0)
+    for seed in range(10):
+        order = np.random.default_rng(seed).permutation(len(y))
+        path = function(wider[order], y[order])
+        assert path.status == Status.COMPLETE
+        np.testing.assert_allclose(path.predict(wider, 0.0), expected, rtol=1e-6)
 
 
 @pytest.mark.slow

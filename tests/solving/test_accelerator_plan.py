@@ -9,8 +9,7 @@ import psm_jax
 from benchmarks import soak
 from benchmarks.traffic import bytes_moved, waits
 from psm_jax._programs import Program, compiles
-from psm_jax._solving.batch import Batch
-from psm_jax._solving.groups import _search_stack
+from psm_jax._solving.batch import Batch, _search_stack
 from psm_jax._xla import cores
 from psm_jax.estimators import QuantileLasso
 from tests.helpers import (

@@ -12,7 +12,7 @@ from psm_jax._programs import Program
 from psm_jax._simplex import driver
 from psm_jax._solving import batch as batches
 from psm_jax._xla import cores
-from psm_jax._xla.transforms import is_staging
+from psm_jax._xla.host import is_staging
 from tests.helpers import (
     MODELS,
     TALL,

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from psm_jax._xla.compensated import Split, split_sum
+from psm_jax._xla.linalg import Split, split_sum
 
 
 def test_a_split_sum_keeps_what_a_plain_sum_loses():

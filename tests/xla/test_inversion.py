@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from psm_jax._xla.inversion import SMALL, inverted
+from psm_jax._xla.linalg import SMALL, inverted
 
 
 @pytest.mark.core

@@ -13,11 +13,11 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._xla.arrays import Flag, Scalar, dot, largest, power_of_two
-from ..._xla.compensated import Split, split_sum
-from ..._xla.inversion import SMALL, inverted
+from ..._xla.arrays import Flag, Index, Scalar, dot, largest, power_of_two
+from ..._xla.host import fetched, is_traced
 from ..._xla.kernels import materialised
 from ..._xla.lanes import Result, any_lane, when
+from ..._xla.linalg import SMALL, Split, inverted, split_sum
 from ..._xla.process import unless_on_tpu
 from .. import routes
 from ..tolerances import tolerances
@@ -201,17 +201,40 @@ def _refined_exactly(
 
 
 def with_basis(
-    problem: Problem, positions: Positions, capacity: int, use: Callable[[Basis], Result]
+    problem: Problem, positions: Positions, size: int | None, use: Callable[[Basis], Result]
 ) -> Result:
-    """`use` of the basis, freshly inverted. If it is large and mostly free, only a part is made."""
+    """`use` of a general problem's basis, freshly inverted in so many slots, or in enough."""
 
     def at(size: int) -> Callable[[], Result]:
         return lambda: use(Basis.factored(problem, positions, size))
 
-    if not routes.is_large_basis(capacity):
-        return at(capacity)()
-    active = jnp.sum(problem.costs.is_basic(positions)[: problem.operator.shape[1]], dtype="int32")
-    return jax.lax.cond(any_lane(active > capacity // 4), at(capacity), at(capacity // 4))
+    few, every = basis_sizes(problem)
+    if size is not None or few == every:
+        return at(size or every)()
+    return jax.lax.cond(any_lane(_active_columns(problem, positions) > few), at(every), at(few))
+
+
+def basis_sizes(problem: Problem) -> tuple[int, int]:
+    """A general problem's slots while most columns are inactive, and otherwise."""
+    rank = min(problem.operator.shape)
+    return rank // 4 if routes.is_large_basis(rank) else rank, rank
+
+
+def basis_size(problem: Problem, positions: Positions) -> int | None:
+    """The one of those that this basis needs. The host knows, and so need not compile both."""
+    few, every = basis_sizes(problem)
+    if few == every:
+        return every
+    if is_traced(problem, positions):
+        return None
+    return few if _active_columns(problem, positions) <= few else every
+
+
+def _active_columns(problem: Problem, positions: Positions) -> Index:
+    """Their number. Of concrete costs, only the flags come to the host."""
+    is_box, positions = fetched((problem.costs.is_box, positions))
+    is_basic = problem.costs.replace(is_box=is_box).is_basic(positions)
+    return is_basic[: problem.operator.shape[1]].sum(dtype="int32")
 
 
 class _Affine(NamedTuple):

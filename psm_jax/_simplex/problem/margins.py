@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._xla.arrays import Scalar, dot, finite, largest
-from ..._xla.kernels import reduced
-from ..._xla.lanes import any_lane
+from ..._xla.arrays import Scalar, dot, entry, finite, largest
+from ..._xla.kernels import first_largest, reduced, spread
+from ..._xla.lanes import any_lane, when
 from ..tolerances import tolerances
 from .basis import Basis, Point
 from .costs import Positions, Problem, slacks
@@ -83,6 +83,13 @@ def rounded_onto_segment(
     )
 
     def correction() -> Point:
+        shifted = along_segment()
+        if problem.dual_moves:
+            return shifted
+        values = frozen.values + shifted.values
+        return Point(shifted.values + _onto_kink(problem, positions, basis, lam, values), zeros)
+
+    def along_segment() -> Point:
         rates = basis.rates(problem.replace(exact=None), positions)  # the shift is tiny
         rate = margins(problem, positions, lam, moving, rates).rate
         reach = tol.violation * lam
@@ -90,7 +97,10 @@ def rounded_onto_segment(
             # Near λ = 0 a rounding of x is many of λ. But a tiny coefficient may be a dear one.
             prices = finite(problem.costs.base[2, :d])
             cost, speed = (dot(prices, jnp.abs(x.values[:d])) for x in (moving, rates))
-            reach += jnp.fmin(rounding, tol.violation * cost / speed)
+            # A larger share of the cost may go to mend a constraint that is broken by still more.
+            (broken,) = reduced([jnp.maximum(*-slack[:, d:]) / problem.floors.bound])
+            share = jnp.clip(broken, tol.violation, tol.objective)
+            reach += jnp.fmin(rounding, share * cost / speed)
         # A coefficient that moves fast can be more than a tie within the error of its knot.
         is_within_error = jnp.abs(slack) <= reach * jnp.abs(rate)
         closes = vanishes | may_vanish & is_within_error
@@ -107,6 +117,40 @@ def rounded_onto_segment(
     values, duals = map(jnp.add, point, jax.lax.cond(at_knot, correction, lambda: still))
     negligible = jnp.where(is_negligible(values), values, 0)
     return Point(values - jax.lax.stop_gradient(negligible), duals)
+
+
+def _onto_kink(
+    problem: Problem, positions: Positions, basis: Basis, lam: Scalar, values: Vector
+) -> Vector:
+    """The change that zeroes the dearest coefficient of the wrong sign, if that lessens the error.
+
+    Between nearly collinear columns, W magnifies a rounding of b until a small coefficient crosses
+    its kink, and is paid for twice. The least change of b that brings it back is as small.
+    """
+    costs, d = problem.costs, problem.operator.shape[1]
+    prices, signs = finite(costs.base[2, :d]), positions[:d].astype(lam.dtype)
+
+    def waste(x: Vector) -> Vector:
+        return 2 * prices * jnp.maximum(-signs * x[:d], 0)
+
+    before, cost = reduced([], [waste(values), prices * abs(values[:d])])
+
+    def change() -> Vector:
+        worst = first_largest(waste(values))
+        row = dot((basis.columns == worst).astype(lam.dtype), basis.inverse)
+        step = dot(basis.inverse, row) * (-entry(values, worst) / dot(row, row))
+        rows = problem.operator.times((basis.columns, step))
+        moves = jnp.concatenate([spread(basis.columns, step, d), rows])
+
+        (_, lower, upper), moved = costs.at(lam)[:, d:], values + moves
+        (violation,) = reduced([jnp.maximum(lower - moved[d:], moved[d:] - upper)])
+        error = jnp.maximum(jnp.sum(waste(moved)) / cost, violation / problem.floors.bound)
+        return jnp.where(is_dear & (2 * error < before / cost), moves, 0)
+
+    is_dear = before > tolerances(lam.dtype).violation * cost
+    if problem.exact is not None:  # its values have twice the digits, so b was not rounded
+        is_dear &= ~problem.exact.is_needed
+    return when(any_lane(is_dear), change)
 
 
 def _closing_shift(

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._xla.arrays import STATIC, Scalar, Struct, dot, sum_of_rows
-from ..._xla.compensated import Split, split_sum
 from ..._xla.kernels import spread
+from ..._xla.linalg import Split, split_sum
 from .. import routes
 
 Indices = Int[Array, " slots"]

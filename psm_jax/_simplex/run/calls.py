@@ -18,6 +18,7 @@ from ..._xla.host import fetched, int32
 from ..._xla.lanes import group_size, map_over_devices, scheduled
 from .. import routes
 from ..pivot.record import Cursor, Record
+from ..problem.basis import basis_size, basis_sizes
 from ..problem.costs import LaneIndex, Lanes, Problem
 from ..status import RUNNING
 from . import loop
@@ -83,7 +84,8 @@ class Rounds:
         """Start compiling. Only the shapes of the problem are used."""
         problem, schedule = self.problem, self.schedule
         state = _begun.shapes(problem, cursor, slots=slots, size=self.size)
-        rebuilt = _rebuilt.shapes(problem, goal, state, slots=slots, schedule=schedule)
+        used = basis_sizes(problem)[0] if problem.is_general else None
+        rebuilt = _rebuilt.shapes(problem, goal, state, slots=slots, schedule=schedule, used=used)
         _pivoted.prepare(problem, goal, rebuilt, int32(0), slots=slots, schedule=schedule)
         _finished.prepare(problem, cursor, goal, state)
 
@@ -102,7 +104,10 @@ class Rounds:
         start, goal, state = self.call
         each = 8 * slots**2 + 4 * problem.operator.entries
         pivots = int32(max(FEWEST_PIVOTS, int(self.work / each)))
-        current = self.round or _rebuilt(problem, goal, state, slots=slots, schedule=schedule)
+        if (current := self.round) is None:
+            positions = state.record.cursor.positions
+            used = basis_size(problem, positions) if problem.is_general else None
+            current = _rebuilt(problem, goal, state, slots=slots, schedule=schedule, used=used)
         current, state = _pivoted(problem, goal, current, pivots, slots=slots, schedule=schedule)
         is_running = fetched(current.dictionary.record.cursor.status) == RUNNING
         self.call, self.round = (start, goal, state), current if is_running else None
@@ -120,8 +125,10 @@ def _begun(problem: Problem, cursor: Cursor, *, slots: int, size: int) -> State:
 
 @Program
 @hot
-def _rebuilt(problem: Problem, goal: Goal, state: State, *, slots: int, schedule: str) -> Round:
-    return loop.rebuilt(problem, goal.from_pivot(state.record.first), slots, schedule, state)
+def _rebuilt(
+    problem: Problem, goal: Goal, state: State, *, slots: int, schedule: str, used: int | None
+) -> Round:
+    return loop.rebuilt(problem, goal.from_pivot(state.record.first), slots, schedule, state, used)
 
 
 @Program

@@ -1,10 +1,11 @@
 """The one loop: rebuild the dictionary and check it, pivot for a while, and do it again."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
 
 from ..._xla.arrays import Flag, Index, Scalar, finite, select
 from ..._xla.kernels import Packed, pack, with_scalars_fused
@@ -17,17 +18,75 @@ from ..pivot.safeguards import Limits
 from ..pivot.step import step
 from ..pivot.tableaux import Reduced
 from ..problem.basis import Basis, with_basis
-from ..problem.costs import Problem
+from ..problem.costs import Problem, pinned, slacks
+from ..problem.operators import Vector
 from ..status import PAUSED, RUNNING, Status, first_of
 from ..tolerances import MAX_RELAXATIONS, Tolerances, tolerances
 from . import reasons
-from .ending import ended
-from .iterates import Iterates
-from .reasons import Backoff, Reason
+from .reasons import Backoff, Reason, ended
 from .rebuild import Rebuilt, rebuild
 
 PIVOTS_PER_TEST = 8  # an accelerator waits for the host at each test of a loop's condition
 MEASURED_DROP = 1 / 8  # what a measured basis is allowed shrinks with λ, so it is soon renewed
+
+
+class Iterates(NamedTuple):
+    """The solution after each pivot, and then at the end of the run.
+
+    The side that moves with λ is linear between them, and the other is constant until the next.
+    """
+
+    scalars: Packed[tuple[Cursor, tuple[Scalar, Scalar]]]  # packed into one write
+    slots: Int[Array, "*steps 2 slots"]
+    active: Float[Array, "*steps slots"]  # the value of each active column
+    tight: Float[Array, "*steps 2 slots"]  # the slacks of each tight row's dual
+
+    @classmethod
+    def blank(cls, cursor: Cursor, slots: int, steps: int) -> Self:
+        pair = jnp.zeros((2, slots), cursor.lam.dtype)
+        one = cls(pack((cursor, (cursor.lam, cursor.lam))), pair.astype(jnp.int32), pair[0], pair)
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (steps, *leaf.shape)), one)
+
+    def noted(self, before: Record, after: Dictionary) -> "Iterates":
+        tableau, (primal, dual) = after.tableau, after.sides
+        assert isinstance(tableau, Reduced) and primal.values is not None
+        latest = Iterates(
+            pack((after.record.cursor, (primal.tolerance, dual.tolerance))),
+            tableau.basis.slots,
+            primal.values[0],
+            dual.slack[:, -tableau.capacity :],
+        )
+        place = before.cursor.pivots - before.first
+
+        def write(steps: Array, new: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(
+                steps, new, place, 0, allow_negative_indices=False
+            )
+
+        return jax.tree.map(write, self, latest)
+
+    # The methods below take a single iterate, with no axis of steps.
+
+    @property
+    def cursor(self) -> Cursor:
+        return self.scalars.unpack()[0]
+
+    @property
+    def tolerance(self) -> Float[Array, " 2"]:
+        return jnp.stack(self.scalars.unpack()[1])
+
+    def x(self, problem: Problem) -> Vector:
+        zeros = jnp.zeros(problem.operator.shape[1], self.active.dtype)
+        return zeros.at[self.slots[0]].set(self.active, mode="drop")
+
+    def z(self, problem: Problem) -> Vector:
+        """The duals of its rows."""
+        d, rows = problem.operator.shape[1], self.slots[1]
+        table, positions = problem.costs.at(self.cursor.lam)[:, d:], self.cursor.positions[d:]
+        at_zero = slacks(table, positions, jnp.zeros_like(table[0]))
+        at_zero, (below, above) = jnp.take(at_zero, rows, axis=1, mode="clip"), self.tight
+        free = jnp.where(below < above, below - at_zero[0], at_zero[1] - above)
+        return pinned(table, positions).at[rows].set(free, mode="drop")
 
 
 class Goal(NamedTuple):
@@ -53,6 +112,7 @@ class State(NamedTuple):
     checkpoint: Cursor  # the last point that passed a check, or else the start
     reason: Index  # the `Reason` for the next rebuild
     backoff: Backoff
+    tolerance: Scalar  # the primal feasibility tolerance of the last pivots
 
 
 class Round(NamedTuple):
@@ -105,13 +165,17 @@ def begun(
     d = problem.operator.shape[1]
     reason = reasons.at_start(cursor, jnp.any(problem.costs.is_basic(cursor.positions)[:d]))
     backoff = Backoff.none(_tolerances(problem, slots), cursor.lam.dtype)
-    return State(
-        Record.begin(cursor, size), iterates, _no_basis(problem, slots), cursor, reason, backoff
-    )
+    record, basis = Record.begin(cursor, size), _no_basis(problem, slots)
+    return State(record, iterates, basis, cursor, reason, backoff, jnp.zeros_like(cursor.lam))
 
 
-def rebuilt(problem: Problem, goal: Goal, slots: int, schedule: str, state: State) -> Round:
-    """Rebuild the dictionary from the data, which checks the pivots of the last round."""
+def rebuilt(
+    problem: Problem, goal: Goal, slots: int, schedule: str, state: State, used: int | None = None
+) -> Round:
+    """Rebuild the dictionary from the data, which checks the pivots of the last round.
+
+    The host may know how many slots a general problem's basis has `used`.
+    """
     cursor, response = state.record.cursor, reasons.response_to(state.reason)
     tol = _tolerances(problem, slots)
     relaxation = tol.relaxation ** state.backoff.relaxations.astype(cursor.lam.dtype)
@@ -126,7 +190,7 @@ def rebuilt(problem: Problem, goal: Goal, slots: int, schedule: str, state: Stat
         return rebuild(problem, cursor, basis, goal.lambda_min, widest, checked_at, **keeps)
 
     if problem.is_general:  # the full tableau carries no W
-        fresh = with_basis(problem, cursor.positions, slots, from_basis)
+        fresh = with_basis(problem, cursor.positions, used, from_basis)
     else:
         fresh = from_basis(_basis(problem, state, response.reinvert))
 
@@ -194,9 +258,8 @@ def pivoted(problem: Problem, schedule: str, current: Round, until: Index | None
 
 def reviewed(problem: Problem, goal: Goal, slots: int, current: Round) -> State:
     """Why the pivots have stopped, and whether that ends the run."""
-    (tableau, _, record) = current.dictionary
-    checkpoint = current.checkpoint
-    backoff = current.backoff
+    tableau, (primal, _), record = current.dictionary
+    checkpoint, backoff = current.checkpoint, current.backoff
     cursor, before = record.cursor, checkpoint.with_status(current.first_status)
     tol = _tolerances(problem, slots)
     reason = jnp.where(
@@ -211,12 +274,13 @@ def reviewed(problem: Problem, goal: Goal, slots: int, current: Round) -> State:
     is_final &= (cursor.status != Status.COMPLETE.value) | (current.rebuilt_at <= goal.lambda_min)
     record = record._replace(cursor=cursor.with_status(jnp.where(is_final, cursor.status, PAUSED)))
     basis = tableau.basis if isinstance(tableau, Reduced) else _no_basis(problem, slots)
-    return State(record, current.iterates, basis, checkpoint, reason, backoff)
+    return State(record, current.iterates, basis, checkpoint, reason, backoff, primal.tolerance)
 
 
 def finished(problem: Problem, start: Cursor, goal: Goal, end: State) -> Record:
     never_passed = (end.reason == Reason.UNCHECKED_BASIS.value) & (start.status < 0)
-    last = ended(problem, end.record.cursor, end.basis, goal.lambda_min, never_passed)
+    last = end.record.cursor._replace(lam=jnp.where(never_passed, jnp.inf, end.record.cursor.lam))
+    last = ended(problem, last, end.basis, goal.lambda_min, end.tolerance)
     return end.record._replace(cursor=select(start.status < 0, last, start))
 
 

@@ -1,4 +1,4 @@
-"""Why a run goes back to the data, what follows from each reason, and when it gives up."""
+"""Why a run goes back to the data, when it gives up, and down to which λ it can then be trusted."""
 
 import enum
 from typing import NamedTuple, Self
@@ -6,15 +6,23 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from ..._xla.arrays import Flag, Index, Scalar
+from ..._xla.arrays import Flag, Index, Scalar, dot, entry, select
+from ..._xla.lanes import any_lane, when
 from ..pivot.record import Cursor
-from ..status import Status, first_of, is_dead_end
-from ..tolerances import MAX_RELAXATIONS, Tolerances
+from ..problem.basis import Basis, refined
+from ..problem.costs import Problem
+from ..problem.huge.measures import is_true_ray
+from ..problem.operators import Gram
+from ..status import Status, first_of, is_dead_end, is_ray
+from ..tolerances import MAX_RELAXATIONS, Tolerances, tolerances
+from .rebuild import MAX_BOUND_ERROR
 
 REBUILDS_PER_REINVERSION = 4  # every solve is refined, so W need not be exact
 
 MAX_IDLE_REBUILDS = 100
 RECOVERY = 8  # checked pivots in a row that undo one relaxation
+
+BLURRED_SHARE = 1 / 16
 
 
 class Reason(enum.IntEnum):
@@ -137,3 +145,99 @@ class Backoff(NamedTuple):
             | (self.idle_rebuilds > MAX_IDLE_REBUILDS)
             | (checkpoint.ties > 1000 + 100 * len(checkpoint.positions))
         )
+
+
+def ended(
+    problem: Problem, cursor: Cursor, basis: Basis, lambda_min: Scalar, tolerance: Scalar
+) -> Cursor:
+    """The `tolerance` is the feasibility tolerance of the last ratio test."""
+    cursor = _unless_blocked(problem, cursor, basis)
+    if problem.dual_moves:
+        return _above_tied_pivots(cursor)
+    cursor = _unless_nearly_singular(problem, cursor, basis)
+    cursor = _completed_within_rounding(problem, cursor, lambda_min)
+    return _above_uncertain_knot(problem, cursor, tolerance)
+
+
+def _unless_blocked(problem: Problem, cursor: Cursor, basis: Basis) -> Cursor:
+    """Beside huge entries, a pivot may have taken ordinary ones for zeros."""
+    if problem.exact is None:
+        return cursor
+
+    def is_blocked() -> Flag:
+        slots, positions = min(problem.operator.shape), cursor.positions
+        own = Basis.factored(problem, positions, slots) if problem.is_general else basis
+        return ~is_true_ray(problem, own, positions, cursor.trigger, cursor.is_upper)
+
+    is_in_doubt = is_ray(cursor.status) & problem.exact.is_needed
+    is_in_doubt &= when(any_lane(is_in_doubt), is_blocked)
+    return select(is_in_doubt, cursor.with_status(Status.PRECISION_LIMIT), cursor)
+
+
+def _above_tied_pivots(cursor: Cursor) -> Cursor:
+    """A run that gives up among pivots at one knot may be at a basis that is optimal nowhere."""
+    is_tied = cursor.lam >= (1 - tolerances(cursor.lam.dtype).same_knot) * cursor.knot
+    is_unsure = is_tied & (cursor.status == Status.PRECISION_LIMIT.value)
+    return cursor._replace(
+        lam=jnp.where(is_unsure, jnp.maximum(cursor.knot, cursor.lam), cursor.lam)
+    )
+
+
+def _completed_within_rounding(problem: Problem, cursor: Cursor, lambda_min: Scalar) -> Cursor:
+    """A path that turns infeasible or singular within rounding of its end is complete.
+
+    But if it was still pivoting at the scale of rounding, more knots may be hidden there.
+    """
+    tol, exact = tolerances(lambda_min.dtype), problem.exact
+    size = problem.floors.primal if problem.bulk is None else problem.bulk.primal
+    rate = jnp.maximum(jnp.max(problem.costs.rate[2]) / size, 1)
+    shift = (
+        (cursor.lam - lambda_min)
+        * rate
+        * (1 if exact is None else jnp.where(exact.is_needed, exact.span, 1))
+    )
+    is_rounding = (cursor.status == Status.INFEASIBLE.value) & (shift <= tol.violation)
+    is_rounding |= (cursor.status == Status.PRECISION_LIMIT.value) & (shift < tol.near_end)
+    complete = cursor._replace(lam=lambda_min, bottom=cursor.lam).with_status(Status.COMPLETE)
+    limited = cursor.with_status(Status.PRECISION_LIMIT)
+    return select(
+        is_rounding, select(cursor.knot * rate < tol.least_knot, limited, complete), cursor
+    )
+
+
+def _unless_nearly_singular(problem: Problem, cursor: Cursor, basis: Basis) -> Cursor:
+    """A ray z with XᵀXz = 0 within rounding proves nothing if Xz, with twice the digits, is not."""
+    gram, (low, high) = problem.operator, tolerances(cursor.lam.dtype).doubtful_curvature
+    if not isinstance(gram, Gram) or low == high:
+        return cursor
+    own = (cursor.trigger - gram.shape[1])[None], jnp.ones(1, cursor.lam.dtype)
+    z = refined(
+        lambda z: -dot(gram.times((basis.rows, z), own, at=basis.columns), basis.inverse),
+        basis.inverse[0],
+    )
+    fit = gram.fit((basis.rows, z), own)
+    curvature = dot(fit, fit) / (1 + dot(z, z))
+    is_doubtful = (
+        (cursor.status == Status.INFEASIBLE.value) & (low < curvature) & (curvature < high)
+    )
+    return select(is_doubtful, cursor.with_status(Status.PRECISION_LIMIT), cursor)
+
+
+def _above_uncertain_knot(problem: Problem, cursor: Cursor, tolerance: Scalar) -> Cursor:
+    """A path that gives up at a knot is optimal only above its error. The first has the most."""
+    tol = tolerances(cursor.lam.dtype)
+    # So far down, the rounding of the data can move a knot by a visible share of its own size.
+    margin = jnp.minimum(BLURRED_SHARE * cursor.lam, (cursor.knot - cursor.lam) / 2)
+    margin = jnp.where(cursor.lam < tol.least_knot, margin, 0)
+    # It gave up under a wide tolerance, with which the ratio test may have passed other knots.
+    rates = problem.costs.rate[2]
+    rate = jnp.where((own := entry(rates, cursor.trigger)) > 0, own, jnp.max(rates))
+    if problem.exact is not None:  # a measured path has held each variable to its own tolerance
+        least = 2 * tol.eps * problem.floors.primal
+        tolerance = jnp.where(problem.exact.is_needed, least, tolerance)
+    of_slack = 2 * tolerance / rate
+    margin = jnp.maximum(margin, jnp.minimum(of_slack, cursor.lam))
+    rounding = jnp.maximum(2 * tol.eps * cursor.lam, margin)
+    error = jnp.where(cursor.onset < 0, MAX_BOUND_ERROR * problem.floors.primal, rounding)
+    is_unsure = cursor.status == Status.PRECISION_LIMIT.value
+    return cursor._replace(lam=cursor.lam + jnp.where(is_unsure, error, 0))

@@ -29,7 +29,7 @@ from ..problem.operators import Dense, Indices, Vector
 from ..problem.scaling import typical
 from ..status import RUNNING
 from ..tolerances import tolerances
-from ..working_set.choosing import WorkingSet, column_squares, distances, row_reaches
+from ..working_set.choosing import WorkingSet, column_squares, distances, has_crossed, row_reaches
 from . import Opening, Task
 from .smoothing import MAX_STEPS, Losses, PerVariable, Smoothed
 
@@ -169,8 +169,8 @@ def _advanced(
         return under_way._replace(x=smoothed.x, goes_on=~is_over(smoothed), is_exact=has_settled)
 
     x, reached = smoothed.x, whole.values(smoothed.x)
-    has_crossed = (whole.slopes(reached) != whole.slopes(values))[d:]
-    is_done = ~is_sample & ~has_crossed.at[now.rows.numbers].set(False).any()
+    sides = jnp.where(whole.has_kink, _sides(problem, values), 0)[d:].at[now.rows.numbers].set(0)
+    is_done = ~is_sample & ~has_crossed(sides, reached[d:])
     step = _descent(whole, values, reached - values, ~is_done)
     x, values = now.x + step * (x - now.x), values + step * (reached - values)
     if samples:

@@ -12,7 +12,7 @@ from ..._xla.arrays import Flag, Index, Scalar, largest
 from ..._xla.host import fetched, int32, numpy_for, while_loop
 from ..._xla.kernels import reduced
 from ..pivot.record import Cursor
-from ..problem.basis import Basis, Point, with_basis
+from ..problem.basis import Basis, Point, basis_size, basis_sizes, with_basis
 from ..problem.costs import Costs, Flags, Positions, Problem, pinned
 from ..problem.margins import Margins, margins
 from ..status import RUNNING, Status, is_ray
@@ -31,19 +31,23 @@ class Range(NamedTuple):
     highest: Scalar  # (3.11): if optimal at the λ asked about, it stays so up to this
 
 
-@Program
 def ranged(problem: Problem, positions: Positions, lam: Scalar) -> Range:
     """All stages of a search ask this one program, so that a plain call compiles it once."""
+    return _ranged(problem, positions, lam, size=basis_size(problem, positions))
+
+
+@Program
+def _ranged(problem: Problem, positions: Positions, lam: Scalar, *, size: int | None) -> Range:
     is_basic = problem.costs.is_basic(positions)
     point, rates = with_basis(
         problem,
         positions,
-        min(problem.operator.shape),
+        size,
         lambda basis: (basis.point(problem, positions, lam), basis.rates(problem, positions)),
     )
     slack, rate = found = margins(problem, positions, lam, point, rates)
     tol, steepest = tolerances(lam.dtype), jnp.maximum(*jnp.abs(rate))
-    size, speed, primal, dual = reduced(
+    peak, speed, primal, dual = reduced(
         [
             jnp.abs(jnp.where(is_basic, *point)),
             jnp.abs(jnp.where(is_basic, *rates)),
@@ -53,7 +57,7 @@ def ranged(problem: Problem, positions: Positions, lam: Scalar) -> Range:
     )
     # Slacks that can never close still set the scale, or rounding alone could set it.
     closing = rate < -tol.violation * jnp.where(is_basic, primal, dual)[None, :]
-    rise = jnp.minimum(found.rise(lam, tol.slack * jnp.maximum(size, 1)[None]), 1 / tol.drop)
+    rise = jnp.minimum(found.rise(lam, tol.slack * jnp.maximum(peak, 1)[None]), 1 / tol.drop)
     headroom = jnp.min(jnp.where(closing, jnp.maximum(slack, 0) / -rate, jnp.inf))
     return Range(point, found, speed, lam + rise, lam + headroom)
 
@@ -128,7 +132,8 @@ class SelfDual(Search):
         zero, variables = np.zeros((), problem.costs.base.dtype), problem.costs.is_box
         search = begin_at(np.zeros(variables.shape, np.int8), zero, zero, int32(RUNNING))  # type: ignore[arg-type]
         cursor = _self_dual.shapes(problem, variables, search)[1]
-        _after_attempt.prepare(search, cursor, ranged.shapes(problem, search.positions, zero))
+        found = _ranged.shapes(problem, search.positions, zero, size=basis_sizes(problem)[0])
+        _after_attempt.prepare(search, cursor, found)
 
 
 def find_optimum(task: Task, search: Bracket) -> Bracket:

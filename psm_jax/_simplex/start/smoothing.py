@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._xla.arrays import Index, Scalar, dot, select, sum_of_rows
-from ..._xla.inversion import solver
 from ..._xla.kernels import reduced
+from ..._xla.linalg import solver
 from ..problem.costs import Flags
 from ..problem.operators import Vector
 from ..tolerances import tolerances

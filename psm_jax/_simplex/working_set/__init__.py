@@ -19,8 +19,7 @@ from .. import routes
 from ..pivot.record import Cursor, Record
 from ..problem.costs import Lanes, Positions, Problem
 from ..problem.operators import Operator
-from ..run.iterates import Iterates
-from ..run.loop import Goal, run
+from ..run.loop import Goal, Iterates, run
 from ..status import RUNNING, is_dead_end
 from ..tolerances import tolerances
 from . import pricing

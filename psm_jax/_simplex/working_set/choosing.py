@@ -138,6 +138,11 @@ def distances(residuals: Rows, reaches: Rows, has_kink: Flags) -> Vector:
     return xp.where(has_kink, xp.abs(residuals) / reaches, xp.inf)
 
 
+def has_crossed(sides: Positions | np.ndarray, residuals: Rows) -> Bool[Array, "*fits"]:
+    """Whether a fit on a set is wrong for the whole problem. Rows of the set have the side 0."""
+    return (sides.astype(residuals.dtype) * residuals < 0).any(axis=-1)  # type: ignore[return-value]
+
+
 def _varied(scores: Scores, count: int | None, salt: Index) -> Scores:
     """Where many variables are tied, the first few would all be of one kind, and soon used up.
 

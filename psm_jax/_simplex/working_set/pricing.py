@@ -24,7 +24,7 @@ from ..problem.costs import Costs, Flags, Positions, Problem, pinned, slacks
 from ..problem.huge import measures
 from ..problem.operators import Indices, Kronecker, Operator, Vector, taken
 from ..routes import BOX_COST, ITERATE_COST, PASS_COST, SCREENED_SET_COST, SET_COST, SetSize
-from ..run.iterates import Iterates
+from ..run.loop import Iterates
 from .choosing import Pull, Scores, WorkingSet
 
 EXACT_PER_PASS = 16  # enough that a pass over M is bound by arithmetic, not by memory

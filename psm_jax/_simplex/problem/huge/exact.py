@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...._xla.arrays import Flag, Index, Scalar, Struct, dot, largest
-from ...._xla.compensated import Split
 from ...._xla.lanes import any_lane, varying, when
+from ...._xla.linalg import Split
 from ...tolerances import tolerances
 from ..operators import Dense, Indices, Operator, Vector, taken
 from ..scaling import Scales
