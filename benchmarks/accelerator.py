@@ -65,10 +65,7 @@ def dantzig_error(X, y, lam, x, u):
     return constrained(aslinearoperator(X.T) @ aslinearoperator(X), y @ X, lam, x, u)
 
 
-def two_passes(
-    X,
-    y,
-):
+def two_passes(X, y):
     """The least that a pivot on X could take, once X has been sent to the device."""
     if id(X) not in _resident:
         _resident[id(X)] = jax.device_put(X)

@@ -66,18 +66,39 @@ def test_a_duplicate_price_beside_volumes():
     assert np.abs(fits[1] - y).sum() == pytest.approx(np.abs(fits[0] - y).sum(), rel=1e-9)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("function", [psm_jax.dantzig_path, psm_jax.lad_lasso_path])
-def test_a_total_that_is_the_rounded_sum_of_its_parts_counts_as_collinear(function):
+def one_firm_and_a_total(size):
     X, y = households()
     X[10:] /= 1e7
-    X[0] *= 1e5  # one firm; from 10⁶ on, rounding decides whether XᵀX has lost the households
-    wider, expected = np.column_stack([X, X[:, 0] + X[:, 1]]), function(X, y).predict(X, 0.0)
-    for seed in range(10):
-        order = np.random.default_rng(seed).permutation(len(y))
+    X[0] *= size
+    return X, np.column_stack([X, X[:, 0] + X[:, 1]]), y
+
+
+ORDERS = [np.arange(60), *(np.random.default_rng(seed).permutation(60) for seed in range(10))]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "size"), [("dantzig_path", 1e5), ("lad_lasso_path", 1e6)])
+def test_a_total_that_is_the_rounded_sum_of_its_parts_counts_as_collinear(name, size):
+    (X, wider, y), function = one_firm_and_a_total(size), getattr(psm_jax, name)
+    expected = function(X, y).predict(X, 0.0)
+    for order in ORDERS:
         path = function(wider[order], y[order])
         assert path.status == Status.COMPLETE
         np.testing.assert_allclose(path.predict(wider, 0.0), expected, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::psm_jax.PathWarning")
+def test_a_total_beside_a_firm_at_the_limit_of_float64_is_right_or_stops():
+    """At 10⁶, rounding decides whether XᵀX has lost the households."""
+    X, wider, y = one_firm_and_a_total(1e6)
+    expected = X @ np.linalg.lstsq(X, y)[0]
+    for order in ORDERS:
+        path = psm_jax.dantzig_path(wider[order], y[order])
+        if path.status == Status.COMPLETE:
+            np.testing.assert_allclose(path.predict(wider, 0.0), expected, rtol=1e-6)
+        else:
+            assert path.status == Status.PRECISION_LIMIT and path.lambda_min > 0
 
 
 @pytest.mark.slow
