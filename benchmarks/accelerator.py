@@ -134,7 +134,7 @@ CASES = MAIN | {name: Case(*parts, (SINGLE,)) for name, parts in SINGLES.items()
 
 
 def beside_mpax(replicates: int) -> None:
-    """MPAX solves one λ, in x = (θ⁺, θ⁻, r) with r = y - Xθ, so that it need not form XᵀX."""
+    """MPAX solves one λ, in (θ⁺, θ⁻) on XᵀX / n. With residuals as variables it is far slower."""
     import mpax
 
     configure()
@@ -147,13 +147,15 @@ def beside_mpax(replicates: int) -> None:
         solver = mpax.r2HPDHG(eps_abs=tolerance, eps_rel=tolerance, iteration_limit=MPAX_ITERATIONS)
 
         def solve(X, y):
-            A = jnp.hstack([X, -X, jnp.eye(n)])
-            G = jnp.hstack([jnp.zeros((2 * d, 2 * d)), jnp.vstack([X.T, -X.T])])
-            c, lower = np.repeat([1.0, 0], [2 * d, n]), np.repeat([0, -np.inf], [2 * d, n])
-            limits = jnp.full(2 * d, -lam), lower, np.full(len(c), np.inf)
-            lp = mpax.create_lp(c, A, y, G, *limits, use_sparse_matrix=False)
+            S, b = X.T @ X / n, y @ X / n
+            no_equalities = jnp.zeros((0, 2 * d)), jnp.zeros(0)
+            rows = jnp.block([[S, -S], [-S, S]]), jnp.concatenate([b, -b]) - lam / n
+            bounds = np.zeros(2 * d), np.full(2 * d, np.inf)
+            lp = mpax.create_lp(
+                np.ones(2 * d), *no_equalities, *rows, *bounds, use_sparse_matrix=False
+            )
             x = solver.optimize(lp).primal_solution
-            return x[:d] - x[d : 2 * d]
+            return x[:d] - x[d:]
 
         return jax.jit(jax.vmap(solve))
 
